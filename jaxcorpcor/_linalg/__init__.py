@@ -1,0 +1,1 @@
+"""Matrix functions, factorisations and repairs, with derivatives that survive ties."""

@@ -1,0 +1,47 @@
+"""Preconditioned conjugate gradients on arrays of any shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import divide, eps
+
+Operator = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    operator: Operator, b: Array, precondition: Operator, rtol: Any, max_steps: int
+) -> tuple[Array, Array]:
+    """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual."""
+    scale = jnp.max(jnp.abs(b))
+    b = divide(b, scale)
+    initial = jnp.sum(b * b)
+
+    def unfinished(state: Any) -> Array:
+        _, residual, _, _, steps = state
+        return (jnp.sum(residual * residual) > rtol**2 * initial) & (steps < max_steps)
+
+    def step(state: Any) -> Any:
+        x, residual, direction, previous, steps = state
+        z = precondition(residual)
+        current = jnp.sum(residual * z)
+        direction = z + divide(current, previous) * direction
+        image = operator(direction)
+        length = divide(current, jnp.sum(direction * image))
+        return x + length * direction, residual - length * image, direction, current, steps + 1
+
+    zero = jnp.zeros_like(b)
+    x, residual, *_ = lax.while_loop(unfinished, step, (zero, b, zero, jnp.zeros((), b.dtype), 0))
+    return x * scale, jnp.sqrt(divide(jnp.sum(residual * residual), initial))
+
+
+def implicit_solve(operator: Operator, b: Array, precondition: Operator, max_steps: int) -> Array:
+    """The linear solve of an implicit derivative: accurate and transposable, or else NaN."""
+
+    def solve(matvec: Operator, b: Array) -> Array:
+        x, residual = conjugate_gradients(matvec, b, precondition, eps(b) ** 0.75, max_steps)
+        return jnp.where(residual <= eps(b) ** 0.4, x, jnp.nan)
+
+    return lax.custom_linear_solve(operator, b, solve, symmetric=True)

@@ -1,0 +1,94 @@
+"""Powers of a symmetric matrix; testing and restoring positive definiteness."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._inputs import check_shape, choose
+from .spectral import Spectrum, matrix_function, rank_tolerance, spectrum
+from .svd import check_tolerance
+
+
+def check_exponent(alpha: Array) -> None:
+    """An exponent is a finite scalar."""
+    check_shape("alpha", alpha, ())
+    require_finite("alpha", alpha)
+
+
+def _decomposed(m: Array, tol: Array | None) -> tuple[Array, Spectrum, Array]:
+    m = require_symmetric("m", m)
+    require_finite("m", m)
+    check_tolerance(tol)
+    eigen = spectrum(m)
+    return m, eigen, rank_tolerance(eigen.values, len(m), tol)
+
+
+def nonzero_power(t: Array, alpha: Array, tol: Array) -> Array:
+    """t^alpha where |t| > tol, else 0. A negative t needs a whole alpha."""
+    kept = jnp.abs(t) > tol
+    sign = jnp.where((t < 0) & (alpha % 2 == 1), -1, 1).astype(t.dtype)
+    return jnp.where(kept, sign * jnp.where(kept, jnp.abs(t), 1) ** alpha, 0)
+
+
+def _power(t: Array, alpha: Array, tol: Array) -> Array:
+    # At 0 the slope is 1 for alpha = 1 and 0 above. Below 1 it is infinite, but only along
+    # directions that raise the rank, and 0 keeps all the others right.
+    at_zero = jnp.where(alpha == 0, 1, jnp.where(alpha == 1, t - lax.stop_gradient(t), 0))
+    return jnp.where(jnp.abs(t) > tol, nonzero_power(t, alpha, tol), at_zero)
+
+
+@compiled
+def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None = None) -> Array:
+    """A real power of a symmetric matrix.
+
+    Args:
+        m: A symmetric matrix.
+        alpha: The exponent.
+        pseudo: Leave out the zero eigenvalues, as a pseudo-inverse does.
+        tol: Eigenvalues up to this size are zero. Default: p · max|eigenvalue| · eps.
+
+    >>> print(jc.mpower([[5, 4], [4, 5]], 0.5))
+    [[2. 1.]
+     [1. 2.]]
+    """
+    check_exponent(alpha)
+    m, eigen, tol = _decomposed(m, tol)
+    require(
+        (eigen.values >= -tol) | (alpha == jnp.round(alpha)),
+        "m has a negative eigenvalue, so a fractional power is not real. "
+        "Repair it with make_positive_definite, or raise tol.",
+    )
+    if not pseudo:
+        require(
+            (jnp.abs(eigen.values) > tol) | (alpha >= 0),
+            "m is singular, so a negative power does not exist. Pass pseudo=True.",
+        )
+    return matrix_function(nonzero_power if pseudo else _power, m, eigen, (alpha, tol))
+
+
+@compiled
+def is_positive_definite(m: Data, *, tol: Number | None = None, method: str = "eigen") -> Array:
+    """Whether a symmetric matrix is positive definite.
+
+    ``method="eigen"`` asks whether every eigenvalue exceeds ``tol`` (default as in
+    :func:`mpower`); ``"chol"`` whether a Cholesky factorisation succeeds, ignoring ``tol``.
+    """
+    m, eigen, tol = _decomposed(m, tol)
+    if choose("method", method, ("eigen", "chol"), abbreviate=True) == "chol":
+        return jnp.all(jnp.diagonal(jnp.linalg.cholesky(lax.stop_gradient(m))) > 0)
+    return jnp.all(eigen.values > tol)
+
+
+def _shortfall(t: Array, floor: Array) -> Array:
+    return jnp.where(t < floor, floor - t, 0)
+
+
+@compiled
+def make_positive_definite(m: Data, *, tol: Number | None = None) -> Array:
+    """Lift every eigenvalue of a symmetric matrix to at least 2·``tol``.
+
+    ``tol`` defaults as in :func:`mpower`. The diagonal changes; :func:`nearest_correlation`
+    keeps it at 1.
+    """
+    m, eigen, tol = _decomposed(m, tol)
+    return m + matrix_function(_shortfall, m, eigen, (2 * tol,))

@@ -1,0 +1,95 @@
+"""The nearest correlation matrix."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._inputs import check_count, check_shape
+from .._numerics import add_diagonal, as_correlation, divide, eps, rescale, sqrt, with_diagonal
+from .nearest_dual import project
+from .nearest_weighted import project_weighted
+
+
+class NearestCorrelation(NamedTuple):
+    """The repaired matrix, whether the solver converged, and its number of steps."""
+
+    cor: Array
+    converged: Array
+    steps: Array
+
+
+def eigenvalue_floor(m: Array, min_eigenvalue: Array | str | None) -> Array:
+    """The given floor, or by default one just high enough for Cholesky to succeed."""
+    if isinstance(min_eigenvalue, str):
+        raise ValueError(
+            f"min_eigenvalue must be a number here, not {min_eigenvalue!r}. Only corshrink_data "
+            "takes 'auto', which holds out rows of the data."
+        )
+    if min_eigenvalue is None:
+        return jnp.asarray(2 * (len(m) + 8) * eps(m), m.dtype)
+    check_shape("min_eigenvalue", min_eigenvalue, ())
+    require(
+        (min_eigenvalue >= 0) & (min_eigenvalue <= 1),
+        "min_eigenvalue must lie in [0, 1], since the eigenvalues of a correlation average 1.",
+    )
+    return min_eigenvalue
+
+
+def _relative_weights(weights: Array, m: Array) -> Array:
+    check_shape("weights", weights, m.shape)
+    weights = with_diagonal(weights, 0)
+    require(
+        jnp.isfinite(weights) & (weights >= 0),
+        "weights must be finite and non-negative off the diagonal. Use 0 for an unknown entry.",
+    )
+    weights = require_symmetric("weights", weights)
+    # Entries of weight 0 keep a slight pull, which makes the solution unique.
+    return jnp.maximum(divide(weights, jnp.mean(weights)), eps(m) ** 0.4)
+
+
+@compiled
+def nearest_correlation(
+    m: Data,
+    *,
+    min_eigenvalue: Number | str | None = None,
+    weights: Number | None = None,
+    max_steps: int = 500,
+) -> NearestCorrelation:
+    """The correlation matrix X that minimises Σ weights · (X - m)².
+
+    Args:
+        m: A symmetric matrix. A valid correlation matrix comes back unchanged.
+        min_eigenvalue: No eigenvalue of the result is below this. The default, 2(p + 8)·eps, is
+            just enough for a Cholesky factorisation to succeed.
+        weights: A symmetric non-negative matrix, such as the precision of each entry. Only
+            ratios off the diagonal matter. Default: equal weights, which is much faster.
+        max_steps: The cap on steps, each of which is one eigendecomposition.
+
+    The result is a valid correlation matrix even if ``converged`` is false, but not the nearest.
+
+    >>> print(jc.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).cor)
+    [[1.    0.761 0.157]
+     [0.761 1.    0.761]
+     [0.157 0.761 1.   ]]
+    """
+    check_count("max_steps", max_steps, 1)
+    m = require_symmetric("m", m)
+    require_finite("m", m)
+    floor = eigenvalue_floor(m, min_eigenvalue)
+    m = with_diagonal(m, 1)
+    # At a floor of 1 only the identity is left, and the dual problem has no solution.
+    room = 1 - floor
+    g = with_diagonal(jnp.where(room > 0, m, 0), room)
+    if weights is None:
+        matrix, converged, steps = project(g, room, max_steps)
+    else:
+        matrix, converged, steps = project_weighted(g, _relative_weights(weights, m), max_steps)
+    # A congruence makes the diagonal exact and, unlike overwriting it, keeps the floor.
+    scale = lax.stop_gradient(sqrt(divide(room, jnp.diagonal(matrix))))
+    repaired = as_correlation(rescale(matrix, scale))
+    # Half of the default floor is left for rounding, so that a result counts as valid input.
+    margin = lax.stop_gradient(add_diagonal(m, eigenvalue_floor(m, None) / 2 - floor))
+    valid = jnp.all(jnp.diagonal(jnp.linalg.cholesky(margin)) > 0) & jnp.all(jnp.abs(m) <= 1)
+    return NearestCorrelation(jnp.where(valid, m, repaired), converged | valid, steps)

@@ -1,0 +1,116 @@
+"""The nearest correlation matrix by the semismooth Newton method of Qi and Sun (2006).
+
+The projection of G on the positive semidefinite matrices with diagonal b is (G + diag y)₊,
+where y minimises the convex function θ(y) = ½‖(G + diag y)₊‖² - b Σy.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import add_diagonal, eps, first_order_only, mm, select
+from .cg import Operator, conjugate_gradients, implicit_solve
+from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
+
+
+class Projection(NamedTuple):
+    """The projected matrix, and how the solver fared."""
+
+    matrix: Array
+    converged: Array
+    steps: Array
+
+
+class _Point(NamedTuple):
+    y: Array
+    eigen: Spectrum
+    value: Array
+    gradient: Array
+
+
+def _evaluate(g: Array, b: Array, y: Array) -> _Point:
+    eigen = spectrum(add_diagonal(g, y))
+    positive = jnp.maximum(eigen.values, 0)
+    value = jnp.sum(positive**2) / 2 - b * jnp.sum(y)
+    return _Point(y, eigen, value, mm(eigen.vectors**2, positive) - b)
+
+
+def _hessian(eigen: Spectrum, ridge: Any) -> tuple[Operator, Operator]:
+    """The generalised Hessian of θ, and the inverse of its diagonal."""
+    v, omega = eigen.vectors, positive_part_differences(eigen.values)
+    diagonal = jnp.sum(mm(v * v, omega) * v * v, axis=1) + ridge
+
+    def apply(h: Array) -> Array:
+        return jnp.sum(mm(v, omega * mm(v.T * h[None, :], v)) * v, axis=1) + ridge * h
+
+    return apply, lambda r: r / jnp.maximum(diagonal, eps(r))
+
+
+def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
+    def error(point: _Point) -> Array:
+        return jnp.max(jnp.abs(point.gradient))
+
+    def tolerance(point: _Point) -> Array:
+        # The diagonal cannot be known better than the eigenvalues that it is rebuilt from.
+        noise = 4 * eps(g) * jnp.max(jnp.abs(point.eigen.values))
+        return jnp.clip(noise, eps(g) ** 0.75, eps(g) ** 0.4)
+
+    def unfinished(state: Any) -> Array:
+        point, _, steps = state
+        return (error(point) > tolerance(point)) & (steps < max_steps)
+
+    def step(state: Any) -> Any:
+        point, length, steps = state
+        size = error(point)
+        spread = jnp.max(jnp.abs(point.eigen.values))
+        operator, precondition = _hessian(point.eigen, 1e-2 * jnp.minimum(size, 1) / (1 + spread))
+        accuracy = jnp.clip(jnp.maximum(size, 0.1 * tolerance(point) / size), 0, 1e-2)
+        direction, _ = conjugate_gradients(
+            operator, -point.gradient, precondition, accuracy, 2 * len(g) + 10
+        )
+        trial = _evaluate(g, b, point.y + length * direction)
+        # Close to the solution θ changes by less than its rounding, and the gradient decides.
+        noise = 16 * eps(g) * (jnp.abs(point.value) + spread**2)
+        decrease = point.value - trial.value
+        accepted = jnp.where(
+            jnp.abs(decrease) > noise,
+            decrease > -1e-4 * length * jnp.sum(point.gradient * direction),
+            jnp.sum(trial.gradient**2) < jnp.sum(point.gradient**2),
+        )
+        return select(accepted, trial, point), jnp.where(accepted, 1, length / 2), steps + 1
+
+    start = _evaluate(g, b, jnp.zeros(len(g), g.dtype))
+    point, _, steps = lax.while_loop(unfinished, step, (start, jnp.ones((), g.dtype), jnp.int32(0)))
+    return point.eigen, error(point) <= tolerance(point), steps
+
+
+def _projection(eigen: Spectrum, converged: Array, steps: Array) -> Projection:
+    return Projection(compose(eigen.vectors, jnp.maximum(eigen.values, 0)), converged, steps)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def project(g: Array, b: Array, max_steps: int) -> Projection:
+    """The positive semidefinite matrix with diagonal ``b`` nearest to ``g``, which has it too."""
+    return _projection(*_solve(g, b, max_steps))
+
+
+def with_tangent(projection: Projection, tangent: Array) -> tuple[Projection, Any]:
+    """A projection and its tangent, in the form that ``custom_jvp`` expects."""
+    none = jnp.zeros((), jax.dtypes.float0)
+    return projection, Projection(tangent, none, none)
+
+
+@project.defjvp
+def _project_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
+    g, b = first_order_only(primals, primals)
+    dg, db = tangents
+    eigen, converged, steps = _solve(g, b, max_steps)
+    derivative = functools.partial(
+        rotate_scale, eigen.vectors, positive_part_differences(eigen.values)
+    )
+    operator, precondition = _hessian(eigen, 0.0)
+    dy = implicit_solve(operator, db - jnp.diagonal(derivative(dg)), precondition, 10 * len(g) + 20)
+    return with_tangent(_projection(eigen, converged, steps), derivative(add_diagonal(dg, dy)))

@@ -1,0 +1,78 @@
+"""Functions of a symmetric matrix, differentiated by divided differences.
+
+The derivative of ``eigh`` is NaN at repeated eigenvalues, but that of V f(t) Vᵀ exists there:
+it is V (D ∘ (Vᵀ dM V)) Vᵀ with D the divided differences of f (Daleckii and Krein).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import divide, eps, first_order_only, mm, symmetrize
+
+
+class Spectrum(NamedTuple):
+    """Ascending eigenvalues, and eigenvectors in columns. It carries no gradient."""
+
+    values: Array
+    vectors: Array
+
+
+def spectrum(m: Array) -> Spectrum:
+    """Decompose a symmetric matrix. Entries that are not finite give NaN eigenvalues."""
+    m = lax.stop_gradient(m)
+    finite = jnp.isfinite(m)
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, m, 0), symmetrize_input=False)
+    return Spectrum(jnp.where(finite.all(), values, jnp.nan), vectors)
+
+
+def compose(vectors: Array, values: Array) -> Array:
+    """V diag(values) Vᵀ."""
+    return mm(vectors * values[None, :], vectors.T)
+
+
+def rotate_scale(vectors: Array, factors: Array, m: Array) -> Array:
+    """V (factors ∘ (Vᵀ m V)) Vᵀ."""
+    return mm(mm(vectors, factors * mm(mm(vectors.T, m), vectors)), vectors.T)
+
+
+def rank_tolerance(values: Array, size: int, tol: Array | None = None) -> Array:
+    """``tol``, by default the level below which an eigenvalue or singular value is rounding."""
+    return size * eps(values) * lax.stop_gradient(jnp.max(jnp.abs(values))) if tol is None else tol
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(f: Callable[..., Array], m: Array, eigen: Spectrum, params: Any) -> Array:
+    """V f(t, *params) Vᵀ, where ``eigen`` is the spectrum of ``m`` and ``f`` acts elementwise."""
+    return symmetrize(compose(eigen.vectors, f(eigen.values, *params)))
+
+
+@matrix_function.defjvp
+def _matrix_function_jvp(f: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    m, eigen, params = primals
+    dm, _, dparams = tangents
+    t, vectors = first_order_only(eigen, m)
+    values, slopes = jax.jvp(lambda t: f(t, *params), (t,), (jnp.ones_like(t),))
+    _, dvalues = jax.jvp(lambda params: f(t, *params), (params,), (dparams,))
+    # At a relative gap of eps^(1/3) the quotient and the mean slope are equally accurate.
+    gap = t[:, None] - t[None, :]
+    close = jnp.abs(gap) <= eps(t) ** (1 / 3) * jnp.abs(t[:, None] + t[None, :]) / 2
+    differences = jnp.where(
+        close,
+        (slopes[:, None] + slopes[None, :]) / 2,
+        divide(values[:, None] - values[None, :], gap),
+    )
+    tangent = rotate_scale(vectors, differences, dm) + compose(vectors, dvalues)
+    return symmetrize(compose(vectors, values)), symmetrize(tangent)
+
+
+def positive_part_differences(t: Array) -> Array:
+    """Divided differences of max(t, 0): the derivative of the projection on the PSD cone."""
+    positive = jnp.maximum(t, 0)
+    return divide(
+        positive[:, None] + positive[None, :], jnp.abs(t)[:, None] + jnp.abs(t)[None, :], 1.0
+    )
