@@ -1,0 +1,1 @@
+"""Sample statistics: weighted moments, R's cor and cov, conversions and the bootstrap."""

@@ -1,0 +1,130 @@
+"""Between covariances, correlations, precisions and partial correlations."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiled import (
+    Data,
+    Number,
+    compiled,
+    require,
+    require_finite,
+    require_no_infinity,
+    require_symmetric,
+)
+from .._inputs import check_matrix, check_shape
+from .._linalg.svd import pseudoinverse, rank_condition
+from .._numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
+
+
+class CovDecomposition(NamedTuple):
+    """Correlations and variances."""
+
+    r: Array
+    v: Array
+
+
+class InvcovDecomposition(NamedTuple):
+    """Partial correlations and partial variances."""
+
+    pr: Array
+    pv: Array
+
+
+def _unit_diagonal(m: Array) -> Array:
+    """Scale to a unit diagonal; NaN, with a zero gradient, where that or the entry is unknown."""
+    diagonal = jnp.diagonal(m)
+    usable = diagonal > 0
+    known = usable[:, None] & usable[None, :] & ~jnp.isnan(m)
+    r = rescale(jnp.where(known, m, 0), 1 / jnp.sqrt(jnp.where(usable, diagonal, 1)))
+    # An indefinite matrix can have entries well beyond 1, and those must show.
+    r = jnp.where(jnp.abs(r) <= 1 + 64 * eps(m), clip_rounding(r), r)
+    return with_diagonal(jnp.where(known, r, jnp.nan), 1)
+
+
+def _checked(name: str, m: Array) -> Array:
+    m = require_symmetric(name, m)
+    require_no_infinity(name, m)
+    require(~(jnp.diagonal(m) < 0), f"{name} has a negative diagonal entry, which is no variance.")
+    return m
+
+
+def _negate_off_diagonal(m: Array) -> Array:
+    return with_diagonal(-m, jnp.diagonal(m))
+
+
+def _scaled_inverse(m: Array, tol: Array | None) -> Array:
+    """The pseudo-inverse of ``m``, scaled to a unit diagonal."""
+    require_finite("m", m)
+    if tol is None:
+        # An invertible matrix gives the same result in any units, and in these the rank
+        # tolerance cannot mistake a variable of small variance for a null direction.
+        balanced = rescale(m, divide(1.0, sqrt(jnp.diagonal(m)), 1.0))
+        m = jnp.where(rank_condition(balanced).rank == len(m), balanced, m)
+    inverse = symmetrize(pseudoinverse(m, tol=tol))
+    require(
+        jnp.diagonal(inverse) >= -eps(m) * jnp.max(jnp.abs(inverse)),
+        "The matrix to invert is indefinite. Repair it with nearest_correlation first.",
+    )
+    constant = jnp.diagonal(m) == 0
+    return _unit_diagonal(with_diagonal(inverse, jnp.where(constant, 0, jnp.diagonal(inverse))))
+
+
+@compiled
+def cov2cor(v: Data) -> Array:
+    """Scale a covariance matrix to a unit diagonal. NaN or zero variances give NaN off it."""
+    return _unit_diagonal(_checked("v", v))
+
+
+@compiled
+def cor2pcor(m: Data, *, tol: Number | None = None) -> Array:
+    """Partial correlations from a correlation or covariance matrix, through its pseudo-inverse.
+
+    ``tol`` is that of :func:`pseudoinverse`. From data, :func:`pcor_shrink` is faster.
+    """
+    return with_diagonal(-_scaled_inverse(_checked("m", m), tol), 1)
+
+
+@compiled
+def pcor2cor(m: Data, *, tol: Number | None = None) -> Array:
+    """Correlations from partial correlations or partial covariances: undoes :func:`cor2pcor`."""
+    return _scaled_inverse(_negate_off_diagonal(_checked("m", m)), tol)
+
+
+def _check_parts(names: tuple[str, str], m: Array, variances: Array) -> None:
+    check_matrix(names[0], m)
+    check_shape(names[1], variances, (len(m),))
+    require_no_infinity(names[0], m)
+    require_finite(names[1], variances)
+
+
+@compiled
+def rebuild_cov(r: Data, v: Data) -> Array:
+    """The covariance matrix with correlations ``r`` (p, p) and variances ``v`` (p,)."""
+    _check_parts(("r", "v"), r, v)
+    require(v >= 0, "v has a negative entry, which is no variance.")
+    known = ~jnp.isnan(r)
+    return jnp.where(known, rescale(jnp.where(known, r, 0), sqrt(v)), jnp.nan)
+
+
+@compiled
+def rebuild_invcov(pr: Data, pv: Data) -> Array:
+    """The precision matrix with partial correlations ``pr`` and partial variances ``pv``."""
+    _check_parts(("pr", "pv"), pr, pv)
+    require(pv > 0, "pv must be positive, since its reciprocal is a precision.")
+    return rebuild_cov(_negate_off_diagonal(pr), 1 / pv)
+
+
+@compiled
+def decompose_cov(m: Data) -> CovDecomposition:
+    """Split a covariance matrix into correlations and variances."""
+    return CovDecomposition(_unit_diagonal(_checked("m", m)), jnp.diagonal(m))
+
+
+@compiled
+def decompose_invcov(m: Data) -> InvcovDecomposition:
+    """Split a precision matrix into partial correlations and partial variances."""
+    r, precisions = decompose_cov(m)
+    return InvcovDecomposition(with_diagonal(-r, 1), 1 / precisions)

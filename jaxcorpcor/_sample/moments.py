@@ -1,0 +1,118 @@
+"""Weighted means and variances, and the standardised data that shrinkage starts from."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Number, Sample, compiled, require, require_no_infinity
+from .._inputs import check_dataset, check_shape
+from .._numerics import divide, mm, sqrt
+
+
+class Moments(NamedTuple):
+    """The weighted mean and the unbiased weighted variance of each column."""
+
+    mean: Array
+    var: Array
+
+
+class Standardized(NamedTuple):
+    """A dataset at mean 0 and variance 1. Constant columns and rows of weight 0 are all 0."""
+
+    z: Array
+    centered: Array
+    mean: Array
+    sd: Array
+    w: Array  # sums to 1
+    h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
+    weighted: bool
+
+
+def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
+    """Check a dataset's shape and its weights, and normalise them to sum to 1."""
+    check_dataset("x", x, min_rows=min_rows)
+    if w is None:
+        return jnp.full(len(x), 1 / len(x), x.dtype)
+    check_shape("w", w, (len(x),))
+    require(
+        jnp.isfinite(w) & (w >= 0),
+        "w has a negative, NaN or infinite entry. Use a weight of 0 to leave a row out.",
+    )
+    require(
+        jnp.sum(w > 0) >= min_rows,
+        f"w gives positive weight to fewer than {min_rows} rows. Weight more of them.",
+    )
+    w = jnp.where(w > 0, w, 0) / lax.stop_gradient(jnp.max(w))
+    return w / jnp.sum(w)
+
+
+def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized:
+    """Check complete data and standardise it, whatever its offset and scale."""
+    weights = row_weights(x, w, min_rows)
+
+    def used(values: Array) -> Array:
+        return values if w is None else jnp.where(weights[:, None] > 0, values, 0)
+
+    # Measured from one of its own values, a constant column is exactly 0; from its mean it is not.
+    origin = lax.stop_gradient(x[0] if w is None else x[jnp.argmax(weights)])
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    shifted = used(x - origin[None, :])
+    unit = lax.stop_gradient(mm(weights, jnp.abs(shifted)))
+    require(
+        ~jnp.isnan(unit),
+        "x contains NaN, and this function needs complete data. Drop those rows or give them "
+        "weight 0; for missing cells use corshrink_data, or missing='em' on a shrinkage estimator.",
+    )
+    require_no_infinity("x", unit)
+    offset = mm(weights, shifted)
+    centered = used(shifted - offset[None, :])
+    h = 1 / (1 - jnp.sum(weights**2))
+    # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
+    reciprocal = divide(1.0, unit)
+    spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))
+    z = centered * reciprocal[None, :] * divide(1.0, spread)[None, :]
+    return Standardized(z, centered, origin + offset, unit * spread, weights, h, w is not None)
+
+
+@compiled
+def wt_moments(x: Sample, *, w: Number | None = None) -> Moments:
+    """The weighted mean and variance of each column of ``x``, of shape (n, p).
+
+    The weights ``w``, one per row, are scaled to sum to 1; the variance is
+    Σ w (x - mean)² / (1 - Σw²).
+    """
+    data = standardize(x, w)
+    return Moments(data.mean, data.sd**2)
+
+
+@compiled
+def wt_var(x: Sample, *, w: Number | None = None) -> Array:
+    """The weighted variance of a vector, as in :func:`wt_moments`.
+
+    >>> print(jc.wt_var([1, 2, 3, 100], w=[1, 1, 1, 0]).round(3))
+    1.0
+    """
+    if x.ndim != 1:
+        raise ValueError(f"x must be a vector but has shape {x.shape}. Use wt_moments on a matrix.")
+    return wt_moments(x[:, None], w=w).var[0]
+
+
+@compiled
+def wt_scale(
+    x: Sample, *, w: Number | None = None, center: bool = True, scale: bool = True
+) -> Array:
+    """Subtract each column's weighted mean and divide by its weighted standard deviation.
+
+    Scaling turns a constant column into zeros. Rows of weight 0 are transformed like the rest.
+    """
+    data = standardize(x, w)
+    left_out = data.w[:, None] == 0
+    # Whatever such a row holds must stay out of the gradient of the others.
+    unusable = left_out & ~jnp.isfinite(x)
+    result = jnp.where(unusable, 0, x)
+    if center:
+        result = jnp.where(left_out, result - data.mean[None, :], data.centered)
+    if scale:
+        result = result * divide(1.0, data.sd)[None, :]
+    return jnp.where(unusable, jnp.nan, result)

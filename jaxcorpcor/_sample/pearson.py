@@ -1,0 +1,168 @@
+"""Means, variances and covariances of each pair of columns over the rows that it shares.
+
+Arrays here hold one *variable* per row, which is the layout that matrix products are fastest in.
+A few masked products give every pair at once, but they subtract large numbers when a pair's
+shared rows sit far from the variable's mean, or are constant. Those pairs are detected and
+recomputed directly, a few at a time.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import clip_rounding, divide, eps, mm, rarely, sqrt, symmetrize
+
+
+class Variables(NamedTuple):
+    """Variables in rows, centred and scaled; ``z`` is 0 where ``seen`` is 0."""
+
+    raw: Array
+    seen: Array
+    z: Array
+    center: Array
+    unit: Array
+
+
+class _Moments(NamedTuple):
+    """Per pair, in the units of ``Variables.z``: means, and centred sums of squares."""
+
+    n: Array
+    mean_x: Array
+    mean_y: Array
+    xx: Array
+    yy: Array
+    xy: Array
+
+
+def center_variables(x: Array) -> Variables:
+    """Centre and scale each column of ``x`` over its observed cells, and transpose."""
+    raw = x.T
+    observed = jnp.isfinite(raw)
+    seen = observed.astype(x.dtype)
+    ones = jnp.ones(len(x), x.dtype)
+    share = divide(1.0, mm(seen, ones))
+    clean = jnp.where(observed, raw, 0)
+    center = lax.stop_gradient(mm(clean, ones) * share)
+    shifted = jnp.where(observed, clean - center[:, None], 0)
+    unit = lax.stop_gradient(mm(jnp.abs(shifted), ones) * share)
+    unit = jnp.where(unit > 0, unit, 1)
+    return Variables(lax.stop_gradient(clean), seen, shifted * (1 / unit)[:, None], center, unit)
+
+
+def count_pairs(seen_x: Array, seen_y: Array) -> Array:
+    """Shared rows of each pair of variables, given 0/1 masks with variables in rows."""
+    # float32 counts exactly up to 2^24, at twice the speed.
+    dtype = jnp.float32 if seen_x.shape[1] < 2**24 else jax.dtypes.canonicalize_dtype(jnp.float64)
+    return mm(seen_x.astype(dtype), seen_y.astype(dtype).T)
+
+
+def _directly(x: Variables, y: Variables, i: Array, j: Array) -> tuple[Array, Array, Array]:
+    """The centred sums of the pairs (i, j), from the raw values of their shared rows."""
+    shared = x.seen[i] * y.seen[j]
+    ones = jnp.ones(shared.shape[1], shared.dtype)
+    share = divide(1.0, mm(shared, ones))
+
+    def centered(v: Variables, index: Array) -> Array:
+        raw = v.raw[index]
+        origin = jnp.max(jnp.where(shared > 0, raw, jnp.min(raw)), axis=1, keepdims=True)
+        shifted = shared * (raw - origin) / v.unit[index][:, None]
+        return shared * (shifted - (mm(shifted, ones) * share)[:, None])
+
+    a, b = centered(x, i), centered(y, j)
+    return mm(a * a, ones), mm(b * b, ones), mm(a * b, ones)
+
+
+def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array) -> Array:
+    rows, columns = doubtful.shape
+    width = min(doubtful.size, max(16, max(rows, columns) // 4))
+    seen_so_far = jnp.cumsum(doubtful.ravel(), dtype=jnp.int32)
+
+    def step(state: Any) -> Any:
+        sums, done = state
+        wanted = done + 1 + jnp.arange(width, dtype=jnp.int32)
+        # Past the last doubtful pair this is out of bounds, and the update is dropped.
+        flat = jnp.searchsorted(seen_so_far, wanted, method="scan")
+        i, j = flat // columns, flat % columns
+        exact = jnp.stack(_directly(x, y, jnp.minimum(i, rows - 1), j))
+        return sums.at[:, i, j].set(exact, mode="drop"), done + width
+
+    return lax.while_loop(lambda s: s[1] < seen_so_far[-1], step, (sums, jnp.int32(0)))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _moments(x: Variables, y: Variables, same: bool) -> _Moments:
+    n = count_pairs(x.seen, y.seen).astype(x.z.dtype)
+    sum_x, square_x = mm(x.z, y.seen.T), mm(x.z**2, y.seen.T)
+    sum_y, square_y = (sum_x.T, square_x.T) if same else (mm(x.seen, y.z.T), mm(x.seen, y.z.T**2))
+    mean_x, mean_y = divide(sum_x, n), divide(sum_y, n)
+    xx, yy = square_x - sum_x * mean_x, square_y - sum_y * mean_y
+    sums = jnp.stack([xx, yy, mm(x.z, y.z.T) - sum_x * mean_y])
+    # A pair is doubtful once the subtraction has cost a quarter of the digits.
+    margin = eps(n) ** 0.25
+    doubtful = (n > 1) & ((xx < margin * square_x) | (yy < margin * square_y))
+    upper = jnp.triu(jnp.ones(n.shape, bool))
+    doubtful = doubtful & upper if same else doubtful
+    sums = rarely(doubtful.any(), functools.partial(_recompute, x, y, doubtful), sums)
+    xx, yy, xy = jnp.where((n > 1)[None], sums, 0)
+    if same:
+        xx, xy = jnp.where(upper, xx, yy.T), jnp.where(upper, xy, xy.T)
+        yy = xx.T
+    return _Moments(n, mean_x, mean_y, xx, yy, xy)
+
+
+@_moments.defjvp
+def _moments_jvp(same: bool, primals: Any, tangents: Any) -> Any:
+    x, y = primals
+    m = _moments(x, y, same)
+
+    def along(dz: Array, own: Variables, other: Variables, own_mean: Array, mean: Array) -> Any:
+        total = mm(dz, other.seen.T)
+        square = 2 * (mm(dz * own.z, other.seen.T) - total * own_mean)
+        return total, square, mm(dz, other.z.T) - total * mean
+
+    dx = along(tangents[0].z, x, y, m.mean_x, m.mean_y)
+    dy = dx if same else along(tangents[1].z, y, x, m.mean_y.T, m.mean_x.T)
+    share = divide(1.0, m.n)
+    zero = jnp.zeros_like(m.n)
+    return m, _Moments(zero, dx[0] * share, dy[0].T * share, dx[1], dy[1].T, dx[2] + dy[2].T)
+
+
+def normalize(xy: Array, xx: Array, yy: Array) -> Array:
+    """xy / √(xx·yy), within [-1, 1]; NaN, with a zero gradient, where either is constant."""
+    return clip_rounding(divide(xy, sqrt(xx) * sqrt(yy), jnp.nan))
+
+
+def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[Array, Array]:
+    """Correlations or covariances of columns over shared rows, and the number of such rows."""
+    a = center_variables(x)
+    b = a if y is None else center_variables(y)
+    m = _moments(a, b, y is None)
+    if correlation:
+        return normalize(m.xy, m.xx, m.yy), m.n
+    cov = divide(m.xy, jnp.maximum(m.n - 1, 0)) * (a.unit[:, None] * b.unit[None, :])
+    return jnp.where(m.n > 1, cov, jnp.nan), m.n
+
+
+def complete_pearson(x: Array, y: Array | None, rows: Array, *, correlation: bool) -> Array:
+    """Correlations or covariances over the given rows, where finite data are assumed."""
+    used = rows.astype(x.dtype)
+    n = jnp.sum(used)
+
+    def centered(v: Array) -> tuple[Array, Array]:
+        origin = lax.stop_gradient(v[jnp.argmax(rows)])
+        shifted = jnp.where(rows[:, None], v - origin[None, :], 0)
+        unit = lax.stop_gradient(divide(mm(used, jnp.abs(shifted)), n))
+        unit = jnp.where(unit > 0, unit, 1)
+        shifted = shifted / unit[None, :]
+        return jnp.where(rows[:, None], shifted - divide(mm(used, shifted), n)[None, :], 0), unit
+
+    a, unit_a = centered(x)
+    b, unit_b = (a, unit_a) if y is None else centered(y)
+    xy = symmetrize(mm(a.T, b)) if y is None else mm(a.T, b)
+    if correlation:
+        return normalize(xy, mm(used, a * a)[:, None], mm(used, b * b)[None, :])
+    cov = divide(xy, jnp.maximum(n - 1, 0)) * (unit_a[:, None] * unit_b[None, :])
+    return jnp.where(n > 1, cov, jnp.nan)

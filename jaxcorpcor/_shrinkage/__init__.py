@@ -1,0 +1,1 @@
+"""James-Stein shrinkage of correlations and variances."""

@@ -1,0 +1,83 @@
+"""Shrinkage with missing cells: the intensities, the penalised EM fit, and its units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import require_no_infinity
+from .._linalg.spectral import compose, spectrum
+from .._numerics import as_correlation, diagonal_mask, divide, mm, rescale, sqrt, symmetrize
+from .._sample.moments import row_weights
+from .._sample.pearson import count_pairs
+from .em_solver import Problem, minimize
+from .intensity import Estimates, noise_fraction
+from .observed import group_rows
+from .power import Factored
+
+
+def _intensity(z: Array, seen: Array, w: Array, overlap: Array, products: Array) -> Array:
+    """λ = noise / (noise + signal), for the noise that a pair would have if nothing were missing.
+
+    Both are averaged over pairs in proportion to their overlap, so with complete data this is
+    the usual Σ Var(r) / Σ r².
+    """
+    usable = ~diagonal_mask(len(overlap)) & (count_pairs(seen.T, seen.T) > 2)
+    mask = seen.astype(z.dtype)
+    squared_weights = mm(mask.T * w[None, :] ** 2, mask)
+    overlap = jnp.where(usable, overlap, 0)
+    r = divide(products, overlap)
+    spread = divide(mm(z.T**2 * w[None, :], z**2), overlap) - r**2
+    variance = spread * divide(squared_weights, overlap**2 - squared_weights)
+    noise = jnp.sum(overlap**2 * variance)
+    return noise_fraction(noise, noise + jnp.sum(overlap * (r**2 - variance)))
+
+
+def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -> Estimates:
+    """Fit data whose NaN cells are missing at random."""
+    w = row_weights(x, w, min_rows)
+    x = jnp.where(w[:, None] > 0, x, jnp.nan)
+    require_no_infinity("x", x)
+    seen = jnp.isfinite(x)
+    w = jnp.where(seen.any(axis=1), w, 0)
+    w = divide(w, jnp.sum(w))
+
+    # Standardise each column on its own cells, measuring from one of them as `standardize` does.
+    column_weight = mm(w, seen.astype(x.dtype))
+    origin = lax.stop_gradient(jnp.max(x, axis=0, initial=-jnp.inf, where=seen))
+    shifted = jnp.where(seen, x - origin[None, :], 0)
+    offset = divide(mm(w, shifted), column_weight)
+    unit = lax.stop_gradient(jnp.abs(offset))
+    scaled = jnp.where(seen, divide(shifted - offset[None, :], unit[None, :]), 0)
+    spread = sqrt(divide(mm(w, scaled**2), column_weight))
+    z = divide(scaled, spread[None, :])
+    counts = jnp.sum(seen, axis=0)
+    squared_weight = mm(w**2, seen.astype(x.dtype))
+    h = jnp.where(counts > 1, divide(column_weight**2, column_weight**2 - squared_weight), 1)
+
+    # Constant columns take no part: they are uncorrelated with the rest.
+    varies = spread > 0
+    seen = seen & varies[None, :]
+    overlap = mm(seen.T.astype(x.dtype) * w[None, :], seen.astype(x.dtype))
+    products = symmetrize(mm(z.T * w[None, :], z))
+    lam = _intensity(z, seen, w, overlap, products) if lam is None else lam
+    identity = jnp.eye(len(overlap), dtype=x.dtype)
+    pairwise = as_correlation(divide((1 - lam) * products, (1 - lam) * overlap + lam))
+
+    # With nothing missing that is the answer, and the solver is handed an empty problem.
+    incomplete = jnp.any(~seen & varies[None, :] & (w[:, None] > 0))
+    eigen = spectrum(jnp.where(incomplete, pairwise, identity))
+    start = jnp.vstack([0 * offset, compose(eigen.vectors, jnp.maximum(eigen.values, 0.4))])
+    problem = Problem(group_rows(z, seen & incomplete, w), jnp.where(incomplete, lam, 1), overlap)
+    params, converged, steps = minimize(lax.stop_gradient(start), problem)
+    inflation = jnp.sqrt(jnp.diagonal(params[1:]))
+    fitted = as_correlation(rescale(params[1:], 1 / inflation))
+    fitted = jnp.where(varies[:, None] & varies[None, :], fitted, identity)
+    sd = unit * spread
+    return Estimates(
+        factored=Factored(lam, jnp.where(incomplete, fitted, pairwise)),
+        mean=jnp.where(counts > 0, origin + offset + sd * params[0], jnp.nan),
+        sd=sd * jnp.sqrt(h) * inflation,
+        variance_noise=(h - 1) * (divide(mm(w, z**4), column_weight) - 1),
+        column_weight=jnp.where(counts > 1, column_weight, 0),
+        converged=converged,
+        steps=steps,
+    )

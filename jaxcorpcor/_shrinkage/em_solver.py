@@ -1,0 +1,153 @@
+"""Penalised EM for a mean and a covariance, accelerated by L-BFGS.
+
+In standardised units it minimises (1 - λ)·deviance + λ·(log det Σ + tr Σ⁻¹). The stationary points
+are the fixed points of the EM step Σ ← (1 - λ) E[S] + λI, which is a gradient step in the metric
+G ↦ ΣGΣ. Plain EM treats every pair as fully observed and crawls where few rows are shared, so
+each pair's step is divided by its share of the information, and L-BFGS learns the rest
+(after Jamshidian and Jennrich 1997). Parameters are one (p + 1, p) array: the mean above Σ.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.cg import implicit_solve
+from .._linalg.inverse import spd_inverse
+from .._linalg.spectral import compose, spectrum
+from .._numerics import divide, eps, first_order_only, mm, select, sqrt, symmetrize, with_diagonal
+from .observed import Rows, deviance
+
+_MEMORY = 10
+_MAX_STEPS = 3000
+
+
+class Problem(NamedTuple):
+    """The data, the intensity, and the total weight of the rows that each pair shares."""
+
+    rows: Rows
+    lam: Array
+    overlap: Array
+
+
+class Solution(NamedTuple):
+    """The mean stacked on the covariance, and how the solver fared."""
+
+    params: Array
+    converged: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    params: Array
+    value: Array
+    gradient: Array
+    direction: Array
+    moves: Array  # the latest changes of the parameters, flattened, newest first
+    turns: Array  # and those of the gradient
+    products: Array  # the lower triangle of moves @ turns.T
+
+
+def _objective(params: Array, problem: Problem) -> tuple[Array, Array]:
+    mean, cov, lam = params[0], symmetrize(params[1:]), problem.lam
+    value, by_mean, by_cov = deviance(mean, cov, problem.rows)
+    inverse, logdet = spd_inverse(cov)
+    by_cov = symmetrize((1 - lam) * by_cov + lam * (inverse - mm(inverse, inverse)))
+    value = (1 - lam) * value + lam * (logdet + jnp.trace(inverse) - len(cov))
+    return value, jnp.vstack([(1 - lam) * by_mean, by_cov])
+
+
+def _em_metric(params: Array, problem: Problem) -> Callable[[Array], Array]:
+    """From a gradient to an approximate Newton step."""
+    eigen = spectrum(params[1:])
+    root = compose(eigen.vectors, sqrt(eigen.values))
+    observed = (1 - problem.lam) * problem.overlap
+    per_mean, per_pair = divide(0.5, jnp.diagonal(observed)), divide(1.0, observed + problem.lam)
+
+    def apply(gradient: Array) -> Array:
+        inner = per_pair * mm(mm(root, gradient[1:]), root)
+        mean = mm(root, per_mean * mm(root, gradient[0]))
+        return jnp.vstack([mean, symmetrize(mm(mm(root, inner), root))])
+
+    return apply
+
+
+def _quasi_newton(state: _State, metric: Callable[[Array], Array]) -> Array:
+    """The L-BFGS direction, with its two loops written as triangular solves."""
+    s, y, shape = state.moves, state.turns, state.params.shape
+    curvature = jnp.diagonal(state.products)
+    system = with_diagonal(state.products, jnp.where(curvature > 0, curvature, 1))
+
+    def solve(b: Array, transpose: bool) -> Array:
+        return lax.linalg.triangular_solve(
+            system, b[:, None], left_side=True, lower=True, transpose_a=transpose
+        )[:, 0]
+
+    gradient = state.gradient.ravel()
+    alpha = solve(mm(s, gradient), False)
+    scale = divide(curvature[0], mm(y[0], metric(y[0].reshape(shape)).ravel()), 1.0)
+    step = scale * metric((gradient - mm(alpha, y)).reshape(shape)).ravel()
+    return -(step + mm(solve(curvature * alpha - mm(y, step), True), s)).reshape(shape)
+
+
+@jax.custom_jvp
+def minimize(start: Array, problem: Problem) -> Solution:
+    """The minimum reached from ``start``, whose covariance is positive definite."""
+    tolerance = 1e-8 if start.dtype.itemsize == 8 else 1e-5
+
+    def converged(state: _State) -> Array:
+        return jnp.max(jnp.abs(state.direction)) <= tolerance
+
+    def unfinished(loop: Any) -> Array:
+        state, length, steps = loop
+        alive = jnp.isfinite(state.value) & (length > 1e-9) & (steps < _MAX_STEPS)
+        return (steps == 0) | (~converged(state) & alive)
+
+    def step(loop: Any) -> Any:
+        state, length, steps = loop
+        move = length * state.direction
+        value, gradient = _objective(state.params + move, problem)
+        turn = gradient - state.gradient
+        # Once the values differ only by rounding, the trapezoid rule on the slopes stands in.
+        slope, curvature = jnp.sum(state.gradient * move), jnp.sum(turn * move)
+        rounding = 64 * eps(value) * (jnp.abs(value) + len(start))
+        change = value - state.value
+        change = jnp.where(jnp.abs(change) <= rounding, slope + curvature / 2, change)
+        accepted = (steps == 0) | (change <= 1e-4 * slope)
+
+        moves = jnp.vstack([move.ravel(), state.moves[:-1]])
+        products = jnp.pad(state.products[:-1, :-1], (1, 0)).at[:, 0].set(mm(moves, turn.ravel()))
+        history = (moves, jnp.vstack([turn.ravel(), state.turns[:-1]]), products)
+        history = select(curvature > 0, history, (state.moves, state.turns, state.products))
+        trial = _State(state.params + move, value, gradient, move, *history)
+        trial = trial._replace(direction=_quasi_newton(trial, _em_metric(trial.params, problem)))
+        return select(accepted, trial, state), jnp.where(accepted, 1, length / 3), steps + 1
+
+    # The first step has length 0 and only evaluates the start, so the E step is compiled once.
+    zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
+    history = jnp.zeros((_MEMORY, start.size), start.dtype)
+    initial = _State(start, one, zero, zero, history, history, history[:, :_MEMORY])
+    state, _, steps = lax.while_loop(unfinished, step, (initial, one, jnp.int32(0)))
+    return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
+
+
+@minimize.defjvp
+def _minimize_jvp(primals: Any, tangents: Any) -> Any:
+    start, problem = first_order_only(primals, primals)
+    solution = minimize(start, problem)
+    params = solution.params
+    _, pushed = jax.jvp(lambda problem: _objective(params, problem)[1], (problem,), (tangents[1],))
+
+    def hessian(change: Array) -> Array:
+        return jax.jvp(lambda params: _objective(params, problem)[1], (params,), (change,))[1]
+
+    # The objective sees only the symmetric part of Σ, and at λ = 1 it does not see the mean.
+    def visible(change: Array) -> Array:
+        seen = (1 - problem.lam) * jnp.diagonal(problem.overlap) > 0
+        return jnp.vstack([jnp.where(seen, change[0], 0), symmetrize(change[1:])])
+
+    change = visible(implicit_solve(hessian, -pushed, _em_metric(params, problem), _MAX_STEPS))
+    none = jnp.zeros((), jax.dtypes.float0)
+    return solution, Solution(change, none, none)

@@ -1,0 +1,117 @@
+"""The shrinkage intensities of Schäfer and Strimmer (2005) and Opgen-Rhein and Strimmer (2007)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Number, Sample, compiled, require
+from .._inputs import check_shape
+from .._numerics import (
+    clip,
+    divide,
+    eps,
+    mm,
+    quantile,
+    rescale,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
+from .._sample.moments import Standardized, standardize
+from .power import Factored
+
+
+class Estimates(NamedTuple):
+    """What complete and incomplete data both yield: R*, and the variances still to be shrunk."""
+
+    factored: Factored
+    mean: Array
+    sd: Array
+    variance_noise: Array  # Var(v) / v²
+    column_weight: Array  # of the rows behind each variance; 0 if it is unknown
+    converged: Array
+    steps: Array
+
+
+def is_wide(data: Standardized) -> bool:
+    """Whether the n x n Gram matrix is the smaller one."""
+    return data.z.shape[1] > data.z.shape[0]
+
+
+def row_scale(data: Standardized) -> Array:
+    """√(h w): the sample correlation is R = AᵀA with A = diag(√(h w)) z."""
+    return sqrt(data.h * data.w)
+
+
+def small_gram(data: Standardized) -> Array:
+    """The smaller of AᵀA and AAᵀ."""
+    z = data.z
+    if is_wide(data):
+        return rescale(symmetrize(mm(z, z.T)), row_scale(data))
+    if data.weighted:
+        return data.h * symmetrize(mm(z.T * data.w[None, :], z))
+    return data.h / len(z) * symmetrize(mm(z.T, z))
+
+
+def given_intensity(name: str, value: Array) -> Array:
+    """Check an intensity and clip it to [0, 1]."""
+    check_shape(name, value, ())
+    require(
+        ~jnp.isnan(value), f"{name} is NaN. Pass a number in [0, 1], or omit it to estimate it."
+    )
+    return clip(value, 0, 1)
+
+
+def noise_fraction(noise: Array, total: Array) -> Array:
+    """noise / total within [0, 1], and 1 where there is nothing to shrink."""
+    # Deciding before dividing keeps the gradient finite when the total is tiny.
+    inside = noise < total
+    return jnp.where(
+        inside & (total > 0), clip(divide(noise, jnp.where(inside, total, 1)), 0, 1), 1
+    )
+
+
+def correlation_intensity(data: Standardized, gram: Array) -> Array:
+    """λ = (h - 1)(b - a)/a, with a = Σ_{k≠l} (Σ w z_k z_l)² and b = Σ_{k≠l} Σ w z_k² z_l²."""
+    squares = data.z**2
+    ones = jnp.ones(squares.shape[1], squares.dtype)
+    b = mm(data.w, mm(squares, ones) ** 2 - mm(squares**2, ones))
+    varying = jnp.sum(data.sd > 0, dtype=gram.dtype)
+    a = jnp.sum(gram**2) - varying if is_wide(data) else jnp.sum(with_diagonal(gram, 0) ** 2)
+    a = jnp.where(varying > 1, a / data.h**2, 0)
+    # b = a when every product z_k z_l is constant; rounding must not turn that into a tiny λ.
+    excess = jnp.where(b - a > 16 * eps(b) * b, b - a, 0)
+    return noise_fraction(data.h * jnp.sum(data.w**2) * excess, a)
+
+
+def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
+    """λ_var = Σ weight·Var(v) / Σ weight·(v - median v)², where Var(v) = relative_noise · v²."""
+    v = divide(sd, lax.stop_gradient(jnp.max(sd))) ** 2
+    distance = v - quantile(v, 0.5, weight > 0)
+    return noise_fraction(jnp.sum(weight * relative_noise * v**2), jnp.sum(weight * distance**2))
+
+
+def variance_noise(data: Standardized) -> Array:
+    """The estimated Var(v) / v² of each column."""
+    return data.h * jnp.sum(data.w**2) * (data.h**2 * mm(data.w, data.z**4) - 1)
+
+
+@compiled
+def estimate_lambda(x: Sample, *, w: Number | None = None) -> Array:
+    """The intensity λ with which correlations are shrunk to 0: Σ Var(r) / Σ r², within [0, 1].
+
+    ``x`` is (n, p) with n ≥ 3, and ``w`` holds one weight per row.
+    """
+    data = standardize(x, w, min_rows=3)
+    return correlation_intensity(data, small_gram(data))
+
+
+@compiled
+def estimate_lambda_var(x: Sample, *, w: Number | None = None) -> Array:
+    """The intensity with which variances are shrunk to their median: Σ Var(v) / Σ (v - median)².
+
+    Arguments as in :func:`estimate_lambda`.
+    """
+    data = standardize(x, w, min_rows=3)
+    return variance_intensity(data.sd, variance_noise(data), jnp.ones_like(data.sd))

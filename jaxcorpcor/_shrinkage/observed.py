@@ -1,0 +1,117 @@
+"""The normal likelihood of the observed cells, and its gradient: the E step of EM.
+
+Each row needs the inverse of its own block of the covariance. Rows are sorted by how many cells
+they have and taken in groups, each at the smallest of a few static sizes that holds it, so sparse
+rows cost little. Within a group the rows lie on the last axis, where the work vectorises.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import batch_max, to_blocks, vmap_width
+
+_SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
+_CPU_GROUP = 32
+
+
+class Rows(NamedTuple):
+    """Groups of rows, with the observed cells first: (groups, p, rows), or (groups, rows)."""
+
+    values: Array
+    columns: Array
+    observed: Array  # the number of cells
+    w: Array
+
+
+def group_rows(z: Array, seen: Array, w: Array) -> Rows:
+    """Sort and pack the rows of ``z``."""
+    n, p = z.shape
+    count = jnp.sum(seen, axis=1, dtype=jnp.int32)
+    before = jnp.cumsum(seen, axis=1, dtype=jnp.int32)
+    column = lax.broadcasted_iota(jnp.int32, (n, p), 1)
+    slot = jnp.where(seen, before - 1, count[:, None] + column - before)
+    columns = jnp.zeros_like(column).at[jnp.arange(n)[:, None], slot].set(column)
+    values = jnp.take_along_axis(jnp.where(seen, z, 0), columns, axis=1)
+    order = jnp.argsort(-count)
+    size = min(n, max(_CPU_GROUP, vmap_width(4096 * p)))
+    values, columns, count, w = (to_blocks(v[order], size, 0) for v in (values, columns, count, w))
+    even = ((0, 0), (0, p % 2), (0, 0))
+    return Rows(jnp.pad(values.mT, even), jnp.pad(columns.mT, even), count, w)
+
+
+@jax.custom_jvp
+def _invert(blocks: Array, pivots: Array) -> tuple[Array, Array]:
+    """Inverses and log-determinants of (k, k, rows) matrices that are I past ``pivots``.
+
+    Subtracting uuᵀ, with u = (row j - e_j)/√pivot, for every j turns a matrix into 2I minus its
+    inverse (the sweep operator). k is even, and two pivots are taken per pass over the data.
+    """
+    index = jnp.arange(len(blocks), dtype=jnp.int32)[:, None]
+
+    def at(a: Array, j: Any) -> Array:
+        return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)
+
+    def prepare(a: Array, j: Any) -> tuple[Array, Array, Array]:
+        first = at(a, j)
+        u = (first - (index == j).astype(a.dtype)) * lax.rsqrt(at(first, j))[None, :]
+        second = at(a, j + 1) - u * at(u, j + 1)[None, :]
+        v = (second - (index == j + 1).astype(a.dtype)) * lax.rsqrt(at(second, j + 1))[None, :]
+        # Two negative pivots must not pass for a positive determinant; rsqrt made them NaN.
+        return u, v, at(first, j) * at(second, j + 1) + 0 * at(v, j + 1)
+
+    # u and v are carried over from the previous pass, or XLA would recompute them per element.
+    def sweep(i: Array, state: Any) -> Any:
+        a, (u, v, determinant), logdet = state
+        a = a - u[:, None, :] * u[None, :, :] - v[:, None, :] * v[None, :, :]
+        return a, prepare(a, 2 * i + 2), logdet + jnp.log(determinant)
+
+    start = (blocks, prepare(blocks, 0), jnp.zeros_like(blocks[0, 0]))
+    swept, _, logdet = lax.fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
+    return 2 * jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None] - swept, logdet
+
+
+@_invert.defjvp
+def _invert_jvp(primals: Any, tangents: Any) -> Any:
+    inverse, logdet = _invert(*primals)
+    product = functools.partial(jnp.einsum, "ijr,jkr->ikr", precision=lax.Precision.HIGHEST)
+    change = -product(product(inverse, tangents[0]), inverse)
+    return (inverse, logdet), (change, jnp.sum(inverse * tangents[0], axis=(0, 1)))
+
+
+def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
+    """Σ w (log det Σ_oo + rᵀ Σ_oo⁻¹ r), and its gradients in the mean and in the covariance."""
+    p = len(mean)
+    sizes = sorted({2 * math.ceil(min(max(fraction * p, 8), p) / 2) for fraction in _SIZES})
+
+    def add_group(size: int, totals: tuple[Array, ...], group: Rows) -> tuple[Array, ...]:
+        columns = group.columns[:size]
+        seen = jnp.arange(size, dtype=jnp.int32)[:, None] < group.observed[None, :]
+        both = seen[:, None, :] & seen[None, :, :]
+        cells = columns[:, None, :] * p + columns[None, :, :]
+        identity = jnp.eye(size, dtype=cov.dtype)[:, :, None]
+        blocks = jnp.where(both, cov.ravel().at[cells].get(mode="promise_in_bounds"), identity)
+        inverse, logdet = _invert(blocks, batch_max(group.observed[0]))
+        residual = jnp.where(seen, group.values[:size] - mean[columns], 0)
+        pull = jnp.sum(inverse * residual[:, None, :], axis=0)
+        value = jnp.sum(group.w * (logdet + jnp.sum(pull * residual, axis=0)))
+        slope = jnp.where(both, inverse - pull[:, None, :] * pull[None, :, :], 0)
+        return (
+            totals[0] + value,
+            totals[1].at[columns].add(-2 * group.w[None, :] * pull),
+            totals[2].at[cells].add(group.w[None, None, :] * slope, mode="promise_in_bounds"),
+        )
+
+    @jax.checkpoint
+    def step(totals: tuple[Array, ...], group: Rows) -> tuple[tuple[Array, ...], None]:
+        fitting = jnp.sum(jnp.array(sizes, jnp.int32) < group.observed[0], dtype=jnp.int32)
+        branches = [functools.partial(add_group, size) for size in sizes]
+        return lax.switch(batch_max(fitting), branches, totals, group), None
+
+    zeros = (jnp.zeros((), cov.dtype), jnp.zeros_like(mean), jnp.zeros(p * p, cov.dtype))
+    value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
+    return value, by_mean, by_cov.reshape(p, p)

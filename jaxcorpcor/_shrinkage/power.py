@@ -1,0 +1,172 @@
+"""Powers of R* = λI + (1 - λ)AᵀA from an m x m matrix, m = min(n, p).
+
+For p ≤ n that matrix is R* itself. For p > n it is K = λI + (1 - λ)AAᵀ, and
+
+    R*^α = λ^α I + (1 - λ) Aᵀ ψ(K) A,    ψ(s) = (s^α - λ^α) / (s - λ).
+
+ψ is smooth at s = λ, so no rank is decided unless λ = 0, where powers are taken over the non-zero
+eigenvalues. A constant column is a block of its own, equal to 1 in every power.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import require
+from .._linalg.definite import nonzero_power
+from .._linalg.inverse import as_pseudoinverse, spd_inverse
+from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
+from .._numerics import (
+    add_diagonal,
+    as_correlation,
+    divide,
+    mm,
+    rarely,
+    rescale,
+    symmetrize,
+)
+
+
+class Factored(NamedTuple):
+    """R* in O(np) memory. For p ≤ n, ``core`` is R* and the fields after it are None."""
+
+    lam: Array
+    core: Array
+    z: Array | None = None  # A = diag(row_scale) z
+    row_scale: Array | None = None
+    varies: Array | None = None
+
+
+class Power(NamedTuple):
+    """diag(shift) + zᵀ middle z, or just ``middle`` when there is no z."""
+
+    middle: Array
+    shift: Array | None = None
+    z: Array | None = None
+
+    def apply(self, y: Array) -> Array:
+        """The product with ``y`` of shape (p, k)."""
+        if self.z is None or self.shift is None:
+            return mm(self.middle, y)
+        return self.shift[:, None] * y + mm(self.z.T, mm(self.middle, mm(self.z, y)))
+
+    def diagonal(self) -> Array:
+        """The diagonal alone."""
+        if self.z is None or self.shift is None:
+            return jnp.diagonal(self.middle)
+        return self.shift + jnp.sum(mm(self.middle, self.z) * self.z, axis=0)
+
+    def dense(self, scale: Array | None = None) -> Array:
+        """The p x p matrix, with rows and columns multiplied by ``scale``."""
+        if self.z is None or self.shift is None:
+            return self.middle if scale is None else rescale(self.middle, scale)
+        z, shift = self.z, self.shift
+        if scale is not None:
+            z, shift = z * scale[None, :], shift * scale**2
+        return add_diagonal(symmetrize(mm(z.T, mm(self.middle, z))), shift)
+
+
+class Inverse(NamedTuple):
+    """R*⁻¹ (the pseudo-inverse at λ = 0), the inverse of the core, and log det R*."""
+
+    power: Power
+    core: Array
+    logdet: Array
+
+
+def _lifted(r: Factored, lam_power: Array, middle: Array) -> Power:
+    assert r.row_scale is not None and r.varies is not None
+    return Power(rescale(middle, r.row_scale), jnp.where(r.varies, lam_power, 1), r.z)
+
+
+def _null_tolerance(eigen: Spectrum) -> Array:
+    # Even a small Gram matrix has a few eps of rounding in its zero eigenvalues.
+    return rank_tolerance(eigen.values, max(len(eigen.values), 16))
+
+
+def _exprel(u: Array) -> Array:
+    """(e^u - 1)/u, with an accurate derivative near 0."""
+    small = jnp.abs(u) < 0.25
+    series = jnp.ones_like(u)
+    for k in range(13, 1, -1):
+        series = 1 + series * jnp.where(small, u, 0) / k
+    return jnp.where(small, series, jnp.expm1(u) / jnp.where(small, 1, u))
+
+
+def _psi(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
+    shrunk = lam > 0
+    floor = jnp.where(shrunk, lam, 1)
+    # Rounding can put an eigenvalue of K below λ, which it cannot be.
+    t = jnp.where(shrunk, s + lax.stop_gradient(jnp.maximum(floor - s, 0)), 1)
+    near = t < 2 * floor
+    log_ratio = jnp.log(jnp.where(near, t / floor, 1))
+    limit = alpha * floor ** (alpha - 1) * _exprel(alpha * log_ratio) / _exprel(log_ratio)
+    quotient = (t**alpha - floor**alpha) / jnp.where(near, 1, t - floor)
+    unshrunk = jnp.where(alpha == 0, 0, nonzero_power(s, alpha - 1, tol))
+    return jnp.where(shrunk, jnp.where(near, limit, quotient), unshrunk)
+
+
+def _direct(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
+    s = s + lax.stop_gradient(jnp.maximum(lam - s, 0))
+    power = nonzero_power(s, alpha, jnp.where(lam > 0, 0, tol))
+    return jnp.where((alpha == 0) & (power == 0), 1, power)
+
+
+def power(r: Factored, alpha: Array) -> Power:
+    """R*^α. As in R, the power 0 is the identity even when R* is singular."""
+    eigen = spectrum(r.core)
+    params = (r.lam, alpha, _null_tolerance(eigen))
+    if r.z is None:
+        return Power(matrix_function(_direct, r.core, eigen, params))
+    lam_power = _direct(r.lam, jnp.zeros_like(r.lam), alpha, jnp.zeros_like(r.lam))
+    return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, r.core, eigen, params))
+
+
+def correlation(r: Factored) -> Array:
+    """R* as a dense matrix."""
+    if r.z is None or r.row_scale is None:
+        return r.core
+    a = r.z * r.row_scale[:, None]
+    return as_correlation(mm((1 - r.lam) * a.T, a))
+
+
+def inverse(r: Factored) -> Inverse:
+    """The inverse by a Cholesky factor of the core, with derivatives of every order."""
+    shrunk = r.lam > 0
+    identity = jnp.eye(len(r.core), dtype=r.core.dtype)
+    full_rank = len(r.core) if r.varies is None else jnp.sum(r.varies, dtype=jnp.int32)
+
+    def unshrunk(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        core = jnp.where(shrunk, identity, r.core)
+        eigen = spectrum(core)
+        kept = eigen.values > _null_tolerance(eigen)
+        reciprocal = divide(1.0, jnp.where(kept, eigen.values, 0))
+        pseudo = as_pseudoinverse(core, symmetrize(compose(eigen.vectors, reciprocal)))
+        # Putting 1 in place of each zero eigenvalue leaves the product of the others.
+        logdet = spd_inverse(symmetrize(core + identity - mm(core, pseudo)))[1]
+        return pseudo, jnp.where(jnp.sum(kept, dtype=jnp.int32) == full_rank, logdet, -jnp.inf)
+
+    core, logdet = rarely(~shrunk, unshrunk, spd_inverse(jnp.where(shrunk, r.core, identity)))
+    require(
+        ~jnp.isnan(logdet),
+        "The shrunk correlation matrix is singular to rounding, or the fit holds NaN. "
+        "Raise lam, use float64, or pass lam=0 for the pseudo-inverse.",
+    )
+    if r.z is None:
+        return Inverse(Power(core), core, logdet)
+    reciprocal = divide(1.0, r.lam)
+    middle = rarely(~shrunk, lambda _: mm(core, core), (1 - reciprocal) * core)
+    spare = (full_rank - len(r.core)) * jnp.ones((), jnp.int32)
+    logdet = logdet + spare.astype(core.dtype) * jnp.log(jnp.where(shrunk, r.lam, 1))
+    return Inverse(_lifted(r, reciprocal, middle), core, logdet)
+
+
+def quadratic_form(r: Factored, inv: Inverse, y: Array) -> Array:
+    """yᵀ R*⁻¹ y for each column of ``y``."""
+    s = inv.power.apply(y)
+    if r.z is None or r.row_scale is None or r.varies is None:
+        return jnp.sum(s * y, axis=0)
+    # sᵀR*s is a sum of squares, while sᵀy cancels for a y like the training rows.
+    a_s = mm(inv.core, r.row_scale[:, None] * mm(r.z, y))
+    return mm(jnp.where(r.varies, r.lam, 1), s**2) + (1 - r.lam) * jnp.sum(a_s**2, axis=0)
