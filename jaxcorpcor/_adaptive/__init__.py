@@ -1,0 +1,1 @@
+"""CorShrink: empirical Bayes shrinkage of correlations on Fisher's z scale."""

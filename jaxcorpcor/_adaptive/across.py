@@ -1,0 +1,153 @@
+"""CorShrink with one prior per pair of variables, learnt across many matrices."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiled import Data, Number, compiled, isolated, require_symmetric
+from .._inputs import check_shape
+from .._linalg.nearest import eigenvalue_floor, nearest_correlation
+from .._linalg.triangle import pack, unpack
+from .._numerics import map_blocks, vmap_width
+from .corshrink import check_repair
+from .families import Prior
+from .shrink import check_settings, check_values, shrink
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CorShrinkAcross:
+    """Shrunk matrices, with the fields of :class:`CorShrinkMatrix` for every gene.
+
+    Matrices are (genes, p, p). Those other than ``cor`` are kept as triangles, in half the
+    memory, and unfolded when read.
+
+    Attributes:
+        cor: The estimates.
+        prior: One prior per pair, so ``prior.null_mass`` is (p, p). The diagonal is 0.
+        loglik: The log-likelihood of each pair, (p, p).
+        converged: Per gene: whether every prior and that gene's repair converged.
+        steps: Per gene: the steps of the slowest prior and of that gene's repair together.
+        n: As it was given.
+        min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
+    """
+
+    cor: Array
+    prior: Prior
+    loglik: Array
+    converged: Array
+    steps: Array
+    n: Array | None
+    min_eigenvalue: Array | None
+    _triangles: dict[str, Array] = dataclasses.field(repr=False)
+
+    def _unfold(self, name: str, diagonal: float = 0) -> Array:
+        return unpack(jnp.asarray(self._triangles[name]), self.cor.shape[-1], diagonal)
+
+    @property
+    def cor_before_pd(self) -> Array:
+        """The shrunk correlations before the repair."""
+        return self._unfold("cor", 1)
+
+    @property
+    def empirical(self) -> Array:
+        """The correlations before shrinkage."""
+        return self._unfold("empirical", 1)
+
+    @property
+    def z_mean(self) -> Array:
+        """The posterior mean of z."""
+        return self._unfold("z_mean")
+
+    @property
+    def z_sd(self) -> Array:
+        """The posterior standard deviation of z."""
+        return self._unfold("z_sd")
+
+    @property
+    def lfdr(self) -> Array:
+        """The local false discovery rate."""
+        return self._unfold("lfdr")
+
+    @property
+    def lfsr(self) -> Array:
+        """The local false sign rate."""
+        return self._unfold("lfsr")
+
+
+def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | None:
+    """(pairs, genes), or (pairs, 1) if all genes share the value."""
+    if value is None:
+        return None
+    check_shape(name, value, (), shape[1:], shape)
+    value = value if value.ndim == 3 else jnp.broadcast_to(value, (1, *shape[1:]))
+    require_symmetric(name, value, batch=True)
+    return pack(value).T
+
+
+@compiled
+def corshrink_across(
+    r: Data,
+    n: Number | None = None,
+    *,
+    se: Number | None = None,
+    prior: str | Prior = "unimodal",
+    mode: Number | str = 0.0,
+    min_eigenvalue: Number | str | None = None,
+    repair: bool = True,
+    null_weight: Number = 10.0,
+    clip: Number = 0.99,
+    max_steps: int = 200,
+) -> CorShrinkAcross:
+    """Tissue-pair-based shrinkage: each pair is shrunk with a prior fitted to it over all genes.
+
+    ``r`` is (genes, p, p), NaN where unknown. ``n`` and ``se`` are scalars, (p, p) or like ``r``;
+    at least one is needed. ``prior`` is a family, or the ``prior`` of an earlier result. The
+    other options are those of :func:`corshrink_matrix`.
+    """
+    if r.ndim != 3 or r.shape[1] != r.shape[2] or r.shape[1] < 2 or len(r) == 0:
+        raise ValueError(
+            f"r must have shape (genes, p, p) with p ≥ 2 but has shape {r.shape}. "
+            "For one matrix use corshrink_matrix."
+        )
+    genes, p, _ = r.shape
+    check_repair(repair, min_eigenvalue)
+    settings = check_settings(
+        prior, mode, null_weight, clip, max_steps, triangle=False, prior_shape=(p, p)
+    )
+    values: Any = [_by_pair(*named, r.shape) for named in (("r", r), ("n", n), ("se", se))]
+    check_values(*values)
+    rows, columns = np.triu_indices(p, 1)
+    priors = jax.tree.map(lambda leaf: leaf[rows, columns], settings.prior)
+    pairs = map_blocks(
+        lambda pair: shrink(pair[0], pair[1], pair[2], settings._replace(prior=pair[3])),
+        (*values, priors),
+        vmap_width(100 * genes),
+    )
+    triangles = {k: getattr(pairs, k).T for k in ("cor", "z_mean", "z_sd", "lfdr", "lfsr")}
+    floor = eigenvalue_floor(r[0], min_eigenvalue) if repair else None
+
+    def finish(triangle: Array) -> tuple[Array, ...]:
+        m = unpack(triangle, p, 1)
+        if floor is None:
+            return m, jnp.array(True), jnp.int32(0)
+        return nearest_correlation(m, min_eigenvalue=floor, max_steps=max_steps)
+
+    def as_matrix(leaf: Array) -> Array:
+        return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
+
+    cor, converged, steps = map_blocks(isolated(finish), triangles["cor"], vmap_width(10 * p * p))
+    return CorShrinkAcross(
+        cor=cor,
+        prior=jax.tree.map(as_matrix, pairs.prior),
+        loglik=as_matrix(pairs.loglik),
+        converged=converged & pairs.converged.all(),
+        steps=steps + pairs.steps.max(),
+        n=n,
+        min_eigenvalue=floor,
+        _triangles=triangles | {"empirical": pack(r)},
+    )

@@ -1,0 +1,232 @@
+"""CorShrink for data, for a correlation matrix and for a vector (Dey and Stephens 2018)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Data, Number, Sample, compiled, require_symmetric
+from .._inputs import check_dataset, check_matrix, check_shape, choose
+from .._linalg.nearest import eigenvalue_floor, nearest_correlation
+from .._linalg.triangle import pack, unpack
+from .._numerics import with_diagonal
+from .._sample.stats import METHODS, PAIRWISE, cor, pair_counts
+from .families import DEFAULT_SCALES, Prior, scales_for_rows
+from .floor import choose_floor
+from .shrink import CorShrinkVector, Settings, check_settings, check_values, shrink
+
+# Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
+_INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
+
+
+class CorShrinkMatrix(NamedTuple):
+    """A shrunk correlation matrix. The fields of :class:`CorShrinkVector` mean the same here.
+
+    ``z_mean``, ``z_sd``, ``lfdr`` and ``lfsr`` are (p, p) with 0 on the diagonal.
+
+    Attributes:
+        cor: The estimate: the correlation matrix nearest to ``cor_before_pd``.
+        steps: The steps of the mixture solver and of the repair together.
+        cor_before_pd: The shrunk correlations, which need not be positive definite.
+        empirical: The correlations before shrinkage, NaN where undefined.
+        n: The rows behind each pair, or None if only ``se`` was given.
+        min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
+    """
+
+    cor: Array
+    prior: Prior
+    z_mean: Array
+    z_sd: Array
+    lfdr: Array
+    lfsr: Array
+    loglik: Array
+    converged: Array
+    steps: Array
+    cor_before_pd: Array
+    empirical: Array
+    n: Array | None
+    min_eigenvalue: Array | None
+
+
+def check_repair(repair: bool, min_eigenvalue: Array | str | None) -> None:
+    """A floor is only reached by repairing."""
+    if not repair and min_eigenvalue is not None:
+        raise ValueError("min_eigenvalue has no effect with repair=False. Pass only one of them.")
+
+
+def _pairs(name: str, value: Array | None, p: int) -> Array | None:
+    """A scalar or symmetric matrix as one value per pair."""
+    if value is None:
+        return None
+    check_shape(name, value, (), (p, p))
+    return pack(require_symmetric(name, with_diagonal(jnp.broadcast_to(value, (p, p)), 0)))
+
+
+def _shrink_pairs(
+    r: Array, n: Array | None, se: Array | None, settings: Settings, inflation: float = 1.0
+) -> CorShrinkVector:
+    values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
+    check_values(*values)
+    return shrink(*values, settings, inflation)
+
+
+def _as_matrix(
+    pairs: CorShrinkVector, r: Array, n: Array | None, floor: Array | None, max_steps: int
+) -> CorShrinkMatrix:
+    p = len(r)
+    result = unrepaired = unpack(pairs.cor, p, 1)
+    converged, steps = pairs.converged, pairs.steps
+    if floor is not None:
+        repair = nearest_correlation(unrepaired, min_eigenvalue=floor, max_steps=max_steps)
+        result, converged, steps = repair.cor, converged & repair.converged, steps + repair.steps
+    return CorShrinkMatrix(
+        cor=result,
+        prior=pairs.prior,
+        z_mean=unpack(pairs.z_mean, p, 0),
+        z_sd=unpack(pairs.z_sd, p, 0),
+        lfdr=unpack(pairs.lfdr, p, 0),
+        lfsr=unpack(pairs.lfsr, p, 0),
+        loglik=pairs.loglik,
+        converged=converged,
+        steps=steps,
+        cor_before_pd=unrepaired,
+        empirical=r,
+        n=None if n is None else jnp.broadcast_to(n, (p, p)),
+        min_eigenvalue=floor,
+    )
+
+
+@compiled
+def corshrink_data(
+    x: Sample,
+    *,
+    prior: str | Prior = "unimodal",
+    method: str = "pearson",
+    mode: Number | str = 0.0,
+    se: Number | None = None,
+    min_eigenvalue: Number | str | None = None,
+    repair: bool = True,
+    null_weight: Number = 10.0,
+    clip: Number = 0.99,
+    max_steps: int = 200,
+) -> CorShrinkMatrix:
+    """Empirical Bayes shrinkage of the correlations of data with missing cells.
+
+    Each pair's z = atanh(r), from the n rows that it shares, is taken as normal around its true
+    value with variance 1/(n - 1) + 2/(n - 1)². One prior is fitted to all pairs, and each pair gets
+    its posterior mean, so pairs with few shared rows shrink most. A pair with n ≤ 2, or without
+    a correlation, gets the prior's mean.
+
+    Args:
+        x: Data of shape (n, p), with NaN for missing cells.
+        prior: ``"unimodal"``, ``"symmetric"``, ``"positive"``, ``"negative"``, ``"normal"`` or
+            ``"nonparametric"``; or a fitted :class:`Prior`, which is used as it is.
+        method: ``"pearson"``, ``"spearman"`` or ``"kendall"``.
+        mode: The centre of the prior on the z scale, or ``"estimate"`` (some 200 times the cost).
+        se: Standard errors of z, a scalar or (p, p), in place of those from n. 0 keeps the
+            observed value; NaN or infinity makes the pair uninformative.
+        min_eigenvalue: The eigenvalue floor of the result. The default is tiny, so the estimate
+            may be nearly singular. ``"auto"`` chooses one by held-out likelihood, which makes
+            the estimate safe to invert.
+        repair: Finish with :func:`nearest_correlation`.
+        null_weight: The fit favours the point mass as ``null_weight - 1`` more observations of
+            it would, counting both triangles of the matrix.
+        clip: Correlations are clipped to ±clip before atanh.
+        max_steps: The step cap of the mixture solver, and of the repair.
+
+    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 1)
+    >>> result = jc.corshrink_data(genes.x[0])
+    >>> result.cor.shape, bool(result.converged)
+    ((53, 53), True)
+    """
+    check_dataset("x", x, min_rows=3)
+    check_repair(repair, min_eigenvalue)
+    method = choose("method", method, METHODS, abbreviate=True)
+    scales = scales_for_rows(len(x)) if se is None else DEFAULT_SCALES
+    settings = check_settings(
+        prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
+    )
+
+    def correlations(x: Array) -> tuple[Array, Array]:
+        return cor(x, use=PAIRWISE, method=method), pair_counts(x).astype(x.dtype)
+
+    r, n = correlations(x)
+    pairs = _shrink_pairs(r, n, se, settings, _INFLATION[method])
+    if isinstance(min_eigenvalue, str):
+        choose("min_eigenvalue, if not a number,", min_eigenvalue, ("auto",))
+        fixed = lax.stop_gradient((settings.null_count, settings.clip, settings.prior))
+        frozen = Settings(settings.fit, lax.stop_gradient(pairs.prior.mode), *fixed)
+        errors = lax.stop_gradient(_pairs("se", se, len(r)))
+
+        def estimate(rows: Array) -> Array:
+            r, n = correlations(rows)
+            return unpack(
+                shrink(pack(r), pack(n), errors, frozen, _INFLATION[method]).cor, len(r), 1
+            )
+
+        min_eigenvalue = choose_floor(x, estimate)
+    floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
+    return _as_matrix(pairs, r, n, floor, max_steps)
+
+
+@compiled
+def corshrink_matrix(
+    r: Data,
+    n: Number | None = None,
+    *,
+    se: Number | None = None,
+    prior: str | Prior = "unimodal",
+    mode: Number | str = 0.0,
+    min_eigenvalue: Number | str | None = None,
+    repair: bool = True,
+    null_weight: Number = 10.0,
+    clip: Number = 0.99,
+    max_steps: int = 200,
+) -> CorShrinkMatrix:
+    """CorShrink for a symmetric matrix ``r`` of correlations, NaN where unknown.
+
+    ``n``, the observations behind each entry, and ``se`` are scalars or (p, p); at least one is
+    needed. The options are those of :func:`corshrink_data`, without ``min_eigenvalue="auto"``.
+    """
+    check_matrix("r", r)
+    check_repair(repair, min_eigenvalue)
+    settings = check_settings(prior, mode, null_weight, clip, max_steps, triangle=True)
+    r = require_symmetric("r", r)
+    pairs = _shrink_pairs(r, n, se, settings)
+    floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
+    return _as_matrix(pairs, r, n, floor, max_steps)
+
+
+@compiled
+def corshrink_vector(
+    r: Data,
+    n: Number | None = None,
+    *,
+    se: Number | None = None,
+    prior: str | Prior = "unimodal",
+    mode: Number | str = 0.0,
+    null_weight: Number = 10.0,
+    clip: Number = 0.99,
+    max_steps: int = 200,
+) -> CorShrinkVector:
+    """CorShrink for a vector ``r`` of any correlation-like values, NaN where unknown.
+
+    ``n`` and ``se`` are scalars or vectors like ``r``; at least one is needed. The options are
+    those of :func:`corshrink_data`.
+
+    >>> result = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50])
+    >>> print(result.cor[:2].round(1))
+    [0.6 0.1]
+    """
+    if r.ndim != 1:
+        raise ValueError(
+            f"r must be a vector but has shape {r.shape}. Use corshrink_matrix for a matrix, "
+            "and jax.vmap or jaxcorpcor.batched for many vectors."
+        )
+    for name, value in (("n", n), ("se", se)):
+        if value is not None:
+            check_shape(name, value, (), r.shape)
+    check_values(r, n, se)
+    return shrink(
+        r, n, se, check_settings(prior, mode, null_weight, clip, max_steps, triangle=False)
+    )

@@ -1,0 +1,157 @@
+"""The prior families, their grids, and the fitted prior."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Data, compiled
+from .._numerics import divide, eps, mm, sqrt
+from .components import Block, Normal, Uniform
+
+# Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
+DEFAULT_SCALES = 32
+_BINS = 100
+
+
+class Grid(NamedTuple):
+    """The scales or bin edges of a prior, and which of them are in use."""
+
+    points: Array
+    used: Array
+
+
+def scales_for_rows(n: int) -> int:
+    """Enough scales for any |z - mode| ≤ 5 when standard errors come from at most n rows."""
+    return math.ceil(2 * math.log2(100 * math.sqrt(n))) + 1
+
+
+def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
+    """Scales falling by √2 from 2√max(z² - s²) to min(s)/10, or faster if they would not fit."""
+    smallest = jnp.min(s, initial=jnp.inf, where=informative) / 10
+    smallest = jnp.where(informative.any(), smallest, 1)
+    excess = jnp.max(z**2 - s**2, initial=-1, where=informative)
+    largest = jnp.where(excess > 0, 2 * sqrt(excess), 8 * smallest)
+    octaves = jnp.log2(largest / smallest)
+    last = jnp.maximum(jnp.ceil(2 * octaves - 64 * eps(z)), 0)
+    spacing = jnp.where(last < size, 0.5, octaves / (size - 1))
+    j = jnp.arange(size, dtype=z.dtype)
+    used = (j <= last) & informative.any()
+    return Grid(jnp.where(used, largest * jnp.exp2(-spacing * j), 0), used)
+
+
+def _bin_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
+    """Equal bins over the range of z, placed so that none straddles the mode."""
+    present = informative.any()
+    margin = jnp.min(s, initial=jnp.inf, where=informative) / 10
+    low = jnp.where(present, jnp.min(z, initial=jnp.inf, where=informative) - margin, 0)
+    high = jnp.where(present, jnp.max(z, initial=-jnp.inf, where=informative) + margin, 0)
+    width = jnp.maximum((high - low) / (_BINS - 1), 4 * eps(z) * jnp.abs(high))
+    first = lax.stop_gradient(jnp.floor(divide(low, width)))
+    return Grid((first + jnp.arange(_BINS + 1, dtype=z.dtype)) * width, jnp.ones(_BINS, bool))
+
+
+class Family(NamedTuple):
+    """A family of priors: how its grid is laid, and the components on that grid."""
+
+    blocks: Callable[[Array], list[Block]]
+    tied: bool = False  # the blocks are equal parts of one set of components
+    point_mass: bool = True
+    grid: Callable[[Array, Array, Array, int], Grid] = _scale_grid
+
+    def components(self, points: Array) -> list[Block]:
+        """The point mass, if there is one, then the blocks; parameters are columns."""
+        blocks = self.blocks(points[:, None])
+        if not self.point_mass:
+            return blocks
+        zero = jnp.zeros((1, 1), points.dtype)
+        return [Normal(zero), *blocks]
+
+    def combine(self, values: list[Array]) -> Array:
+        """One row per mixture weight, from one array per entry of :meth:`components`."""
+        return jnp.concatenate([values[0], (values[1] + values[2]) / 2] if self.tied else values)
+
+    def split(self, weights: Array) -> list[Array]:
+        """The weights of each entry of :meth:`components`."""
+        if not self.point_mass:
+            return [weights]
+        count = len(self.blocks(weights))
+        rest = [weights[1:] / count] * count if self.tied else jnp.split(weights[1:], count)
+        return [weights[:1], *rest]
+
+    def used(self, grid: Grid) -> Array:
+        """Which mixture weights may be positive."""
+        copies = 1 if self.tied else len(self.blocks(grid.points))
+        return jnp.concatenate([jnp.ones(int(self.point_mass), bool), *[grid.used] * copies])
+
+
+def _left(scale: Array) -> Uniform:
+    return Uniform(-scale, jnp.zeros((1, 1), scale.dtype))
+
+
+def _right(scale: Array) -> Uniform:
+    return Uniform(jnp.zeros((1, 1), scale.dtype), scale)
+
+
+FAMILIES = {
+    "unimodal": Family(lambda scale: [_left(scale), _right(scale)]),
+    "symmetric": Family(lambda scale: [_left(scale), _right(scale)], tied=True),
+    "positive": Family(lambda scale: [_right(scale)]),
+    "negative": Family(lambda scale: [_left(scale)]),
+    "normal": Family(lambda scale: [Normal(scale)]),
+    "nonparametric": Family(
+        lambda edges: [Uniform(edges[:-1], edges[1:])], point_mass=False, grid=_bin_grid
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A fitted prior for Fisher's z. Pass it back as ``prior=`` to shrink new values with it.
+
+    Attributes:
+        weights: The mixture weights: the point mass, then one per scale (for ``"unimodal"``, all
+            left halves and then all right halves). For ``"nonparametric"``, one per bin.
+        grid: The scales, falling, or the bin edges, measured from the mode. Unused scales are 0
+            and have weight 0.
+        mode: The centre of the prior, on the z scale.
+        family: The name of the family.
+    """
+
+    weights: Array
+    grid: Array
+    mode: Array
+    family: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def null_mass(self) -> Array:
+        """The weight of the point mass at the mode; 0 for ``"nonparametric"``."""
+        return self.weights[..., 0] * float(FAMILIES[self.family].point_mass)
+
+    def _mix(self, z: Array, method: str) -> Array:
+        if self.mode.ndim:
+            raise ValueError(
+                f"This is a batch of priors, of shape {self.mode.shape}. Select one with "
+                "jax.tree.map(lambda leaf: leaf[index], prior), or use jax.vmap."
+            )
+        family = FAMILIES[self.family]
+        offset = (z - self.mode).reshape(1, -1)
+        blocks = family.components(self.grid.astype(z.dtype))
+        values = family.combine([getattr(block, method)(offset) for block in blocks])
+        mixed = mm(self.weights.astype(z.dtype), values).reshape(z.shape)
+        return jnp.where(jnp.isnan(z), jnp.nan, mixed)
+
+    @compiled
+    def pdf(self, z: Data) -> Array:
+        """The density at ``z`` without the point mass, so it integrates to 1 - ``null_mass``."""
+        return self._mix(z, "pdf")
+
+    @compiled
+    def cdf(self, z: Data) -> Array:
+        """The distribution function at ``z``, point mass included."""
+        return self._mix(z, "cdf")

@@ -1,0 +1,150 @@
+"""From a vector of correlations to their shrunk values: the part that all entry points share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiled import require, require_finite
+from .._inputs import check_count, check_shape, choose
+from .._numerics import clip as clip_values
+from .._numerics import eps
+from .._sample.bootstrap import check_clip, fisher_z
+from .families import DEFAULT_SCALES, FAMILIES, Prior
+from .mode import estimate_mode
+from .posterior import FitOptions, PriorFit, Scores, fit_prior, posterior
+
+
+class CorShrinkVector(NamedTuple):
+    """Shrunk correlations and their posterior summaries.
+
+    Attributes:
+        cor: tanh of the posterior mean of z.
+        prior: The fitted prior.
+        z_mean: The posterior mean of z = atanh(correlation).
+        z_sd: Its posterior standard deviation.
+        lfdr: The posterior probability that z is exactly the mode.
+        lfsr: The posterior probability of error in calling z above or below the mode.
+        loglik: The log-likelihood of the informative z under the prior, without the penalty.
+        converged: Whether every solver reached its tolerance.
+        steps: The steps that the mixture solver took.
+    """
+
+    cor: Array
+    prior: Prior
+    z_mean: Array
+    z_sd: Array
+    lfdr: Array
+    lfsr: Array
+    loglik: Array
+    converged: Array
+    steps: Array
+
+
+class Settings(NamedTuple):
+    """Checked options. ``mode`` is None if it is to be estimated."""
+
+    fit: FitOptions
+    mode: Array | None
+    null_count: Array
+    clip: Array
+    prior: Prior | None
+
+
+def check_settings(
+    prior: str | Prior,
+    mode: Array | str,
+    null_weight: Array,
+    clip: Array,
+    max_steps: int,
+    *,
+    triangle: bool,
+    scales: int = DEFAULT_SCALES,
+    prior_shape: tuple[int, ...] = (),
+) -> Settings:
+    """Check the options. With ``triangle`` each pair counts once, so the penalty is halved."""
+    check_count("max_steps", max_steps, 1)
+    check_clip(clip)
+    check_shape("null_weight", null_weight, ())
+    require(
+        jnp.isfinite(null_weight) & (null_weight >= 1),
+        "null_weight must be finite and at least 1, which is no penalty.",
+    )
+    family = prior.family if isinstance(prior, Prior) else choose("prior", prior, FAMILIES)
+    if isinstance(mode, str):
+        choose("mode, if not a number,", mode, ("estimate",))
+        if isinstance(prior, Prior) or not FAMILIES[family].point_mass:
+            raise ValueError("A fitted or nonparametric prior has no mode to estimate. Omit mode.")
+    else:
+        check_shape("mode", mode, ())
+        require_finite("mode", mode)
+    given = None
+    if isinstance(prior, Prior):
+        check_shape("prior.mode", prior.mode, prior_shape)
+        given = jax.tree.map(lambda leaf: jnp.asarray(leaf, clip.dtype), prior)
+        require((mode == 0) | (mode == given.mode), "A fitted prior has its own mode. Omit mode.")
+        require(jnp.isfinite(given.weights), "prior holds NaN: it was fitted to bad values.")
+    return Settings(
+        FitOptions(family, scales, max_steps),
+        None if isinstance(mode, str) else mode,
+        (null_weight - 1) / (2 if triangle else 1),
+        clip,
+        given,
+    )
+
+
+def check_values(r: Array, n: Array | None, se: Array | None) -> None:
+    """Check correlations and what is known of their precision."""
+    if n is None and se is None:
+        raise ValueError("Pass n, the number of observations behind each correlation, or se.")
+    require(
+        ~(jnp.abs(r) > 1 + eps(r) ** 0.25),
+        "r has values outside [-1, 1]. Pass correlations; cov2cor converts covariances.",
+    )
+    if n is not None:
+        require(jnp.isfinite(n) & (n >= 0), "n must hold finite counts that are not negative.")
+    if se is not None:
+        require(~(se < 0), "se has a negative entry. Use NaN or infinity for an unknown one.")
+
+
+def shrink(
+    r: Array, n: Array | None, se: Array | None, settings: Settings, inflation: float = 1.0
+) -> CorShrinkVector:
+    """Shrink a vector. ``inflation`` multiplies the variance that follows from ``n``."""
+    known = ~jnp.isnan(r) if n is None else ~jnp.isnan(r) & (n > 2)
+    if se is None:
+        assert n is not None
+        freedom = jnp.where(known, n - 1, 1)
+        se = jnp.sqrt(inflation * (1 / freedom + 2 / freedom**2))
+    exact = known & (se == 0)
+    informative = known & jnp.isfinite(se) & (se > 0)
+    r = jnp.where(known, r, 0)
+    z = fisher_z(r, settings.clip)
+    # With so vast an error the posterior is the prior; the lower limit keeps z²/s² in range.
+    vast = eps(r) ** -1.5
+    s = clip_values(jnp.where(informative, se, vast), eps(r), vast)
+    scores = Scores(jnp.where(informative, z, 0), s, informative)
+
+    if settings.prior is not None:
+        fit = PriorFit(settings.prior, jnp.array(True), jnp.int32(0))
+    elif settings.mode is not None:
+        fit = fit_prior(scores, settings.mode, settings.null_count, settings.fit)
+    else:
+        mode, finished = estimate_mode(scores, settings.null_count, settings.fit)
+        fit = fit_prior(scores, mode, settings.null_count, settings.fit)
+        fit = fit._replace(converged=fit.converged & finished)
+
+    post = posterior(scores, fit.prior)
+    at_mode = (z == fit.prior.mode).astype(z.dtype)
+    return CorShrinkVector(
+        cor=jnp.where(exact, r, jnp.tanh(post.z_mean)),
+        prior=fit.prior,
+        z_mean=jnp.where(exact, z, post.z_mean),
+        z_sd=jnp.where(exact, 0, post.z_sd),
+        lfdr=jnp.where(exact, at_mode, post.lfdr),
+        lfsr=jnp.where(exact, at_mode, post.lfsr),
+        loglik=jnp.sum(post.loglik),
+        converged=fit.converged,
+        steps=fit.steps,
+    )

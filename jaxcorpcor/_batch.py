@@ -1,0 +1,261 @@
+"""Many datasets through one estimator: in bounded memory, on every local device."""
+
+import contextlib
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ._compiled import isolated
+from ._inputs import check_count, is_traced, to_array, warn_if_narrowed
+from ._numerics import map_blocks
+from ._progress import ProgressBar
+
+T = TypeVar("T")
+
+# A CPU chunk is long enough to hide the cost of a call, and short enough to stay in the cache.
+_CPU_CHUNK_BYTES = 2**22
+_MAX_CHUNK = 4096
+_ASSUMED_DEVICE_BYTES = 2**32
+_ALIGNMENT = 64  # JAX takes a host buffer that is aligned like this without copying it
+_LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
+
+
+class _Plan(NamedTuple):
+    """What tracing ``fn`` on one dataset shows."""
+
+    result: Any
+    io_bytes: int
+    largest_bytes: int
+    batches_lapack: bool
+    closes_over_tracers: bool
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for param in equation.params.values():
+            for inner in param if isinstance(param, tuple) else (param,):
+                inner = getattr(inner, "jaxpr", inner)
+                if isinstance(inner, Jaxpr):
+                    yield from _equations(inner)
+
+
+def _nbytes(shaped: Any) -> int:
+    return math.prod(shaped.shape) * shaped.dtype.itemsize
+
+
+def _plan(fn: Callable[[Any], Any], item: Any) -> _Plan:
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(item)
+    equations = list(_equations(closed.jaxpr))
+    io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
+    sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
+    batches_lapack = any(
+        e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
+        for e in equations
+    )
+    return _Plan(result, io_bytes, max(sizes, default=0), batches_lapack, is_traced(closed.consts))
+
+
+def _default_chunk(plan: _Plan, device: Any) -> int:
+    """Datasets per device and call. It ignores their number, so one compilation serves any."""
+    if device.platform == "cpu":
+        return min(max(_CPU_CHUNK_BYTES // max(plan.io_bytes, 1), 1), 256)
+    limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+    # Two chunks are in flight, and a dozen temporaries of the largest size may be alive at once.
+    fitting = limit // 2 // max(2 * plan.io_bytes + 12 * plan.largest_bytes, 1)
+    return min(1 << max(fitting.bit_length() - 1, 0), _MAX_CHUNK)
+
+
+def _one_by_one(fn: Callable[[Any], Any], chunk: Any, count: Array) -> Any:
+    """The first ``count`` datasets of a chunk in turn, which is what suits a CPU."""
+    size = len(jax.tree.leaves(chunk)[0])
+
+    def item(i: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), chunk)
+
+    def step(i: Array, results: Any) -> Any:
+        return jax.tree.map(lambda all_, one: all_.at[i].set(one), results, fn(item(i)))
+
+    shapes = jax.eval_shape(fn, item(0))
+    empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, count[0], step, empty)
+
+
+@functools.lru_cache(maxsize=32)
+def _program(fn: Callable[[Any], Any], devices: tuple, wide: bool) -> tuple[Any, Any]:
+    """The compiled function of a chunk and each device's count, and where its input goes."""
+
+    def run_chunk(chunk: Any, count: Array) -> Any:
+        return jax.vmap(fn)(chunk) if wide else _one_by_one(fn, chunk, count)
+
+    if len(devices) == 1:
+        return jax.jit(run_chunk), devices[0]
+    mesh, split = Mesh(np.array(devices), ("datasets",)), PartitionSpec("datasets")
+    sharded = jax.shard_map(run_chunk, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(sharded), NamedSharding(mesh, split)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _chunk_of(x: Any, start: int, size: int) -> Any:
+    """Rows of ``x`` in the dtype that JAX will use, filled up with copies of the last."""
+    if isinstance(x, Array):
+        return jnp.take(x, start + jnp.arange(size), axis=0, mode="clip")
+    part = _converted(x[start : start + size])
+    if part.ndim > 2:
+        warn_if_narrowed("xs", part, axis=1)
+    if len(part) < size:
+        part = np.concatenate([part, np.repeat(part[-1:], size - len(part), axis=0)])
+    return part
+
+
+def _converted(part: Any) -> np.ndarray:
+    """Flags and indices stay as they are; everything else becomes float, with NaN for missing."""
+    if type(part) in (np.ndarray, np.memmap) and part.dtype.kind in "biu":
+        fits = part.size == 0 or np.can_cast(part.dtype, jax.dtypes.canonicalize_dtype(part.dtype))
+        if fits or np.max(np.abs(part)) < 2**31:
+            return np.asarray(part)
+        raise ValueError("xs holds integers beyond 32 bits. Convert them to floating point.")
+    return to_array("xs", part)
+
+
+def _lanes(plan: _Plan, devices: tuple) -> int:
+    """How many chunks are under way at once."""
+    if devices[0].platform != "cpu":
+        return 2  # one is transferred while the other is computed
+    # A batched LAPACK call waits for XLA's thread pool from within it, and several at once can
+    # wait for each other forever.
+    if plan.batches_lapack or len(devices) > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, 2**31 // max(plan.io_bytes + 12 * plan.largest_bytes, 1)), 1)
+
+
+def _local_devices(plan: _Plan) -> tuple:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is not None and not isinstance(chosen, str):
+        return (chosen,)
+    devices = tuple(jax.local_devices(backend=chosen))
+    return devices[:1] if devices[0].platform == "cpu" and plan.batches_lapack else devices
+
+
+def _run(
+    fn: Callable[[Any], Any], xs: Any, plan: _Plan, chunk_size: int | None, advance: Callable
+) -> Any:
+    devices = _local_devices(plan)
+    on_cpu = devices[0].platform == "cpu"
+    total = len(jax.tree.leaves(xs)[0])
+    each = -(-chunk_size // len(devices)) if chunk_size else _default_chunk(plan, devices[0])
+    size = each * len(devices)
+    program, placement = _program(fn, devices, not on_cpu)
+    if on_cpu:
+        xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
+    results = jax.tree.map(lambda s: _aligned_empty((total, *s.shape), s.dtype), plan.result)
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    launch = contextlib.nullcontext() if len(devices) == 1 else threading.Lock()
+
+    def run_chunk(start: int) -> None:
+        count = min(size, total - start)
+        counts = np.clip(count - each * np.arange(len(devices)), 0, each).astype(np.int32)
+        # A context manager's setting does not reach other threads by itself.
+        with jax.enable_x64(double):
+            chunk = jax.tree.map(lambda x: _chunk_of(x, start, size), xs)
+            arguments = jax.device_put((chunk, counts), placement)
+            with launch:
+                done = program(*arguments)
+        for target, part in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
+            target[start : start + count] = np.asarray(part)[:count]
+        advance(count)
+
+    starts = range(0, total, size)
+    pool = ThreadPoolExecutor(_lanes(plan, devices))
+    try:
+        list(pool.map(run_chunk, starts))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    if on_cpu or all(isinstance(x, Array) for x in jax.tree.leaves(xs)):
+        return jax.device_put(results)
+    return results
+
+
+def _is_plain_array(x: Any) -> bool:
+    return isinstance(x, Array) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _item_type(x: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(x, Array):
+        return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+    return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(_converted(x[:0]).dtype))
+
+
+def _as_batch(xs: Any) -> Any:
+    """A pytree of sliceable arrays with one leading length. Nothing large is read."""
+
+    def leaf(x: Any) -> Any:
+        if isinstance(x, list):
+            return to_array("xs", [to_array("xs", item) for item in x])
+        return x if hasattr(x, "shape") and not hasattr(x, "iloc") else to_array("xs", x)
+
+    xs = jax.tree.map(leaf, xs, is_leaf=lambda x: isinstance(x, list))
+    shapes = [x.shape for x in jax.tree.leaves(xs)]
+    if () in shapes or len({shape[0] for shape in shapes}) != 1:
+        raise ValueError(
+            f"xs must hold arrays with one dataset per index of the first axis, but the shapes "
+            f"are {shapes}. Close over whatever the datasets share."
+        )
+    return xs
+
+
+def batched(
+    fn: Callable[[Any], T], xs: Any, *, chunk_size: int | None = None, progress: bool = False
+) -> T:
+    """``jax.vmap(fn)(xs)``, a chunk at a time, on every local device and CPU core.
+
+    Args:
+        fn: Any JAX function of one dataset. As with ``jax.jit``, it is compiled once per function
+            object and dataset shape, whatever the number of datasets. Return only the fields
+            that you need: the rest is then neither computed nor stored.
+        xs: An array with one dataset per index of the first axis, or a tuple or dict of them.
+            NumPy arrays, memory maps and Zarr arrays are read a chunk at a time.
+        chunk_size: Datasets per call. By default it is chosen for the device.
+        progress: Show a progress bar on standard error.
+
+    A dataset with bad values gets NaN and a false ``converged``, and harms no other. On an
+    accelerator, host input gives NumPy results, since they may not fit on the device. Under
+    ``jit`` or ``grad`` the chunks become a loop on one device, without a progress bar.
+
+    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 5)
+    >>> jc.batched(lambda x: jc.corshrink_data(x).cor, genes.x).shape
+    (5, 53, 53)
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, not a {type(fn).__name__}: batched(fn, xs).")
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size, 1)
+    xs = _as_batch(xs)
+    plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs))
+    if plan.closes_over_tracers or is_traced((xs, lax.add(0, 0))):
+        device = jax.local_devices()[0]
+        width = chunk_size or (1 if device.platform == "cpu" else _default_chunk(plan, device))
+        arrays = jax.tree.map(
+            lambda x: x if isinstance(x, Array) else jnp.asarray(_converted(x[:])), xs
+        )
+        return isolated(map_blocks)(fn, arrays, width)
+    with ProgressBar(len(jax.tree.leaves(xs)[0]), enabled=progress) as bar:
+        return _run(fn, xs, plan, chunk_size, bar.advance)
