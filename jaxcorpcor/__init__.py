@@ -1,0 +1,103 @@
+"""Covariance and correlation matrices from too little data, in JAX."""
+
+from . import simulate
+from ._adaptive.across import CorShrinkAcross, corshrink_across
+from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matrix, corshrink_vector
+from ._adaptive.families import Prior
+from ._adaptive.shrink import CorShrinkVector
+from ._batch import batched
+from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
+from ._linalg.nearest import nearest_correlation
+from ._linalg.svd import fast_svd, pseudoinverse, rank_condition
+from ._linalg.triangle import sm2vec, sm_index, vec2sm
+from ._sample.bootstrap import bootstrap_se
+from ._sample.convert import (
+    cor2pcor,
+    cov2cor,
+    decompose_cov,
+    decompose_invcov,
+    pcor2cor,
+    rebuild_cov,
+    rebuild_invcov,
+)
+from ._sample.moments import wt_moments, wt_scale, wt_var
+from ._sample.ranks import rank_inverse_normal
+from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
+from ._shrinkage.estimators import (
+    cor_shrink,
+    cov_shrink,
+    crossprod_powcor_shrink,
+    invcor_shrink,
+    invcov_shrink,
+    pcor_shrink,
+    powcor_shrink,
+    pvar_shrink,
+    var_shrink,
+)
+from ._shrinkage.fit import ShrinkageFit, shrinkage_fit
+from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
+from ._sparse.linear import ledoit_wolf, oas
+from ._sparse.penalized import graphical_lasso, pdsce, threshold_cor
+from ._sparse.selection import correlation_matrix_distance, cross_validate_penalty
+from ._version import __version__
+
+__all__ = [
+    "CorShrinkAcross",
+    "CorShrinkMatrix",
+    "CorShrinkVector",
+    "Prior",
+    "ShrinkageFit",
+    "__version__",
+    "batched",
+    "bootstrap_se",
+    "cor",
+    "cor2pcor",
+    "cor_shrink",
+    "correlation_matrix_distance",
+    "corshrink_across",
+    "corshrink_data",
+    "corshrink_matrix",
+    "corshrink_vector",
+    "cosine_similarity",
+    "cov",
+    "cov2cor",
+    "cov_shrink",
+    "cross_validate_penalty",
+    "crossprod_powcor_shrink",
+    "decompose_cov",
+    "decompose_invcov",
+    "estimate_lambda",
+    "estimate_lambda_var",
+    "fast_svd",
+    "graphical_lasso",
+    "invcor_shrink",
+    "invcov_shrink",
+    "is_positive_definite",
+    "ledoit_wolf",
+    "make_positive_definite",
+    "mpower",
+    "nearest_correlation",
+    "oas",
+    "pair_counts",
+    "pcor2cor",
+    "pcor_shrink",
+    "pdsce",
+    "powcor_shrink",
+    "pseudoinverse",
+    "pvar_shrink",
+    "rank_condition",
+    "rank_inverse_normal",
+    "rebuild_cov",
+    "rebuild_invcov",
+    "shrinkage_fit",
+    "simulate",
+    "sm2vec",
+    "sm_index",
+    "threshold_cor",
+    "var",
+    "var_shrink",
+    "vec2sm",
+    "wt_moments",
+    "wt_scale",
+    "wt_var",
+]

@@ -1,0 +1,1 @@
+"""The estimators that CorShrink is compared with, and the tools to compare them."""

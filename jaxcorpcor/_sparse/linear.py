@@ -1,0 +1,54 @@
+"""Shrinkage of the covariance towards a multiple of the identity."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Sample, compiled
+from .._numerics import add_diagonal, mm, symmetrize
+from .._sample.moments import standardize
+from .._shrinkage.intensity import noise_fraction
+
+
+class LinearShrinkage(NamedTuple):
+    """``cov = (1 - shrinkage) S + shrinkage · mean(diag S) I``, where S has denominator n."""
+
+    cov: Array
+    shrinkage: Array
+
+
+def _sample_cov(x: Array) -> tuple[Array, Array, Array]:
+    """Centred data and their covariance, in a unit that keeps fourth powers in range."""
+    data = standardize(x, None)
+    unit = lax.stop_gradient(jnp.max(data.sd))
+    unit = jnp.where(unit > 0, unit, 1)
+    centered = data.centered / unit
+    return centered, symmetrize(mm(centered.T, centered)) / len(x), unit
+
+
+def _distance_to_target(s: Array) -> Array:
+    return jnp.sum(add_diagonal(s, -jnp.trace(s) / len(s)) ** 2)
+
+
+def _shrunk(s: Array, unit: Array, noise: Array, total: Array) -> LinearShrinkage:
+    # With one variable the target is the sample variance itself.
+    shrinkage = noise_fraction(noise, total) * float(len(s) > 1)
+    cov = add_diagonal((1 - shrinkage) * s, shrinkage * jnp.trace(s) / len(s))
+    return LinearShrinkage(cov * unit * unit, shrinkage)
+
+
+@compiled
+def ledoit_wolf(x: Sample) -> LinearShrinkage:
+    """The estimator of Ledoit and Wolf (2004) for complete data (n, p), as in scikit-learn."""
+    centered, s, unit = _sample_cov(x)
+    noise = (jnp.mean(jnp.sum(centered**2, axis=1) ** 2) - jnp.sum(s**2)) / len(x)
+    return _shrunk(s, unit, noise, _distance_to_target(s))
+
+
+@compiled
+def oas(x: Sample) -> LinearShrinkage:
+    """Oracle approximating shrinkage (Chen et al. 2010) for complete data, as in scikit-learn."""
+    _, s, unit = _sample_cov(x)
+    noise = jnp.sum(s**2) + jnp.trace(s) ** 2
+    return _shrunk(s, unit, noise, (len(x) + 1) * _distance_to_target(s))

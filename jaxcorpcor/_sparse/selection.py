@@ -1,0 +1,94 @@
+"""Comparing estimates, and choosing a penalty by cross-validation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Data, Number, Sample, compiled, isolated, require, require_finite
+from .._inputs import check_count, check_matrix, check_shape, choose
+from .._linalg.inverse import spd_inverse
+from .._numerics import mm
+from .._sample.moments import standardize
+from .._shrinkage.estimators import cor_shrink
+
+
+class CrossValidation(NamedTuple):
+    """The best penalty, and the mean held-out loss of each; infinite where a fit failed."""
+
+    penalty: Array
+    losses: Array
+
+
+@compiled
+def correlation_matrix_distance(a: Data, b: Data) -> Array:
+    """1 - ⟨a, b⟩ / (‖a‖ ‖b‖): 0 for matrices equal up to scale (Herdin et al. 2005)."""
+    check_matrix("a", a)
+    check_shape("b", b, a.shape)
+
+    def direction(name: str, m: Array) -> Array:
+        require_finite(name, m)
+        require(jnp.any(m != 0), f"{name} is all zeros, so it has no direction to compare.")
+        m = m / lax.stop_gradient(jnp.max(jnp.abs(m)))
+        return m / jnp.sqrt(jnp.sum(m**2))
+
+    # The same quantity as a sum of squares, which keeps its digits when it is small.
+    return jnp.sum((direction("a", a) - direction("b", b)) ** 2) / 2
+
+
+@compiled
+def cross_validate_penalty(
+    estimator: Callable[[Array, Array], Any],
+    x: Sample,
+    penalties: Number,
+    *,
+    folds: int = 5,
+    loss: str = "frobenius",
+) -> CrossValidation:
+    """Choose the penalty for ``estimator(cor(x), penalty)`` by cross-validation.
+
+    Args:
+        estimator: :func:`threshold_cor`, :func:`graphical_lasso`, :func:`pdsce`, or any JAX
+            function of a correlation matrix and a penalty that returns a matrix or has a ``cov``.
+        x: Complete data of shape (n, p). Row i is held out in fold i mod ``folds``.
+        penalties: A vector of candidates.
+        folds: The number of folds.
+        loss: With S the second moments of the standardised held-out rows, ``"frobenius"`` is
+            ‖Σ - S‖² and ``"likelihood"``, the choice for a precision, log det Σ + tr(Σ⁻¹S).
+
+    >>> truth = jc.simulate.correlation_structure("hub", 20)
+    >>> x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 50)
+    >>> best = jc.cross_validate_penalty(jc.threshold_cor, x, [0.1, 0.9]).penalty
+    >>> print(best.round(1))
+    0.1
+    """
+    check_count("folds", folds, 2)
+    loss = choose("loss", loss, ("frobenius", "likelihood"))
+    if penalties.ndim != 1 or penalties.size == 0:
+        raise ValueError(f"penalties must be a non-empty vector but has shape {penalties.shape}.")
+    require(
+        jnp.isfinite(penalties) & (penalties >= 0), "penalties must be finite and not negative."
+    )
+    z = standardize(x, None, min_rows=max(folds, 4)).z
+
+    def fold_losses(fold: Array) -> Array:
+        held = (jnp.arange(len(z), dtype=jnp.int32) % folds == fold).astype(z.dtype)
+        r = isolated(cor_shrink)(z, lam=0, w=1 - held)
+        s = mm(z.T * held[None, :], z) / jnp.sum(held)
+
+        def score(penalty: Array) -> Array:
+            result = isolated(estimator)(r, penalty)
+            cov = getattr(result, "cov", result)
+            if loss == "frobenius":
+                value = jnp.sum((cov - s) ** 2)
+            else:
+                inverse, logdet = spd_inverse(cov)
+                value = logdet + jnp.sum(inverse * s)
+            return jnp.where(getattr(result, "converged", True) & ~jnp.isnan(value), value, jnp.inf)
+
+        return lax.map(score, penalties)
+
+    losses = jnp.mean(lax.map(fold_losses, jnp.arange(folds, dtype=jnp.int32)), axis=0)
+    require(jnp.isfinite(losses).any(), "Every penalty failed in some fold. Try larger penalties.")
+    return CrossValidation(penalties[jnp.argmin(losses)], losses)

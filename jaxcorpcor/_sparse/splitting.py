@@ -1,0 +1,137 @@
+"""One solver for the graphical lasso and PDSCE: Douglas-Rachford splitting, Anderson-accelerated.
+
+Both minimise  a/2 ‖X‖² - ⟨B, X⟩ - τ log det X + Σ penalty·|X|  over positive definite X. The
+proximal map of the smooth part acts on eigenvalues, and that of the penalty is a soft threshold.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.cg import implicit_solve
+from .._linalg.inverse import spd_inverse
+from .._linalg.spectral import compose, spectrum
+from .._numerics import add_diagonal, divide, eps, first_order_only, mm, select, symmetrize
+
+_MEMORY = 10
+_RETUNE_EVERY = 50
+
+
+class Problem(NamedTuple):
+    """The coefficients of the objective; ``b`` and ``penalty`` are symmetric matrices."""
+
+    a: Array
+    b: Array
+    tau: Array
+    penalty: Array
+
+
+class Solution(NamedTuple):
+    """The minimiser, with exact zeros, and how the solver fared."""
+
+    x: Array
+    converged: Array
+    steps: Array
+
+
+class _Point(NamedTuple):
+    v: Array
+    sparse: Array
+    residual: Array
+    eigenvalues: Array
+    violation: Array  # of the optimality conditions at the sparse iterate, to first order
+
+
+def soft_threshold(x: Array, threshold: Array) -> Array:
+    """Move ``x`` towards 0 by ``threshold``, stopping there."""
+    return jnp.where(jnp.abs(x) >= threshold, x - jnp.sign(x) * threshold, 0)
+
+
+def _evaluate(problem: Problem, v: Array, rho: Array) -> _Point:
+    sparse = soft_threshold(v, problem.penalty / rho)
+    t, vectors = spectrum(problem.b + rho * (2 * sparse - v))
+    # The positive root of (a + ρ)x² - tx - τ, in the form that does not cancel.
+    total = jnp.sqrt(t**2 + 4 * (problem.a + rho) * problem.tau) + jnp.abs(t)
+    x = jnp.where(t > 0, total / (2 * (problem.a + rho)), 2 * problem.tau / total)
+    residual = symmetrize(compose(vectors, x)) - sparse
+    inverse = compose(vectors, 1 / x)
+    violation = (problem.a + rho) * residual + problem.tau * mm(mm(inverse, residual), inverse)
+    return _Point(v, sparse, residual, x, jnp.max(jnp.abs(violation)))
+
+
+def _solve(problem: Problem, max_steps: Array) -> Solution:
+    b = problem.b
+
+    tolerance = 1e-9 if b.dtype.itemsize == 8 else 1e-5
+
+    def converged(point: _Point) -> Array:
+        """Whether the optimality conditions hold, or the residual is down to rounding."""
+        noise = 4 * eps(b) * jnp.maximum(point.eigenvalues[-1], jnp.max(jnp.abs(point.v)))
+        return (point.violation <= tolerance) | (jnp.max(jnp.abs(point.residual)) <= noise)
+
+    def unfinished(state: Any) -> Array:
+        point, *_, steps = state
+        return ~converged(point) & jnp.isfinite(point.residual).all() & (steps < max_steps)
+
+    def step(state: Any) -> Any:
+        point, rho, moves, changes, steps = state
+        gram = mm(changes, changes.T)
+        ridge = eps(b) ** 0.65 * jnp.diagonal(gram) + (jnp.diagonal(gram) == 0).astype(b.dtype)
+        factor = jnp.linalg.cholesky(add_diagonal(gram, ridge))
+        mix = jax.scipy.linalg.cho_solve((factor, True), mm(changes, point.residual.ravel()))
+        v = symmetrize(point.v + point.residual - mm(mix, moves).reshape(b.shape))
+
+        # ρ should match the typical curvature. Changing it keeps the primal and dual iterates.
+        curvature = problem.a + 4 * problem.tau / point.eigenvalues**2
+        ideal = jnp.exp(jnp.mean(jnp.log(curvature)))
+        retune = (steps % _RETUNE_EVERY == 5) & (jnp.abs(jnp.log(ideal / rho)) > 0.5)
+        v = jnp.where(retune, point.sparse + (point.v - point.sparse) * rho / ideal, v)
+        rho = jnp.where(retune, ideal, rho)
+        trial = _evaluate(problem, v, rho)
+
+        # A plain step never raises the residual, so a mixed step that does is dropped.
+        plain = ~jnp.any(changes != 0)
+        accepted = plain | (jnp.sum(trial.residual**2) <= jnp.sum(point.residual**2))
+        change = (trial.residual - point.residual).ravel()
+        keep = accepted & ~retune
+        moves = jnp.where(keep, jnp.vstack([(v - point.v).ravel() + change, moves[:-1]]), 0)
+        changes = jnp.where(keep, jnp.vstack([change, changes[:-1]]), 0)
+        return select(accepted | retune, trial, point), rho, moves, changes, steps + 1
+
+    rho = jnp.ones((), b.dtype)
+    history = jnp.zeros((_MEMORY, b.size), b.dtype)
+    start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history, history)
+    point, *_, steps = lax.while_loop(unfinished, step, (*start, jnp.int32(0)))
+    definite = jnp.all(jnp.diagonal(jnp.linalg.cholesky(point.sparse)) > 0)
+    return Solution(point.sparse, converged(point) & definite, steps)
+
+
+@jax.custom_jvp
+def minimize(problem: Problem, max_steps: Array) -> Solution:
+    """The minimiser. Its derivative holds the pattern of zeros fixed."""
+    return _solve(problem, max_steps)
+
+
+@minimize.defjvp
+def _minimize_jvp(primals: Any, tangents: Any) -> Any:
+    problem, max_steps = first_order_only(primals, primals)
+    change = tangents[0]
+    solution = _solve(problem, max_steps)
+    x, inverse = solution.x, spd_inverse(solution.x)[0]
+    free = (x != 0) | (problem.penalty == 0)
+
+    def restricted(m: Array) -> Array:
+        return jnp.where(free, symmetrize(m), 0)
+
+    def hessian(h: Array) -> Array:
+        h = restricted(h)
+        return restricted(problem.a * h + problem.tau * mm(mm(inverse, h), inverse))
+
+    d = jnp.diagonal(inverse)
+    scale = divide(1.0, problem.a + problem.tau * d[:, None] * d[None, :])
+    pushed = change.b - change.a * x + change.tau * inverse - change.penalty * jnp.sign(x)
+    dx = implicit_solve(hessian, restricted(pushed), lambda r: scale * r, 20 * x.size)
+    none = jnp.zeros((), jax.dtypes.float0)
+    return solution, Solution(restricted(dx), none, none)
