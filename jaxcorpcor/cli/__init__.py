@@ -1,0 +1,52 @@
+"""The ``jaxcorpcor`` command. Its flags are public; its Python modules are not."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._version import __version__
+from . import _demo, _estimate, _genes
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxcorpcor", description="Covariance and correlation matrices from too little data."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in (("demo", _demo), ("estimate", _estimate), ("genes", _genes)):
+        # Abbreviated flags would stop working as soon as a similar flag was added.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.add_argument(
+            "--dtype", choices=("float64", "float32"), default="float64", help="default: float64"
+        )
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    print(f"jaxcorpcor: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(), jax.enable_x64(args.dtype == "float64"):
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            args.run(args)
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        print(f"jaxcorpcor: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jaxcorpcor: interrupted", file=sys.stderr)
+        return 130
+    return 0

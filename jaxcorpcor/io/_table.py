@@ -1,0 +1,219 @@
+"""Labelled tables of numbers in delimited text."""
+
+import csv
+import io
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import choose
+from ._numbers import is_number, is_text, parse_numbers
+from ._text import PathLike, read_text
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_ID_NAMES = re.compile(
+    r"(row|row.?names?|index|names?|sample|donor|subject|patient|unnamed: 0|(.*[ _.])?id)", re.I
+)
+
+
+class Table(NamedTuple):
+    """``values`` is (n, p) float64 with NaN for missing; ``rows`` is None without row names."""
+
+    values: np.ndarray
+    columns: list[str]
+    rows: list[str] | None
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def _split(text: str, delimiter: str, *, strict: bool) -> list[_Line]:
+    reader = csv.reader(
+        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    lines, start = [], 1
+    try:
+        for cells in reader:
+            lines.append(_Line(start, [cell.strip() for cell in cells]))
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if strict and "expected after" in str(error):
+            return _split(text, delimiter, strict=False)
+        if strict:
+            raise ValueError(f"line {start}: a quote is never closed ({error}).") from None
+    return [line for line in lines if any(line.cells)]
+
+
+def _delimiter(text: str) -> str:
+    """The delimiter under which most of the opening cells are numbers."""
+
+    def score(delimiter: str) -> int:
+        lines = _split(text[: 2**20], delimiter, strict=False)[:100]
+        cells = [cell for line in lines if len(line.cells) > 1 for cell in line.cells]
+        return sum(map(is_number, cells))
+
+    return max(_DELIMITERS, key=score)
+
+
+def _without_title(lines: list[_Line], width: int) -> list[_Line]:
+    """Drop leading lines that are too short to be the header."""
+
+    def filled(line: _Line) -> int:
+        return sum(map(bool, line.cells))
+
+    for start, line in enumerate(lines[:-1]):
+        below = lines[start + 1].cells
+        header_below = len(below) > 1 and all(map(is_text, below[1:]))
+        words = is_text(line.cells[0]) and not any(map(is_number, line.cells[1:]))
+        is_title = (
+            line.cells[0].startswith("#") and len(line.cells) != width,
+            words and filled(line) < max(min(width - 1, len(line.cells) - 1), 2),
+            words and len(line.cells) < width - 1 and any(map(is_text, below[1:] or below)),
+            header_below and is_text(line.cells[0]) and filled(line) < sum(map(bool, below)),
+            header_below and is_text(line.cells[0]) and len(line.cells) < len(below),
+        )
+        if not any(is_title):
+            return lines[start:]
+    return lines[-1:]
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def _has_header(lines: list[_Line], width: int) -> bool:
+    first, body = lines[0].cells, lines[1:]
+    column = [line.cells[0] for line in body]
+    named_rows = all(map(is_text, column)) or _counts_rows(column)
+    if len(first) == width - 1 and named_rows:
+        return True
+    if any(map(is_text, first[1:])) or (is_text(first[0]) and not any(map(is_text, column))):
+        texts, numbers = sum(map(is_text, first[1:])), sum(map(is_number, first[1:]))
+        if texts < numbers and first[0] and not _ID_NAMES.fullmatch(first[0]):
+            raise ValueError(
+                f"line {lines[0].number} mixes numbers and text, so it may be a header or data. "
+                "Say which (--header or --no-header)."
+            )
+        return True
+    if named_rows and (first[0] == "" or _ID_NAMES.fullmatch(first[0])):
+        return True
+    whole = [all(cell.isdigit() for cell in line.cells[1:]) for line in lines]
+    if whole[0] and len(set(first)) == len(first) and sum(whole) == 1 and len(lines) > 3:
+        raise ValueError(
+            f"line {lines[0].number} alone holds whole numbers, so it may be a header or data. "
+            "Say which (--header or --no-header)."
+        )
+    return False
+
+
+def _has_row_names(corner: str | None, column: list[str]) -> bool:
+    if corner is not None and (corner == "" or _ID_NAMES.fullmatch(corner)):
+        return True
+    if sum(map(is_text, column)) > sum(map(is_number, column)):
+        return True
+    if _counts_rows(column):
+        warnings.warn(
+            "The first column counts the rows, and was read as data. If it names them, say so "
+            "(--row-names).",
+            stacklevel=4,
+        )
+    return False
+
+
+def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str | None) -> Table:
+    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
+    text = text[declared.end() :] if declared else text
+    delimiter = declared[1] if declared else _delimiter(text)
+    lines = _split(text, delimiter, strict=True)
+    if len(lines) < 2:
+        raise ValueError("there are fewer than two lines of data.")
+    # Delimiters at the end of a line add nothing beyond the widest line's last cell.
+    used = max(max(i for i, cell in enumerate(line.cells) if cell) for line in lines) + 1
+    lines = [_Line(line.number, line.cells[:used]) for line in lines]
+    width = Counter(len(line.cells) for line in reversed(lines)).most_common(1)[0][0]
+    if width < 2:
+        raise ValueError("found one column. Separate columns by commas, tabs or semicolons.")
+    lines = _without_title(lines, width)
+    has_header = _has_header(lines, width) if header is None else header
+    body = lines[1:] if has_header else lines
+    names = lines[0].cells if has_header else None
+    if names is not None and len(names) == width - 1 and row_names is not False:
+        names = ["", *names]
+    for line in body if names is None else [_Line(lines[0].number, names), *body]:
+        if len(line.cells) != width:
+            raise ValueError(
+                f"line {line.number} has {len(line.cells)} fields but most lines have {width}. "
+                "Write NA for a missing value, and quote labels that hold the delimiter."
+            )
+    if not body:
+        raise ValueError("there is a header but no data.")
+
+    # A column with neither a name nor a value is only layout.
+    kept = [j for j in range(width) if (names and names[j]) or any(line.cells[j] for line in body)]
+    first = [line.cells[kept[0]] for line in body]
+    if row_names is None:
+        row_names = _has_row_names(names[kept[0]] if names else None, first)
+    kept = kept[1:] if row_names else kept
+    columns = [names[j] if names else f"V{k + 1}" for k, j in enumerate(kept)]
+
+    def where(index: int) -> str:
+        return f"line {body[index // len(kept)].number}, column {columns[index % len(kept)]!r}"
+
+    numbers = parse_numbers(
+        [line.cells[j] for line in body for j in kept], delimiter, decimal, where
+    )
+    return Table(np.array(numbers).reshape(len(body), -1), columns, first if row_names else None)
+
+
+def read_table(
+    path: PathLike,
+    *,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read a table of numbers, detecting its encoding, delimiter, title, header and row names.
+
+    The keywords settle what detection cannot; an ambiguous file raises ``ValueError`` with the
+    line and the cause. The rules are in docs/files.md.
+    """
+    if decimal is not None:
+        choose("decimal", decimal, (".", ","))
+    text = read_text(path, encoding)
+    try:
+        return _parse(text, header, row_names, decimal)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _inert(label: str) -> str:
+    """A label that a spreadsheet will not run as a formula."""
+    risky = label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
+    return f"'{label}" if risky and not is_number(label) else label
+
+
+def write_matrix(path: PathLike, matrix: np.ndarray, labels: Sequence[str]) -> None:
+    """Write a square matrix as CSV with labels on both axes, whole or not at all."""
+    target = Path(path)
+    direct = target.exists() and not target.is_file()  # such as /dev/stdout
+    scratch = target if direct else target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    quoted = ['"' + _inert(label).replace('"', '""') + '"' for label in labels]
+    try:
+        with open(scratch, "w", encoding="utf-8", newline="") as file:
+            file.write(",".join(['""', *quoted]) + "\n")
+            for label, row in zip(quoted, matrix, strict=True):
+                file.write(",".join([label, *("NA" if v != v else str(v) for v in row)]) + "\n")
+        if not direct:
+            os.replace(scratch, target)
+    finally:
+        if not direct:
+            scratch.unlink(missing_ok=True)

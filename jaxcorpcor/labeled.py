@@ -1,0 +1,189 @@
+"""pandas or xarray in, the same labels out. Needs the ``labeled`` extra.
+
+``labeled.apply(jaxcorpcor.cor_shrink, frame)`` works for any estimator, and
+``labeled.cor_shrink(frame)`` is short for it.
+
+Every axis of an argument or result has a letter, as in einsum: n for rows, p for variables, q for
+the columns of a second table, g for datasets. The first labelled axis with a letter sets its
+labels; later ones are reordered to match, and results take theirs from the letter.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+import jaxcorpcor as jc
+
+from ._extras import needs_extra
+
+with needs_extra("labeled"):
+    import pandas as pd
+    import xarray as xr
+
+__all__ = ["apply"]
+
+# The alternatives, told apart by rank, for an argument, a result ("->") or a result's field.
+_ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
+_DEFAULT = "p pp gpp"
+_SAME_SHAPE = {"->": "n np gnp"}
+_RECTANGLE = {"m": "np", "->": "pn", "d": "-", "u": "n-", "v": "p-"}
+_APPLIED = {"y": "p pq", "->": "p pq"}
+_PER_ROW = {"x": "p np", "->": "n"}
+_EXCEPTIONS: dict[str, dict[str, str]] = {
+    **dict.fromkeys(("wt_scale", "rank_inverse_normal"), _SAME_SHAPE),
+    **dict.fromkeys(("pseudoinverse", "fast_svd", "rank_condition"), _RECTANGLE),
+    **dict.fromkeys(("crossprod_powcor_shrink", "apply_power", "solve"), _APPLIED),
+    **dict.fromkeys(("mahalanobis", "log_prob"), _PER_ROW),
+    **{name: {"->": "- --"} for name in ("sm2vec", "sm_index", "vec2sm")},
+    "whiten": {"x": "p np", "->": "p np"},
+    "sample": {"->": "-p"},
+    "cosine_similarity": {"a": "p np", "b": "p qp"},
+    "cross_validate_penalty": {"penalties": "q", "losses": "q"},
+    "corshrink_across": {"converged": "g", "steps": "g"},
+}
+
+_Axes = dict[str, tuple[Any, pd.Index]]  # by letter: the name of the dimension, and its labels
+
+
+def _is_labeled(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pd.Series | xr.DataArray)
+
+
+def _letters(alternatives: str, rank: int) -> str | None:
+    return next((letters for letters in alternatives.split() if len(letters) == rank), None)
+
+
+def _strip(name: str, value: Any, alternatives: str, axes: _Axes) -> Any:
+    """Record or match the labels of an argument, and return it in the agreed order."""
+    is_xarray = isinstance(value, xr.DataArray)
+    for axis, letter in enumerate(_letters(alternatives, value.ndim) or ""):
+        dim = value.dims[axis] if is_xarray else value.axes[axis].name
+        labels = value.get_index(dim) if is_xarray else value.axes[axis]
+        known = axes.setdefault(letter, (dim, labels))[1]
+        if known.equals(labels):
+            continue
+        order = labels.get_indexer(known) if labels.is_unique and known.is_unique else [-1]
+        if len(labels) != len(known) or min(order) < 0:
+            raise ValueError(
+                f"The labels on axis {axis} of {name} ({list(labels[:3])}, ...) do not match "
+                f"{list(known[:3])}, .... Align them, or pass {name} as a plain array."
+            )
+        value = value.isel({dim: order}) if is_xarray else value.take(order, axis=axis)
+    return value.values if is_xarray else value
+
+
+@dataclasses.dataclass(frozen=True)
+class _Labeler:
+    axes: _Axes
+    rules: dict[str, str]
+    as_xarray: bool
+    batch: str = ""
+
+    def result(self, value: Any, field: str = "->") -> Any:
+        if isinstance(value, tuple) and hasattr(value, "_fields"):
+            return type(value)(*map(self.result, value, value._fields))
+        if isinstance(value, jc.ShrinkageFit | jc.CorShrinkAcross):
+            return _LabeledResult(value, self)
+        if not isinstance(value, Array | np.ndarray):
+            return value
+        rule = self.rules.get(field, self.rules.get("->", _DEFAULT))
+        letters = self.batch + (_letters(rule, value.ndim - len(self.batch)) or "")
+        if value.ndim == 0 or len(letters) != value.ndim or not set(letters) & set(self.axes):
+            return value
+        return self._array(np.array(value), letters)
+
+    def _array(self, value: np.ndarray, letters: str) -> Any:
+        axes = [self.axes.get(letter, (None, None)) for letter in letters]
+        if any(a[1] is not None and len(a[1]) != n for a, n in zip(axes, value.shape, strict=True)):
+            return value
+        if not self.as_xarray:
+            kind = pd.Series if value.ndim == 1 else pd.DataFrame
+            return kind(value, *(labels for _, labels in axes))
+        names = [f"dim_{i}" if dim is None else dim for i, (dim, _) in enumerate(axes)]
+        dims = [
+            f"{name}_{'ab'[name in names[:i]]}" if names.count(name) > 1 else name
+            for i, name in enumerate(names)
+        ]
+        coords = {d: a[1].to_numpy() for d, a in zip(dims, axes, strict=True) if a[1] is not None}
+        return xr.DataArray(value, coords, dims)
+
+
+class _LabeledResult:
+    """A fit whose attributes and methods give labelled arrays."""
+
+    def __init__(self, result: Any, labeler: _Labeler) -> None:
+        self._result, self._labeler = result, labeler
+
+    def __repr__(self) -> str:
+        return f"labeled {self._result!r}"
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(self._result, name)
+        if not inspect.ismethod(value):
+            return self._labeler.result(value, name)
+        variables = {k: v for k, v in self._labeler.axes.items() if k == "p"}
+        return lambda *args, **kwargs: _call(
+            value, args, kwargs, variables, self._labeler.as_xarray
+        )
+
+
+def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
+    axes = dict(axes)
+    name = getattr(getattr(fn, "func", fn), "__name__", "")
+    rules = _EXCEPTIONS.get(name, {})
+    bound = inspect.signature(fn).bind(*args, **kwargs)
+    given = bound.arguments
+    first = next(iter(given), None)
+    # Results have the axes of the two operands that are tables rather than vectors.
+    if name in ("cor", "cov", "var", "pair_counts") and given.get("y") is not None:
+        rules = {"->": "p" * (np.ndim(given["x"]) > 1) + "q" * (np.ndim(given["y"]) > 1)}
+    elif name == "cosine_similarity":
+        second = ("a", "n") if given.get("b") is None else ("b", "q")
+        out = "n" * (np.ndim(given["a"]) > 1) + second[1] * (np.ndim(given[second[0]]) > 1)
+        rules = rules | {"->": out}
+    # The first argument of a function that is not ours is taken to be the data.
+    arguments = _ARGUMENTS | ({} if name in dir(jc) or not first else {first: _ARGUMENTS["x"]})
+    for key, value in given.items():
+        if _is_labeled(value):
+            as_xarray |= isinstance(value, xr.DataArray)
+            given[key] = _strip(key, value, rules.get(key, arguments.get(key, _DEFAULT)), axes)
+    if "g" not in axes or name == "corshrink_across" or first is None:
+        return _Labeler(axes, rules, as_xarray).result(fn(*bound.args, **bound.kwargs))
+    stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
+
+    def one(datasets: dict[str, Array]) -> Any:
+        call = inspect.BoundArguments(bound.signature, given | datasets)
+        return fn(*call.args, **call.kwargs)
+
+    return _Labeler(axes, rules, as_xarray, "g").result(jc.batched(one, stacks))
+
+
+def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Call an estimator on pandas or xarray arguments, and label its result.
+
+    Rows are observations, as always. Labelled arguments such as ``w``, ``y`` or ``n`` are matched
+    by label, not by position. For xarray, a dimension that appears twice in a result becomes
+    ``<name>_a`` and ``<name>_b``, and a third, leading dimension is mapped over with
+    :func:`jaxcorpcor.batched`.
+
+    >>> import pandas as pd
+    >>> from jaxcorpcor import labeled
+    >>> frame = pd.DataFrame({"liver": [1, 2, 3], "lung": [1, 3, 2]})
+    >>> print(round(labeled.apply(jc.cor, frame).loc["liver", "lung"], 3))
+    0.5
+    """
+    return _call(fn, args, kwargs, {}, False)
+
+
+def __getattr__(name: str) -> Callable[..., Any]:
+    fn = getattr(jc, name) if name in jc.__all__ else None
+    if not inspect.isfunction(fn):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return functools.wraps(fn)(functools.partial(apply, fn))

@@ -1,0 +1,140 @@
+"""Pictures of estimates, on matplotlib axes. Needs the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new pyplot figure, and returns the axes.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._adaptive.families import Prior
+from ._extras import needs_extra
+from ._inputs import check_matrix, to_array
+
+with needs_extra("plot"):
+    from matplotlib import colormaps
+    from matplotlib.axes import Axes
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+__all__ = ["eigenvalues", "heatmap", "overview", "prior", "shrinkage"]
+
+_MAX_LABELS = 100
+
+
+def _axes(ax: Axes | None, size: tuple[float, float] = (6, 4.5)) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def _matrix(m: Any) -> np.ndarray:
+    values = to_array("matrix", m)
+    check_matrix("matrix", values)
+    return np.asarray(values)
+
+
+def heatmap(
+    matrix: Any, *, labels: Sequence[str] | None = None, title: str = "", ax: Axes | None = None
+) -> Axes:
+    """A square matrix from blue (negative) to red (positive), grey where NaN.
+
+    ``labels`` default to the columns of a DataFrame, and are drawn for up to 100 variables.
+    """
+    values = _matrix(matrix)
+    labels = getattr(matrix, "columns", None) if labels is None else labels
+    if labels is not None and len(labels) != len(values):
+        raise ValueError(f"There are {len(labels)} labels for {len(values)} variables.")
+    ax = _axes(ax, (11, 10))
+    limit = np.max(np.abs(values), initial=0, where=np.isfinite(values)) or 1
+    colors = colormaps["RdBu_r"].with_extremes(bad="0.6")
+    image = ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, shrink=0.5)
+    if labels is not None and len(labels) <= _MAX_LABELS:
+        style: dict[str, Any] = {"fontsize": min(10, 420 / len(labels)), "parse_math": False}
+        names = [str(label) for label in labels]
+        ax.set_xticks(range(len(names)), names, rotation=90, **style)
+        ax.set_yticks(range(len(names)), names, **style)
+    ax.set_title(title)
+    return ax
+
+
+def prior(fitted: Prior, *, ax: Axes | None = None) -> Axes:
+    """The density of a fitted prior, with its distribution function on a second scale."""
+    ax = _axes(ax)
+    mode, extent = float(fitted.mode), 3 * float(np.max(np.abs(fitted.grid))) or 1
+    wide = np.linspace(mode - extent, mode + extent, 4001, dtype=fitted.mode.dtype)
+    cdf = np.asarray(fitted.cdf(wide))
+    reach = np.max(np.abs(wide - mode), initial=0.1, where=(cdf > 0.001) & (cdf < 0.999))
+    z = np.linspace(mode - 1.2 * reach, mode + 1.2 * reach, 1001, dtype=wide.dtype)
+    ax.fill_between(z, np.asarray(fitted.pdf(z)), alpha=0.6)
+    ax.set(xlabel="Fisher's z", ylabel="density without the point mass", ylim=(0, None))
+    ax.set_title(f"Fitted prior ({fitted.family}): mass {fitted.null_mass:.2f} at the mode")
+    cumulative = ax.twinx()
+    cumulative.plot(z, np.asarray(fitted.cdf(z)), color="black")
+    cumulative.set(ylabel="cumulative probability (line)", ylim=(0, 1.02))
+    return ax
+
+
+def shrinkage(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Each pair of a CorShrink matrix result before and after, coloured by its shared rows."""
+    ax = _axes(ax)
+    pairs = np.triu_indices(len(result.cor), 1)
+    before, after = _matrix(result.empirical)[pairs], _matrix(result.cor)[pairs]
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
+    if result.n is None:
+        ax.scatter(before, after, s=10)
+    else:
+        n = np.maximum(_matrix(result.n)[pairs], 1)
+        scale = LogNorm(1, np.max(n, initial=2))
+        points = ax.scatter(before, after, c=n, s=10, cmap="viridis_r", norm=scale)
+        ax.figure.colorbar(points, ax=ax, label="shared rows")
+    ax.set(xlim=(-1.05, 1.05), ylim=(-1.05, 1.05), xlabel="sample correlation", ylabel="shrunk")
+    ax.set_title("Shrinkage of each pair")
+    return ax
+
+
+def eigenvalues(matrices: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """The falling eigenvalues of each named matrix. NaN counts as 0, which the legend says."""
+    ax = _axes(ax)
+    for name, matrix in matrices.items():
+        values = _matrix(matrix)
+        label = f"{name} (undefined entries as 0)" if np.isnan(values).any() else name
+        falling = np.linalg.eigvalsh(np.nan_to_num(values))[::-1]
+        ax.plot(np.arange(1, len(values) + 1), falling, marker=".", label=label)
+    ax.axhline(0, color="0.6", linewidth=1, zorder=0)
+    ax.set(xlabel="rank", ylabel="eigenvalue", title="Eigenvalues")
+    ax.legend()
+    return ax
+
+
+def overview(
+    result: Any, *, labels: Sequence[str] | None = None, figure: Figure | None = None
+) -> Figure:
+    """All panels for a CorShrink matrix result, or the heat map and eigenvalues of a matrix.
+
+    Pass ``figure=pyplot.figure()`` to show it in a window or a notebook.
+    """
+    figure = Figure() if figure is None else figure
+    figure.set_layout_engine("constrained")
+    if not hasattr(result, "empirical"):
+        figure.set_size_inches(16, 10)
+        grid = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
+        left, right = (figure.add_subfigure(grid[i]) for i in range(2))
+        heatmap(result, labels=labels, ax=left.subplots())
+        eigenvalues({"estimate": result}, ax=right.subplots())
+        return figure
+    figure.set_size_inches(21, 14)
+    grid = figure.add_gridspec(2, 1, height_ratios=(2.4, 1))
+    top, bottom = (figure.add_subfigure(grid[i]) for i in range(2))
+    before, after = top.subplots(1, 2)
+    heatmap(result.empirical, labels=labels, title="Sample correlations", ax=before)
+    heatmap(result.cor, labels=labels, title="CorShrink", ax=after)
+    first, second, third = bottom.subplots(1, 3)
+    prior(result.prior, ax=first)
+    shrinkage(result, ax=second)
+    eigenvalues({"sample": result.empirical, "CorShrink": result.cor}, ax=third)
+    return figure
