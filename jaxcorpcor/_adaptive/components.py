@@ -49,17 +49,18 @@ class Uniform(NamedTuple):
     def evidence(self, z: Array, s: Array, reach: Array) -> Evidence:
         precision = 1 / s
 
-        def edge(position: Array) -> tuple[Array, ...]:
-            distance = jnp.where(position < z, z - position, position - z)
+        def edge(position: Array, left_of_z: Array) -> tuple[Array, ...]:
+            distance = jnp.where(left_of_z, z - position, position - z)
             t = distance * precision
             exponent = (reach - distance) * precision * (reach * precision + t) / 2
-            return t, jnp.exp(jnp.minimum(exponent, 0)), *tail_moments(t)
+            return t, jnp.exp(exponent), *tail_moments(t)
 
         # Mirror each interval so that its nearer edge, a, is on the left and b is on the right.
         middle, half = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
         mirrored = middle < z
         sign = jnp.where(mirrored, -1, 1).astype(z.dtype)
-        low, high = edge(self.lower), edge(self.upper)
+        # A z exactly on an edge counts as outside, and its distance is differentiated as such.
+        low, high = edge(self.lower, self.lower < z), edge(self.upper, self.upper <= z)
         a, phi_a, a0, a1, a2 = (jnp.where(mirrored, v, u) for u, v in zip(low, high, strict=True))
         b, phi_b, b0, b1, b2 = (jnp.where(mirrored, u, v) for u, v in zip(low, high, strict=True))
         nearest = jnp.where(mirrored, self.upper, self.lower)

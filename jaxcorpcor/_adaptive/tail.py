@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-_CENTER = 5.0
-_DEGREE = {4: 9, 8: 22}  # by the bytes in a float
+_CENTER = 4.0
+_DEGREE = {4: 11, 8: 25}  # by the bytes in a float
 
 
 def _remainder(t: float) -> float:

@@ -5,7 +5,17 @@ from jax import Array, lax
 
 from .._compiled import require_no_infinity
 from .._linalg.spectral import compose, spectrum
-from .._numerics import as_correlation, diagonal_mask, divide, mm, rescale, sqrt, symmetrize
+from .._numerics import (
+    as_correlation,
+    clip,
+    with_diagonal,
+    diagonal_mask,
+    divide,
+    mm,
+    rescale,
+    sqrt,
+    symmetrize,
+)
 from .._sample.moments import row_weights
 from .._sample.pearson import count_pairs
 from .em_solver import Problem, minimize
@@ -14,7 +24,19 @@ from .observed import group_rows
 from .power import Factored
 
 
-def _intensity(z: Array, seen: Array, w: Array, overlap: Array, products: Array) -> Array:
+def _target(overlap: Array, products: Array, missing_share: Array) -> Array:
+    """The identity, moved towards the average correlation as far as each column is missing.
+
+    A pair that is hardly seen is better guessed to be like the others than to be 0.
+    """
+    average = divide(jnp.sum(with_diagonal(products, 0)), jnp.sum(with_diagonal(overlap, 0)))
+    unseen = sqrt(missing_share)
+    return with_diagonal(clip(average, 0, 0.9) * unseen[:, None] * unseen[None, :], 1)
+
+
+def _intensity(
+    z: Array, seen: Array, w: Array, overlap: Array, products: Array, target: Array
+) -> Array:
     """λ = noise / (noise + signal), for the noise that a pair would have if nothing were missing.
 
     Both are averaged over pairs in proportion to their overlap, so with complete data this is
@@ -28,7 +50,7 @@ def _intensity(z: Array, seen: Array, w: Array, overlap: Array, products: Array)
     spread = divide(mm(z.T**2 * w[None, :], z**2), overlap) - r**2
     variance = spread * divide(squared_weights, overlap**2 - squared_weights)
     noise = jnp.sum(overlap**2 * variance)
-    return noise_fraction(noise, noise + jnp.sum(overlap * (r**2 - variance)))
+    return noise_fraction(noise, noise + jnp.sum(overlap * ((r - target) ** 2 - variance)))
 
 
 def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -> Estimates:
@@ -58,15 +80,21 @@ def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) 
     seen = seen & varies[None, :]
     overlap = mm(seen.T.astype(x.dtype) * w[None, :], seen.astype(x.dtype))
     products = symmetrize(mm(z.T * w[None, :], z))
-    lam = _intensity(z, seen, w, overlap, products) if lam is None else lam
+    missing_share = mm(w, (~seen & varies[None, :]).astype(x.dtype))
+    target = _target(overlap, products, missing_share)
+    lam = _intensity(z, seen, w, overlap, products, target) if lam is None else lam
     identity = jnp.eye(len(overlap), dtype=x.dtype)
-    pairwise = as_correlation(divide((1 - lam) * products, (1 - lam) * overlap + lam))
+    pairwise = as_correlation(
+        divide((1 - lam) * products + lam * target, (1 - lam) * overlap + lam)
+    )
 
     # With nothing missing that is the answer, and the solver is handed an empty problem.
-    incomplete = jnp.any(~seen & varies[None, :] & (w[:, None] > 0))
+    incomplete = jnp.any(missing_share > 0)
     eigen = spectrum(jnp.where(incomplete, pairwise, identity))
     start = jnp.vstack([0 * offset, compose(eigen.vectors, jnp.maximum(eigen.values, 0.4))])
-    problem = Problem(group_rows(z, seen & incomplete, w), jnp.where(incomplete, lam, 1), overlap)
+    problem = Problem(
+        group_rows(z, seen & incomplete, w), jnp.where(incomplete, lam, 1), target, overlap
+    )
     params, converged, steps = minimize(lax.stop_gradient(start), problem)
     inflation = jnp.sqrt(jnp.diagonal(params[1:]))
     fitted = as_correlation(rescale(params[1:], 1 / inflation))

@@ -1,7 +1,7 @@
 """Penalised EM for a mean and a covariance, accelerated by L-BFGS.
 
-In standardised units it minimises (1 - λ)·deviance + λ·(log det Σ + tr Σ⁻¹). The stationary points
-are the fixed points of the EM step Σ ← (1 - λ) E[S] + λI, which is a gradient step in the metric
+In standardised units it minimises (1 - λ)·deviance + λ·(log det Σ + tr Σ⁻¹T). The stationary points
+are the fixed points of the EM step Σ ← (1 - λ) E[S] + λT, which is a gradient step in the metric
 G ↦ ΣGΣ. Plain EM treats every pair as fully observed and crawls where few rows are shared, so
 each pair's step is divided by its share of the information, and L-BFGS learns the rest
 (after Jamshidian and Jennrich 1997). Parameters are one (p + 1, p) array: the mean above Σ.
@@ -25,10 +25,11 @@ _MAX_STEPS = 3000
 
 
 class Problem(NamedTuple):
-    """The data, the intensity, and the total weight of the rows that each pair shares."""
+    """The data, the intensity and its target, and the weight of the rows that each pair shares."""
 
     rows: Rows
     lam: Array
+    target: Array
     overlap: Array
 
 
@@ -54,8 +55,10 @@ def _objective(params: Array, problem: Problem) -> tuple[Array, Array]:
     mean, cov, lam = params[0], symmetrize(params[1:]), problem.lam
     value, by_mean, by_cov = deviance(mean, cov, problem.rows)
     inverse, logdet = spd_inverse(cov)
-    by_cov = symmetrize((1 - lam) * by_cov + lam * (inverse - mm(inverse, inverse)))
-    value = (1 - lam) * value + lam * (logdet + jnp.trace(inverse) - len(cov))
+    by_cov = symmetrize(
+        (1 - lam) * by_cov + lam * (inverse - mm(mm(inverse, problem.target), inverse))
+    )
+    value = (1 - lam) * value + lam * (logdet + jnp.sum(inverse * problem.target) - len(cov))
     return value, jnp.vstack([(1 - lam) * by_mean, by_cov])
 
 

@@ -1,0 +1,124 @@
+import contextlib
+import functools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+@functools.cache
+def reference(name="r_values"):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def array(values, dtype=np.float64):
+    """JSON values as an array, with NaN for null."""
+    return np.array(values, dtype=float).astype(dtype)
+
+
+def tolerance(dtype):
+    return 1e-10 if dtype == np.float64 else 1e-4
+
+
+def assert_close(actual, expected, rtol, message=""):
+    """Equal to within rtol of the largest expected entry, with NaN in the same places."""
+    expected = array(expected)
+    scale = np.max(np.abs(expected), initial=0, where=np.isfinite(expected)) or 1
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * scale, err_msg=message)
+
+
+def assert_correlation(m):
+    m = np.asarray(m)
+    assert np.array_equal(m, m.T)
+    assert np.all(np.diag(m) == 1)
+    assert np.all(np.abs(m) <= 1)
+
+
+def data(n, p, seed=0, missing=0.0):
+    """Correlated columns of unequal mean and variance."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 2)) @ rng.normal(size=(2, p))
+    x = x * rng.uniform(0.5, 3, p) + rng.normal(size=p)
+    return np.where(rng.random((n, p)) < missing, np.nan, x)
+
+
+def weighted_sum(tree):
+    """A scalar that depends on every floating-point entry, in no special way."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f"]
+    weights = [np.cos(np.arange(leaf.size) ** 2.0).reshape(leaf.shape) for leaf in leaves]
+    return sum(
+        (jax.numpy.nan_to_num(leaf) * w.astype(leaf.dtype)).sum()
+        for leaf, w in zip(leaves, weights, strict=True)
+    )
+
+
+def assert_gradient(fn, *args, rtol=1e-5, step=1e-6, frozen=None, forward=False):
+    """Reverse mode, and forward mode if asked, equal central differences in each argument.
+
+    `frozen` masks the entries of the first argument at which the function is not continuous.
+    Returns the gradients.
+    """
+    args = [np.asarray(arg, float) for arg in args]
+
+    def loss(*args):
+        return weighted_sum(fn(*args))
+
+    both = jax.jit(jax.value_and_grad(loss, range(len(args))))
+    gradients = both(*args)[1]
+    for i, (arg, gradient) in enumerate(zip(args, gradients, strict=True)):
+        assert np.isfinite(gradient).all()
+        directions = [np.zeros_like(a) for a in args]
+        directions[i] = np.random.default_rng(i).normal(size=arg.shape)
+        if i == 0 and frozen is not None:
+            directions[i] = np.where(frozen, 0, directions[i])
+        up, down = (
+            both(*(a + sign * step * d for a, d in zip(args, directions, strict=True)))[0]
+            for sign in (1, -1)
+        )
+        slopes = [np.sum(gradient * directions[i])]
+        if forward and i == 0:
+            slopes.append(jax.jit(lambda a, d: jax.jvp(loss, a, d)[1])(args, directions))
+        np.testing.assert_allclose(slopes, (up - down) / (2 * step), rtol=rtol, atol=rtol / 100)
+    return gradients
+
+
+@contextlib.contextmanager
+def count_compilations():
+    """Yields a list that gains an entry for each program that XLA compiles."""
+    events, listening = [], [True]
+
+    def listener(event, duration, **_):
+        if listening and event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield events
+    finally:
+        listening.clear()
+
+
+def start_python(*args, **env):
+    return subprocess.Popen(
+        [sys.executable, *map(str, args)],
+        env=os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | env,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process, seconds=240):
+    """The output of a process that must succeed within a time limit."""
+    try:
+        output = process.communicate(timeout=seconds)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output

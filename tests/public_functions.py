@@ -1,0 +1,184 @@
+"""The one table of public functions that the contracts are tested over.
+
+Each entry calls a function on an array `a`, made from a seed, and on a number `t` near 0.3.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcorpcor as jc
+from tests.helpers import data
+
+
+class Case(NamedTuple):
+    make: Callable
+    call: Callable
+    finite_only: bool = True  # whether infinity in `a` is a bad value
+    rtol: float = 1e-5
+
+
+def wide(seed):
+    return data(6, 9, seed)
+
+
+def tall(seed):
+    return data(14, 5, seed)
+
+
+def gappy(seed):
+    return data(24, 6, seed, missing=0.3)
+
+
+def spd(seed):
+    return np.cov(tall(seed).T)
+
+
+def correlation(seed):
+    return np.corrcoef(tall(seed).T)
+
+
+def indefinite(seed):
+    return 1.5 * correlation(seed) - 0.5 * np.eye(5) - 0.6 * np.eye(5)[::-1] * (1 - np.eye(5))
+
+
+def values(seed):
+    return np.tanh(np.random.default_rng(seed).normal(0.2, 0.5, 15))
+
+
+def stack(seed):
+    return np.stack([np.corrcoef(data(9, 3, 10 * seed + i).T) for i in range(8)])
+
+
+def weights(a):
+    return np.arange(1, len(a) + 1)
+
+
+def key():
+    return jax.random.key(0)
+
+
+def method(name, *make_arguments):
+    def call(a, t):
+        fit = jc.shrinkage_fit(a, lam_var=t)
+        return getattr(fit, name)(*(make(a, t) for make in make_arguments))
+
+    return Case(wide, call)
+
+
+def number(a, t):
+    return t
+
+
+def column(a, t):
+    return a[0]
+
+
+def rows(a, t):
+    return 2 * a[:2]
+
+
+def pairwise(function, method):
+    return Case(gappy, lambda a, t: function(a, use="pairwise", method=method))
+
+
+def fitted_prior(a, t):
+    return jc.corshrink_vector(a, se=t, prior="normal").prior
+
+
+CASES = {
+    "var_shrink": Case(wide, lambda a, t: jc.var_shrink(a, w=weights(a))),
+    "cor_shrink": Case(wide, lambda a, t: jc.cor_shrink(a, lam=t)),
+    "cov_shrink": Case(tall, lambda a, t: jc.cov_shrink(a, w=weights(a))),
+    "cov_shrink-protect": Case(tall, lambda a, t: jc.cov_shrink(a, protect=t)),
+    "invcor_shrink": Case(tall, lambda a, t: jc.invcor_shrink(a, lam=t)),
+    "invcov_shrink": Case(wide, lambda a, t: jc.invcov_shrink(a, lam_var=t)),
+    "pcor_shrink": Case(wide, lambda a, t: jc.pcor_shrink(a)),
+    "pvar_shrink": Case(tall, lambda a, t: jc.pvar_shrink(a, protect=t)),
+    "powcor_shrink": Case(tall, lambda a, t: jc.powcor_shrink(a, t)),
+    "crossprod_powcor_shrink": Case(wide, lambda a, t: jc.crossprod_powcor_shrink(a, a[0], t)),
+    "estimate_lambda": Case(wide, lambda a, t: jc.estimate_lambda(a)),
+    "estimate_lambda_var": Case(tall, lambda a, t: jc.estimate_lambda_var(a)),
+    "shrinkage_fit": Case(wide, lambda a, t: jc.shrinkage_fit(a, lam=t)),
+    "shrinkage_fit-em": Case(gappy, lambda a, t: jc.shrinkage_fit(a, missing="em"), rtol=1e-4),
+    "shrinkage_fit-power": method("power", number),
+    "shrinkage_fit-spv": method("spv"),
+    "shrinkage_fit-solve": method("solve", column),
+    "shrinkage_fit-logdet": method("logdet"),
+    "shrinkage_fit-whiten": method("whiten", rows),
+    "shrinkage_fit-mahalanobis": method("mahalanobis", rows),
+    "shrinkage_fit-log_prob": method("log_prob", rows),
+    "shrinkage_fit-sample": method("sample", lambda a, t: key(), lambda a, t: 3),
+    "wt_var": Case(values, lambda a, t: jc.wt_var(a, w=weights(a))),
+    "wt_moments": Case(tall, lambda a, t: jc.wt_moments(a, w=weights(a))),
+    "wt_scale": Case(tall, lambda a, t: jc.wt_scale(a, w=weights(a))),
+    "cor2pcor": Case(spd, lambda a, t: jc.cor2pcor(a)),
+    "pcor2cor": Case(lambda seed: np.eye(5) + spd(seed) / 200, lambda a, t: jc.pcor2cor(a)),
+    "pseudoinverse": Case(wide, lambda a, t: jc.pseudoinverse(a, tol=t)),
+    "mpower": Case(spd, lambda a, t: jc.mpower(a, t)),
+    "fast_svd": Case(wide, lambda a, t: jax.tree.map(jnp.abs, jc.fast_svd(a)[:3])),
+    "rank_condition": Case(tall, lambda a, t: jc.rank_condition(a, tol=t)),
+    "is_positive_definite": Case(spd, lambda a, t: jc.is_positive_definite(a, tol=t / 100)),
+    "make_positive_definite": Case(indefinite, lambda a, t: jc.make_positive_definite(a, tol=t)),
+    "rebuild_cov": Case(correlation, lambda a, t: jc.rebuild_cov(a, a[0] * a[0])),
+    "rebuild_invcov": Case(correlation, lambda a, t: jc.rebuild_invcov(a, a[0] + 2)),
+    "decompose_cov": Case(spd, lambda a, t: jc.decompose_cov(a)),
+    "decompose_invcov": Case(spd, lambda a, t: jc.decompose_invcov(a)),
+    "sm2vec": Case(spd, lambda a, t: jc.sm2vec(a), finite_only=False),
+    "sm_index": Case(spd, lambda a, t: jc.sm_index(a), finite_only=False),
+    "vec2sm": Case(values, lambda a, t: jc.vec2sm(a, diag=True), finite_only=False),
+    "cor": Case(tall, lambda a, t: jc.cor(a[:, :2], a[:, 2:])),
+    "cor-pairwise": pairwise(jc.cor, "pearson"),
+    "cor-spearman": pairwise(jc.cor, "spearman"),
+    "cor-kendall": pairwise(jc.cor, "kendall"),
+    "cov": Case(gappy, lambda a, t: jc.cov(a[:, :2], a[:, 2:], use="pairwise")),
+    "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True)),
+    "cov2cor": Case(spd, lambda a, t: jc.cov2cor(a)),
+    "pair_counts": Case(gappy, lambda a, t: jc.pair_counts(a)),
+    "cosine_similarity": Case(wide, lambda a, t: jc.cosine_similarity(a)),
+    "rank_inverse_normal": Case(gappy, lambda a, t: jc.rank_inverse_normal(a, offset=t)),
+    "bootstrap_se": Case(tall, lambda a, t: jc.bootstrap_se(key(), jc.cor, a, clip=t + 0.6)),
+    "nearest_correlation": Case(
+        indefinite, lambda a, t: jc.nearest_correlation(a, min_eigenvalue=t)
+    ),
+    "nearest_correlation-weights": Case(
+        indefinite, lambda a, t: jc.nearest_correlation(a, weights=a * a + t), rtol=1e-4
+    ),
+    "corshrink_data": Case(gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue=t), rtol=1e-4),
+    "corshrink_matrix": Case(
+        correlation, lambda a, t: jc.corshrink_matrix(a, se=t, prior="normal")
+    ),
+    "corshrink_vector": Case(
+        values, lambda a, t: jc.corshrink_vector(a, 20, mode=t, prior="positive")
+    ),
+    "corshrink_vector-cdf": Case(values, lambda a, t: fitted_prior(a, t).cdf(a)),
+    "corshrink_across": Case(stack, lambda a, t: jc.corshrink_across(a, se=t, prior="normal")),
+    "ledoit_wolf": Case(tall, lambda a, t: jc.ledoit_wolf(a)),
+    "oas": Case(tall, lambda a, t: jc.oas(a)),
+    "threshold_cor": Case(correlation, lambda a, t: jc.threshold_cor(a, t)),
+    "graphical_lasso": Case(spd, lambda a, t: jc.graphical_lasso(a, t), rtol=1e-4),
+    "pdsce": Case(indefinite, lambda a, t: jc.pdsce(a, t / 10), rtol=1e-4),
+    "cross_validate_penalty": Case(
+        tall, lambda a, t: jc.cross_validate_penalty(jc.threshold_cor, a, [0.1, t])
+    ),
+    "correlation_matrix_distance": Case(spd, lambda a, t: jc.correlation_matrix_distance(a, a * a)),
+}
+
+# Too slow to compile under every transformation; their values and gradients have their own tests.
+LOWERED_ONLY = {
+    "corshrink_data-auto": Case(
+        gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto", method="kendall")
+    ),
+    "corshrink_vector-mode": Case(
+        values, lambda a, t: jc.corshrink_vector(a, se=t, mode="estimate")
+    ),
+    "corshrink_vector-nonparametric": Case(
+        values, lambda a, t: jc.corshrink_vector(a, se=t, prior="nonparametric")
+    ),
+    "shrinkage_fit-marginalize": Case(
+        wide, lambda a, t: jc.shrinkage_fit(a).log_prob(a, missing="marginalize")
+    ),
+}

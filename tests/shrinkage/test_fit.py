@@ -1,0 +1,112 @@
+import jax
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import jaxcorpcor as jc
+from tests.helpers import assert_close, assert_gradient, data, tolerance, weighted_sum
+
+
+@pytest.mark.parametrize("shape", [(6, 15), (20, 6)])
+def test_methods_equal_dense_algebra(shape, dtype):
+    x, new = data(*shape), data(3, shape[1], seed=1)
+    x[:, 2] = 0.7
+    exact = jc.shrinkage_fit(x)
+    cov, mean = np.array(exact.cov()), x.mean(axis=0)
+    fit, tol = jc.shrinkage_fit(x.astype(dtype)), tolerance(dtype)
+    standardized = (new - mean) / np.sqrt(np.diag(cov))
+    given = new.astype(dtype)
+    assert_close(fit.solve(given.T), np.linalg.solve(cov, new.T), tol)
+    assert_close(fit.logdet(), np.linalg.slogdet(cov)[1], tol)
+    assert_close(
+        fit.whiten(given), standardized @ linalg.fractional_matrix_power(exact.cor(), -0.5), tol
+    )
+    squares = np.sum((new - mean) * np.linalg.solve(cov, (new - mean).T).T, axis=1)
+    assert_close(fit.mahalanobis(given), squares, tol)
+    assert_close(fit.log_prob(given), stats.multivariate_normal(mean, cov).logpdf(new), tol)
+    assert fit.log_prob(given[0]).shape == ()
+    given[0, 1:], given[1] = np.nan, np.nan
+    expected = [stats.norm(mean[0], cov[0, 0] ** 0.5).logpdf(new[0, 0]), 0, fit.log_prob(given[2])]
+    assert_close(fit.log_prob(given, missing="marginalize"), expected, tol)
+    draws = np.array(fit.sample(jax.random.key(0), 40_000))
+    assert_close(np.cov(draws.T), cov, 0.03)
+    assert_close(draws.mean(axis=0), mean, 0.03)
+
+
+def test_what_does_not_exist_is_refused():
+    x = data(6, 15)
+    singular = jc.shrinkage_fit(x, lam=0)
+    assert singular.logdet() == -np.inf
+    with pytest.raises(ValueError, match="no density"):
+        singular.log_prob(x)
+    with pytest.raises(ValueError, match="variance is 0"):
+        jc.invcov_shrink(x * (np.arange(15) > 0), lam_var=0)
+    with pytest.raises(ValueError, match="marginalize"):
+        jc.shrinkage_fit(x).log_prob(x * np.nan)
+    with pytest.raises(ValueError, match="batch of fits"):
+        jax.vmap(jc.shrinkage_fit)(x[None]).cor()
+    with pytest.raises(ValueError, match="fit failed"):
+        jax.jit(jc.shrinkage_fit)(x * np.nan).cor()
+
+
+def test_a_batch_may_mix_shrunk_and_unshrunk_members():
+    x, lams = data(6, 15), np.array([0, 0.3, 1])
+    value_and_grad = jax.value_and_grad(lambda x, lam: weighted_sum(jc.invcor_shrink(x, lam=lam)))
+    values, gradients = jax.jit(jax.vmap(value_and_grad, (None, 0)))(x, lams)
+    for lam, value, gradient in zip(lams, values, gradients, strict=True):
+        assert_close(np.append(gradient, value), np.append(*value_and_grad(x, lam)[::-1]), 1e-10)
+
+
+def test_no_p_by_p_matrix_when_p_exceeds_n():
+    def everything(x):
+        fit = jc.shrinkage_fit(x)
+        rows = fit.whiten(x), fit.mahalanobis(x), fit.log_prob(x), fit.sample(jax.random.key(0), 2)
+        columns = fit.apply_power(x[0], 0.3), fit.solve(x[0]), fit.pvar(), fit.spv()
+        return sum(part.sum() for part in (*rows, *columns, fit.logdet()))
+
+    text = jax.jit(jax.value_and_grad(everything)).lower(np.zeros((5, 997))).as_text()
+    assert "5x997" in text and "997x997" not in text
+
+
+def awkward(name):
+    x = data(4, 6)
+    if name == "repeated row":
+        x[3] = x[0]
+        x -= x.mean(axis=0)
+    elif name == "duplicated column":
+        x[:, 4] = x[:, 1]
+    elif name == "constant column":
+        x[:, 4] = 0.7
+    elif name == "identity":
+        x = linalg.hadamard(8)[:, 1:5] * np.array([1.0, 2, 3, 4])
+    return x
+
+
+@pytest.mark.parametrize(
+    "name", ["n < p", "repeated row", "duplicated column", "constant column", "identity"]
+)
+def test_gradients_in_the_data_the_weights_the_intensity_and_the_exponent(name):
+    def outputs(x, w, lam, alpha):
+        fit = jc.shrinkage_fit(x, w=w, lam=lam)
+        estimated = jc.shrinkage_fit(x, w=w)
+        return fit.power(alpha), fit.pcor(), estimated.invcov(), estimated.log_prob(x[0] + 1)
+
+    x = awkward(name)
+    assert_gradient(outputs, x, np.ones(len(x)), 0.3, -0.5, frozen=np.ptp(x, axis=0) == 0)
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (9, 3)])
+def test_gradients_without_shrinkage(shape):
+    def outputs(x, alpha):
+        return jc.powcor_shrink(x, alpha, lam=0), jc.pcor_shrink(x, lam=0)
+
+    assert_gradient(outputs, data(*shape), -0.5)
+
+
+@pytest.mark.parametrize("name", ["repeated row", "identity"])
+def test_second_derivatives_of_the_inverse_paths(name):
+    def loss(x, lam):
+        fit = jc.shrinkage_fit(x, lam=lam, lam_var=lam)
+        return weighted_sum((fit.invcov(), fit.solve(x[0]), fit.log_prob(x[0] + 1)))
+
+    assert_gradient(jax.grad(loss, (0, 1)), awkward(name), 0.3)
