@@ -23,11 +23,15 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return best
 
 
+def status_gb(field: str) -> float:
+    """One of Linux's memory figures for this process."""
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e9
+
+
 def peak_gb() -> float:
     """The most memory that this process has held."""
-    status = Path("/proc/self/status")
-    if status.exists():  # ru_maxrss would start from the parent's peak
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    if sys.platform == "linux":  # where ru_maxrss would start from the parent's peak
+        return status_gb("VmHWM")
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
@@ -41,7 +45,8 @@ def in_new_process(module: str, *args: str) -> Any:
 def describe_machine() -> str:
     """The device and the versions that the figures belong to."""
     device = jax.devices()[0].device_kind
-    return f"{device} ({platform.machine()}), Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{device} ({platform.machine()}), {versions}"
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:

@@ -40,6 +40,6 @@ peer <- switch(args[1],
   crossprod = function(x) crossprod.powcor.shrink(x, matrix(x[1, ]), 0.5, verbose = FALSE),
   kendall = function(x) suppressWarnings(cor(x, use = "pairwise", method = "kendall"))
 )
-writeBin(unlist(lapply(datasets, function(x) as.numeric(peer(x)))), args[3])
+writeBin(unlist(lapply(datasets, function(x) as.numeric(peer(x))), use.names = FALSE), args[3])
 seconds <- replicate(as.integer(args[7]), system.time(for (x in datasets) peer(x))[["elapsed"]])
 cat(min(seconds) / size[1])

@@ -127,7 +127,8 @@ def report(names: list[str]) -> None:
     results = {name: run(name) for name in names if name in WORKLOADS}
     print(f"{describe_machine()}, {os.cpu_count()} cores")
     print(
-        f"float64 products {machine['flops'] / 1e9:.0f} GFLOP/s, memory {machine['bytes'] / 1e9:.0f} GB/s"
+        f"float64 products {machine['flops'] / 1e9:.0f} GFLOP/s,",
+        f"memory {machine['bytes'] / 1e9:.0f} GB/s",
     )
     rows, costs = [], []
     for name, result in results.items():

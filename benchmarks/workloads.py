@@ -103,7 +103,7 @@ def crossprod(x: Any) -> Any:
 
 
 GRAM = 2 * 544 * 53**2
-NEWTON = 2 * 1378 * 49**2
+NEWTON = 2 * 1378 * 47**2
 WORKLOADS = {
     "corshrink": Workload(
         "CorShrink, 2,000 GTEx-shaped genes",
@@ -192,7 +192,7 @@ WORKLOADS = {
         genes,
         128,
         pairwise("kendall"),
-        544 * GRAM / 2,  # two products over half the pairs of rows, in float32
+        544 * GRAM / 4,  # half the ordered pairs of rows, in float32
         [Peer("R", r("kendall"), 4, "10"), Peer("pandas", pandas_corr("kendall"), 8)],
     ),
 }

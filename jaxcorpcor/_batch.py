@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,17 +16,17 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._compiled import isolated
+from ._host import aligned_empty, cores, single_threaded_blas
 from ._inputs import check_count, is_traced, to_array, warn_if_narrowed
 from ._numerics import map_blocks
 from ._progress import ProgressBar
 
 T = TypeVar("T")
 
-# A CPU chunk is long enough to hide the cost of a call, and short enough to stay in the cache.
-_CPU_CHUNK_BYTES = 2**22
+# Long enough to hide the cost of a call.
+_CPU_CHUNK_BYTES = 2**24
 _MAX_CHUNK = 4096
 _ASSUMED_DEVICE_BYTES = 2**32
-_ALIGNMENT = 64  # JAX takes a host buffer that is aligned like this without copying it
 _LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -106,23 +105,17 @@ def _program(fn: Callable[[Any], Any], devices: tuple, wide: bool) -> tuple[Any,
     return jax.jit(sharded), NamedSharding(mesh, split)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def _chunk_of(x: Any, start: int, size: int) -> Any:
+def _chunk_of(x: Any, start: int, count: int, size: int) -> Any:
     """Rows of ``x`` in the dtype that JAX will use, filled up with copies of the last."""
     if isinstance(x, Array):
         return jnp.take(x, start + jnp.arange(size), axis=0, mode="clip")
-    part = _converted(x[start : start + size])
+    part = _converted(x[start : start + count])
     if part.ndim > 2:
         warn_if_narrowed("xs", part, axis=1)
-    if len(part) < size:
-        part = np.concatenate([part, np.repeat(part[-1:], size - len(part), axis=0)])
-    return part
+    chunk = aligned_empty((size, *part.shape[1:]), jax.dtypes.canonicalize_dtype(part.dtype))
+    with np.errstate(over="ignore"):
+        chunk[: len(part)], chunk[len(part) :] = part, part[-1:]
+    return chunk
 
 
 def _converted(part: Any) -> np.ndarray:
@@ -143,8 +136,7 @@ def _lanes(plan: _Plan, devices: tuple) -> int:
     # wait for each other forever.
     if plan.batches_lapack or len(devices) > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, 2**31 // max(plan.io_bytes + 12 * plan.largest_bytes, 1)), 1)
+    return max(min(cores(), 2**31 // max(plan.io_bytes + 12 * plan.largest_bytes, 1)), 1)
 
 
 def _local_devices(plan: _Plan) -> tuple:
@@ -163,19 +155,23 @@ def _run(
     total = len(jax.tree.leaves(xs)[0])
     each = -(-chunk_size // len(devices)) if chunk_size else _default_chunk(plan, devices[0])
     size = each * len(devices)
+    lanes = max(min(_lanes(plan, devices), total), 1)
+    # A CPU skips the filling of a chunk, so its lanes can take equal shares at no cost.
+    rounds = max(-(-total // (size * lanes)), 1)
+    stride = max(-(-total // (rounds * lanes)), 1) if on_cpu else size
     program, placement = _program(fn, devices, not on_cpu)
     if on_cpu:
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
-    results = jax.tree.map(lambda s: _aligned_empty((total, *s.shape), s.dtype), plan.result)
+    results = jax.tree.map(lambda s: aligned_empty((total, *s.shape), s.dtype), plan.result)
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     launch = contextlib.nullcontext() if len(devices) == 1 else threading.Lock()
 
     def run_chunk(start: int) -> None:
-        count = min(size, total - start)
+        count = min(stride, total - start)
         counts = np.clip(count - each * np.arange(len(devices)), 0, each).astype(np.int32)
         # A context manager's setting does not reach other threads by itself.
         with jax.enable_x64(double):
-            chunk = jax.tree.map(lambda x: _chunk_of(x, start, size), xs)
+            chunk = jax.tree.map(lambda x: _chunk_of(x, start, count, size), xs)
             arguments = jax.device_put((chunk, counts), placement)
             with launch:
                 done = program(*arguments)
@@ -183,12 +179,12 @@ def _run(
             target[start : start + count] = np.asarray(part)[:count]
         advance(count)
 
-    starts = range(0, total, size)
-    pool = ThreadPoolExecutor(_lanes(plan, devices))
-    try:
-        list(pool.map(run_chunk, starts))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with contextlib.ExitStack() as stack:
+        if on_cpu and lanes * len(devices) > 1:
+            stack.enter_context(single_threaded_blas())
+        pool = ThreadPoolExecutor(lanes)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        list(pool.map(run_chunk, range(0, total, stride)))
     if on_cpu or all(isinstance(x, Array) for x in jax.tree.leaves(xs)):
         return jax.device_put(results)
     return results

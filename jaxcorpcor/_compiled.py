@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._host import staged
 from ._inputs import check_matrix, default_float, float_type, is_traced, to_array, warn_if_narrowed
 
 P = ParamSpec("P")
@@ -161,7 +162,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
                 warn_if_narrowed(name, traced[name])
         if _requirements.get() is not None:
             return body(traced, tuple(static))
-        result, met, messages = jitted(traced, tuple(static))
+        result, met, messages = jitted({k: staged(v) for k, v in traced.items()}, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
                 if not ok:

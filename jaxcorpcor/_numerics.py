@@ -15,6 +15,11 @@ def mm(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def inner(a: Array, b: Array) -> Array:
+    """Σ a·b. As a product it is one kernel, where XLA makes two or three of a sum."""
+    return mm(a.ravel(), b.ravel())
+
+
 def eps(x: Array) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(x.dtype).eps)
@@ -161,9 +166,14 @@ def map_blocks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], lax.map(block, index))
 
 
+def on_cpu() -> bool:
+    """Whether to arrange work for a CPU. This changes the speed of a result, never its value."""
+    return jax.default_backend() == "cpu"
+
+
 def vmap_width(elements: int) -> int:
     """How many items with temporaries of this size to take at once.
 
     A CPU is fastest on one at a time, which stays in its cache; an accelerator needs many.
     """
-    return 1 if jax.default_backend() == "cpu" else max(2**25 // max(elements, 1), 1)
+    return 1 if on_cpu() else max(2**25 // max(elements, 1), 1)

@@ -64,7 +64,9 @@ def _strip(name: str, value: Any, alternatives: str, axes: _Axes) -> Any:
     for axis, letter in enumerate(_letters(alternatives, value.ndim) or ""):
         dim = value.dims[axis] if is_xarray else value.axes[axis].name
         labels = value.get_index(dim) if is_xarray else value.axes[axis]
-        known = axes.setdefault(letter, (dim, labels))[1]
+        stem = str(dim).removesuffix("_a")
+        paired = is_xarray and f"{stem}_b" in value.dims
+        known = axes.setdefault(letter, (stem if paired else dim, labels))[1]
         if known.equals(labels):
             continue
         order = labels.get_indexer(known) if labels.is_unique and known.is_unique else [-1]
@@ -141,9 +143,9 @@ def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool)
     bound = inspect.signature(fn).bind(*args, **kwargs)
     given = bound.arguments
     first = next(iter(given), None)
-    # Results have the axes of the two operands that are tables rather than vectors.
+    # With two operands, only one that is a table rather than a vector gives its labels.
     if name in ("cor", "cov", "var", "pair_counts") and given.get("y") is not None:
-        rules = {"->": "p" * (np.ndim(given["x"]) > 1) + "q" * (np.ndim(given["y"]) > 1)}
+        rules = {"->": "-p"[np.ndim(given["x"]) > 1] + "-q"[np.ndim(given["y"]) > 1]}
     elif name == "cosine_similarity":
         second = ("a", "n") if given.get("b") is None else ("b", "q")
         out = "n" * (np.ndim(given["a"]) > 1) + second[1] * (np.ndim(given[second[0]]) > 1)

@@ -124,7 +124,8 @@ x = jc.simulate.gtex_genes(jax.random.key(0), 37, donors=80, tissues=12).x
 def fn(x):
     return jc.corshrink_data(x, prior="normal").cor
 def inner_vmap(x):
-    return jax.vmap(lambda lam: jc.pcor_shrink(jax.numpy.nan_to_num(x), lam=lam))(np.linspace(0, 1, 64))
+    x = jax.numpy.nan_to_num(x)
+    return jax.vmap(lambda lam: jc.pcor_shrink(x, lam=lam))(np.linspace(0, 1, 64))
 for f in (fn, inner_vmap):
     expected = np.stack([jax.jit(f)(gene) for gene in np.asarray(x)])
     np.testing.assert_allclose(jc.batched(f, x, chunk_size=8), expected, atol=1e-8)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiled import Data, Number, compiled, isolated, require_symmetric
+from .._compiled import Data, Number, compiled, require_symmetric
 from .._inputs import check_shape
-from .._linalg.nearest import eigenvalue_floor, nearest_correlation
+from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import map_blocks, vmap_width
 from .corshrink import check_repair
@@ -135,12 +135,12 @@ def corshrink_across(
         m = unpack(triangle, p, 1)
         if floor is None:
             return m, jnp.array(True), jnp.int32(0)
-        return nearest_correlation(m, min_eigenvalue=floor, max_steps=max_steps)
+        return nearest_unchecked(m, floor, max_steps)
 
     def as_matrix(leaf: Array) -> Array:
         return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
 
-    cor, converged, steps = map_blocks(isolated(finish), triangles["cor"], vmap_width(10 * p * p))
+    cor, converged, steps = map_blocks(finish, triangles["cor"], vmap_width(10 * p * p))
     return CorShrinkAcross(
         cor=cor,
         prior=jax.tree.map(as_matrix, pairs.prior),

@@ -1,19 +1,19 @@
 """CorShrink for data, for a correlation matrix and for a vector (Dey and Stephens 2018)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Data, Number, Sample, compiled, require_symmetric
 from .._inputs import check_dataset, check_matrix, check_shape, choose
-from .._linalg.nearest import eigenvalue_floor, nearest_correlation
+from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import with_diagonal
 from .._sample.stats import METHODS, PAIRWISE, cor, pair_counts
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
 from .floor import choose_floor
-from .shrink import CorShrinkVector, Settings, check_settings, check_values, shrink
+from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
 
 # Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
 _INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
@@ -62,14 +62,6 @@ def _pairs(name: str, value: Array | None, p: int) -> Array | None:
     return pack(require_symmetric(name, with_diagonal(jnp.broadcast_to(value, (p, p)), 0)))
 
 
-def _shrink_pairs(
-    r: Array, n: Array | None, se: Array | None, settings: Settings, inflation: float = 1.0
-) -> CorShrinkVector:
-    values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
-    check_values(*values)
-    return shrink(*values, settings, inflation)
-
-
 def _as_matrix(
     pairs: CorShrinkVector, r: Array, n: Array | None, floor: Array | None, max_steps: int
 ) -> CorShrinkMatrix:
@@ -77,7 +69,7 @@ def _as_matrix(
     result = unrepaired = unpack(pairs.cor, p, 1)
     converged, steps = pairs.converged, pairs.steps
     if floor is not None:
-        repair = nearest_correlation(unrepaired, min_eigenvalue=floor, max_steps=max_steps)
+        repair = nearest_unchecked(unrepaired, floor, max_steps)
         result, converged, steps = repair.cor, converged & repair.converged, steps + repair.steps
     return CorShrinkMatrix(
         cor=result,
@@ -147,24 +139,19 @@ def corshrink_data(
         prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
     )
 
-    def correlations(x: Array) -> tuple[Array, Array]:
-        return cor(x, use=PAIRWISE, method=method), pair_counts(x).astype(x.dtype)
+    errors = _pairs("se", se, x.shape[1])
+    check_errors(errors)
 
-    r, n = correlations(x)
-    pairs = _shrink_pairs(r, n, se, settings, _INFLATION[method])
+    def shrunk(x: Array, errors: Array | None, settings: Settings) -> tuple[Any, Array, Array]:
+        r, n = cor(x, use=PAIRWISE, method=method), pair_counts(x).astype(x.dtype)
+        return shrink(pack(r), pack(n), errors, settings, _INFLATION[method]), r, n
+
+    pairs, r, n = shrunk(x, errors, settings)
     if isinstance(min_eigenvalue, str):
         choose("min_eigenvalue, if not a number,", min_eigenvalue, ("auto",))
-        fixed = lax.stop_gradient((settings.null_count, settings.clip, settings.prior))
-        frozen = Settings(settings.fit, lax.stop_gradient(pairs.prior.mode), *fixed)
-        errors = lax.stop_gradient(_pairs("se", se, len(r)))
-
-        def estimate(rows: Array) -> Array:
-            r, n = correlations(rows)
-            return unpack(
-                shrink(pack(r), pack(n), errors, frozen, _INFLATION[method]).cor, len(r), 1
-            )
-
-        min_eigenvalue = choose_floor(x, estimate)
+        numbers = (pairs.prior.mode, settings.null_count, settings.clip, settings.prior)
+        frozen = lax.stop_gradient(errors), Settings(settings.fit, *lax.stop_gradient(numbers))
+        min_eigenvalue = choose_floor(x, lambda x: unpack(shrunk(x, *frozen)[0].cor, len(r), 1))
     floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
     return _as_matrix(pairs, r, n, floor, max_steps)
 
@@ -192,7 +179,9 @@ def corshrink_matrix(
     check_repair(repair, min_eigenvalue)
     settings = check_settings(prior, mode, null_weight, clip, max_steps, triangle=True)
     r = require_symmetric("r", r)
-    pairs = _shrink_pairs(r, n, se, settings)
+    values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
+    check_values(*values)
+    pairs = shrink(*values, settings)
     floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
     return _as_matrix(pairs, r, n, floor, max_steps)
 

@@ -26,8 +26,8 @@ class Grid(NamedTuple):
 
 
 def scales_for_rows(n: int) -> int:
-    """Enough scales for any |z - mode| ≤ 5 when standard errors come from at most n rows."""
-    return math.ceil(2 * math.log2(100 * math.sqrt(n))) + 1
+    """Enough scales for any |z - mode| ≤ 3.5 when standard errors come from at most n rows."""
+    return math.ceil(2 * math.log2(70 * math.sqrt(n))) + 1
 
 
 def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:

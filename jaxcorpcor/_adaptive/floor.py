@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._compiled import isolated
 from .._linalg.marginal import marginal_log_density
-from .._linalg.nearest import nearest_correlation
+from .._linalg.nearest import nearest_unchecked
 from .._numerics import divide, sqrt, to_blocks
 from .._sample.pearson import center_variables
 
@@ -39,7 +39,7 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
         rows = folds[:, fold]
 
         def score(floor: Array) -> Array:
-            cor = nearest_correlation(unrepaired, min_eigenvalue=floor).cor
+            cor = nearest_unchecked(unrepaired, floor).cor
             return jnp.sum(marginal_log_density(cor, jnp.nan_to_num(rows), ~jnp.isnan(rows)))
 
         return lax.map(score, candidates)

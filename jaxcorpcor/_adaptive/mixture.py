@@ -18,7 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._numerics import add_diagonal, divide, eps, first_order_only, mm, rescale
+from .._numerics import add_diagonal, divide, eps, first_order_only, mm, on_cpu
+
+_ROUGH_GAP = 1e-6
 
 
 class Mixture(NamedTuple):
@@ -37,14 +39,23 @@ class _Point(NamedTuple):
     g: Array  # L (w/f), which is at most 1 at the optimum
 
 
-def _newton_solver(like: Array, curvature: Array, barrier: Array) -> Callable[[Array], Array]:
-    """Solve with L diag(curvature) Lᵀ + diag(barrier)."""
-    hessian = add_diagonal(mm(like * curvature[None, :], like.T), barrier)
-    scale = lax.rsqrt(jnp.diagonal(hessian))
-    # Neighbouring components are collinear to rounding, and the ridge is of that size.
-    balanced = add_diagonal(rescale(hessian, scale), 32 * eps(like))
-    factor = lax.linalg.cholesky(balanced, symmetrize_input=False)
-    return lambda b: scale * cho_solve((factor, True), scale * b)
+def _newton_solver(
+    like: Array, curvature: Array, barrier: Array, rough: Array | None = None
+) -> Callable[[Array], Array]:
+    """Solve with L diag(curvature) Lᵀ + diag(barrier), formed in float32 if ``rough``."""
+
+    def product(dtype: Any) -> Array:
+        scaled = (like * jnp.sqrt(curvature)[None, :]).astype(dtype)
+        gram = mm(scaled, scaled.T).astype(like.dtype)
+        # Neighbouring components are collinear to rounding, and the ridge is of that size.
+        return add_diagonal(gram, barrier + 32 * eps(scaled) * jnp.diagonal(gram))
+
+    if rough is None or like.dtype == jnp.float32:
+        hessian = product(like.dtype)
+    else:
+        hessian = lax.cond(rough, lambda: product(jnp.float32), lambda: product(like.dtype))
+    factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    return lambda b: cho_solve((factor, True), b)
 
 
 def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
@@ -55,20 +66,12 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         f = mm(x, like)
         return _Point(x, s, w / f if v is None else v, f, mm(like, w / f))
 
-    def errors(p: _Point) -> tuple[Array, Array]:
-        return jnp.mean(p.x * p.s), jnp.max(jnp.abs(1 - p.g - p.s))
-
-    def converged(p: _Point) -> Array:
-        gap, residual = errors(p)
-        return (gap <= gap_tolerance) & (residual <= residual_tolerance)
-
-    def unfinished(state: tuple[_Point, Array]) -> Array:
-        p, steps = state
-        return ~converged(p) & jnp.isfinite(sum(errors(p))) & (steps < max_steps)
-
-    def step(state: tuple[_Point, Array]) -> tuple[_Point, Array]:
-        (x, s, v, f, g), steps = state
-        solve = _newton_solver(like, v / f, s / x)
+    def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+        (x, s, v, f, g), _, steps = state
+        gap = mm(x, s) / len(x)
+        # Far from the optimum a rough Hessian steers as well, and the residuals stay exact.
+        # Under vmap the branch would compute both, so only a CPU takes it.
+        solve = _newton_solver(like, v / f, s / x, gap > _ROUGH_GAP if on_cpu() else None)
 
         def direction(b: Array, target_xs: Any, target_vf: Array) -> tuple[Array, ...]:
             dx = solve(b)
@@ -80,19 +83,21 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
 
         dx, ds, dv, df, blocking = direction(g - 1, 0, w)
         length = 1 / jnp.maximum(blocking, 1)
-        gap = jnp.mean(x * s)
-        reduction = jnp.mean((x + length * dx) * (s + length * ds)) / gap
+        reduction = mm(x + length * dx, s + length * ds) / mm(x, s)
         target = jnp.maximum(gap * jnp.minimum(reduction, 1) ** 3, gap_tolerance / 4)
         target_xs, second_order = target - length * dx * ds, length * dv * df
         b = g - 1 + target_xs / x - mm(like, second_order / f)
         dx, ds, dv, _, blocking = direction(b, target_xs, w - second_order)
         length = 1 / jnp.maximum(blocking / 0.995, 1)
-        return point_at(x + length * dx, s + length * ds, v + length * dv), steps + 1
+        p = point_at(x + length * dx, s + length * ds, v + length * dv)
+        residual = jnp.max(jnp.abs(1 - p.g - p.s)) / residual_tolerance
+        return p, jnp.maximum(mm(p.x, p.s) / len(x) / gap_tolerance, residual), steps + 1
 
+    # The error is in units of the tolerance, and NaN ends the loop.
     ones = jnp.ones(len(like), like.dtype)
-    start = point_at(ones / len(like), ones, None)
-    point, steps = lax.while_loop(unfinished, step, (start, jnp.int32(0)))
-    return point, converged(point), steps
+    start = point_at(ones / len(like), ones, None), jnp.full((), jnp.inf, like.dtype), jnp.int32(0)
+    point, error, steps = lax.while_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
+    return point, error <= 1, steps
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -104,6 +104,11 @@ def check_values(r: Array, n: Array | None, se: Array | None) -> None:
     )
     if n is not None:
         require(jnp.isfinite(n) & (n >= 0), "n must hold finite counts that are not negative.")
+    check_errors(se)
+
+
+def check_errors(se: Array | None) -> None:
+    """Standard errors, if given, are not negative."""
     if se is not None:
         require(~(se < 0), "se has a negative entry. Use NaN or infinity for an unknown one.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import divide, eps
+from .._numerics import divide, eps, inner
 
 Operator = Callable[[Array], Array]
 
@@ -17,24 +17,24 @@ def conjugate_gradients(
     """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual."""
     scale = jnp.max(jnp.abs(b))
     b = divide(b, scale)
-    initial = jnp.sum(b * b)
+    initial = inner(b, b)
 
     def unfinished(state: Any) -> Array:
         _, residual, _, _, steps = state
-        return (jnp.sum(residual * residual) > rtol**2 * initial) & (steps < max_steps)
+        return (inner(residual, residual) > rtol**2 * initial) & (steps < max_steps)
 
     def step(state: Any) -> Any:
         x, residual, direction, previous, steps = state
         z = precondition(residual)
-        current = jnp.sum(residual * z)
+        current = inner(residual, z)
         direction = z + divide(current, previous) * direction
         image = operator(direction)
-        length = divide(current, jnp.sum(direction * image))
+        length = divide(current, inner(direction, image))
         return x + length * direction, residual - length * image, direction, current, steps + 1
 
     zero = jnp.zeros_like(b)
     x, residual, *_ = lax.while_loop(unfinished, step, (zero, b, zero, jnp.zeros((), b.dtype), 0))
-    return x * scale, jnp.sqrt(divide(jnp.sum(residual * residual), initial))
+    return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 
 def implicit_solve(operator: Operator, b: Array, precondition: Operator, max_steps: int) -> Array:

@@ -7,7 +7,16 @@ from jax import Array, lax
 
 from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
 from .._inputs import check_count, check_shape
-from .._numerics import add_diagonal, as_correlation, divide, eps, rescale, sqrt, with_diagonal
+from .._numerics import (
+    add_diagonal,
+    clip_rounding,
+    divide,
+    eps,
+    rescale,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
 from .nearest_dual import project
 from .nearest_weighted import project_weighted
 
@@ -77,19 +86,29 @@ def nearest_correlation(
     check_count("max_steps", max_steps, 1)
     m = require_symmetric("m", m)
     require_finite("m", m)
-    floor = eigenvalue_floor(m, min_eigenvalue)
-    m = with_diagonal(m, 1)
+    weights = None if weights is None else _relative_weights(weights, m)
+    return nearest_unchecked(
+        with_diagonal(m, 1), eigenvalue_floor(m, min_eigenvalue), max_steps, weights
+    )
+
+
+def nearest_unchecked(
+    m: Array, floor: Array, max_steps: int = 500, weights: Array | None = None
+) -> NearestCorrelation:
+    """:func:`nearest_correlation` of a symmetric matrix with a unit diagonal, unchecked."""
     # At a floor of 1 only the identity is left, and the dual problem has no solution.
     room = 1 - floor
     g = with_diagonal(jnp.where(room > 0, m, 0), room)
     if weights is None:
         matrix, converged, steps = project(g, room, max_steps)
     else:
-        matrix, converged, steps = project_weighted(g, _relative_weights(weights, m), max_steps)
+        matrix, converged, steps = project_weighted(g, weights, max_steps)
     # A congruence makes the diagonal exact and, unlike overwriting it, keeps the floor.
     scale = lax.stop_gradient(sqrt(divide(room, jnp.diagonal(matrix))))
-    repaired = as_correlation(rescale(matrix, scale))
+    repaired = with_diagonal(rescale(symmetrize(matrix), scale), 1)
     # Half of the default floor is left for rounding, so that a result counts as valid input.
     margin = lax.stop_gradient(add_diagonal(m, eigenvalue_floor(m, None) / 2 - floor))
-    valid = jnp.all(jnp.diagonal(jnp.linalg.cholesky(margin)) > 0) & jnp.all(jnp.abs(m) <= 1)
-    return NearestCorrelation(jnp.where(valid, m, repaired), converged | valid, steps)
+    valid = lax.linalg.cholesky(margin, symmetrize_input=False)[-1, -1] > 0
+    return NearestCorrelation(
+        clip_rounding(jnp.where(valid, m, repaired)), converged | valid, steps
+    )

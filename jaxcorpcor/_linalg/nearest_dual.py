@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import add_diagonal, eps, first_order_only, mm, select
+from .._numerics import add_diagonal, divide, eps, first_order_only, mm, select
 from .cg import Operator, conjugate_gradients, implicit_solve
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
 
@@ -29,62 +29,67 @@ class _Point(NamedTuple):
     eigen: Spectrum
     value: Array
     gradient: Array
+    error: Array  # the root mean square of the gradient
+    spread: Array  # the largest eigenvalue in size
 
 
 def _evaluate(g: Array, b: Array, y: Array) -> _Point:
     eigen = spectrum(add_diagonal(g, y))
     positive = jnp.maximum(eigen.values, 0)
-    value = jnp.sum(positive**2) / 2 - b * jnp.sum(y)
-    return _Point(y, eigen, value, mm(eigen.vectors**2, positive) - b)
+    value = mm(positive, positive) / 2 - mm(jnp.full_like(y, b), y)
+    gradient = mm(eigen.vectors**2, positive) - b
+    error = jnp.sqrt(mm(gradient, gradient) / len(g))
+    return _Point(y, eigen, value, gradient, error, jnp.maximum(-eigen.values[0], eigen.values[-1]))
+
+
+def _tolerance(point: _Point) -> Array:
+    # The diagonal cannot be known better than the eigenvalues that it is rebuilt from.
+    return jnp.clip(2 * eps(point.y) * point.spread, eps(point.y) ** 0.75, eps(point.y) ** 0.4)
 
 
 def _hessian(eigen: Spectrum, ridge: Any) -> tuple[Operator, Operator]:
     """The generalised Hessian of θ, and the inverse of its diagonal."""
     v, omega = eigen.vectors, positive_part_differences(eigen.values)
-    diagonal = jnp.sum(mm(v * v, omega) * v * v, axis=1) + ridge
+    ones = jnp.ones_like(eigen.values)
+    diagonal = mm(mm(v * v, omega) * v * v, ones) + ridge
 
     def apply(h: Array) -> Array:
-        return jnp.sum(mm(v, omega * mm(v.T * h[None, :], v)) * v, axis=1) + ridge * h
+        return mm(mm(v, omega * mm(v.T * h[None, :], v)) * v, ones) + ridge * h
 
     return apply, lambda r: r / jnp.maximum(diagonal, eps(r))
 
 
 def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
-    def error(point: _Point) -> Array:
-        return jnp.max(jnp.abs(point.gradient))
-
-    def tolerance(point: _Point) -> Array:
-        # The diagonal cannot be known better than the eigenvalues that it is rebuilt from.
-        noise = 4 * eps(g) * jnp.max(jnp.abs(point.eigen.values))
-        return jnp.clip(noise, eps(g) ** 0.75, eps(g) ** 0.4)
-
-    def unfinished(state: Any) -> Array:
-        point, _, steps = state
-        return (error(point) > tolerance(point)) & (steps < max_steps)
-
     def step(state: Any) -> Any:
         point, length, steps = state
-        size = error(point)
-        spread = jnp.max(jnp.abs(point.eigen.values))
-        operator, precondition = _hessian(point.eigen, 1e-2 * jnp.minimum(size, 1) / (1 + spread))
-        accuracy = jnp.clip(jnp.maximum(size, 0.1 * tolerance(point) / size), 0, 1e-2)
+        ridge = 1e-2 * jnp.minimum(point.error, 1) / (1 + point.spread)
+        operator, precondition = _hessian(point.eigen, ridge)
+        accuracy = jnp.minimum(
+            jnp.maximum(point.error, divide(_tolerance(point), 10 * point.error)), 1e-2
+        )
         direction, _ = conjugate_gradients(
             operator, -point.gradient, precondition, accuracy, 2 * len(g) + 10
         )
         trial = _evaluate(g, b, point.y + length * direction)
         # Close to the solution θ changes by less than its rounding, and the gradient decides.
-        noise = 16 * eps(g) * (jnp.abs(point.value) + spread**2)
+        noise = 16 * eps(g) * (jnp.abs(point.value) + point.spread**2)
         decrease = point.value - trial.value
-        accepted = jnp.where(
+        accepted = (steps < 0) | jnp.where(
             jnp.abs(decrease) > noise,
-            decrease > -1e-4 * length * jnp.sum(point.gradient * direction),
-            jnp.sum(trial.gradient**2) < jnp.sum(point.gradient**2),
+            decrease > -1e-4 * length * mm(point.gradient, direction),
+            trial.error < point.error,
         )
         return select(accepted, trial, point), jnp.where(accepted, 1, length / 2), steps + 1
 
-    start = _evaluate(g, b, jnp.zeros(len(g), g.dtype))
-    point, _, steps = lax.while_loop(unfinished, step, (start, jnp.ones((), g.dtype), jnp.int32(0)))
-    return point.eigen, error(point) <= tolerance(point), steps
+    def unfinished(state: Any) -> Array:
+        point, _, steps = state
+        return (steps < 0) | ((point.error > _tolerance(point)) & (steps < max_steps))
+
+    # Step -1 has length 0 and only evaluates y = 0, so that the evaluation is compiled once.
+    zero, zeros = jnp.zeros((), g.dtype), jnp.zeros(len(g), g.dtype)
+    start = _Point(zeros, Spectrum(zeros, jnp.zeros_like(g)), zero, zeros, zero, zero)
+    point, _, steps = lax.while_loop(unfinished, step, (start, zero, jnp.int32(-1)))
+    return point.eigen, point.error <= _tolerance(point), steps
 
 
 def _projection(eigen: Spectrum, converged: Array, steps: Array) -> Projection:

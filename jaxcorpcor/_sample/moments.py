@@ -26,7 +26,6 @@ class Standardized(NamedTuple):
     sd: Array
     w: Array  # sums to 1
     h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
-    weighted: bool
 
 
 def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
@@ -71,8 +70,8 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     reciprocal = divide(1.0, unit)
     spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))
-    z = centered * reciprocal[None, :] * divide(1.0, spread)[None, :]
-    return Standardized(z, centered, origin + offset, unit * spread, weights, h, w is not None)
+    z = centered * (reciprocal * divide(1.0, spread))[None, :]
+    return Standardized(z, centered, origin + offset, unit * spread, weights, h)
 
 
 @compiled

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import clip_rounding, divide, eps, mm, rarely, sqrt, symmetrize
+from .._numerics import clip_rounding, divide, eps, mm, sqrt, symmetrize
 
 
 class Variables(NamedTuple):
@@ -64,10 +64,11 @@ def _directly(x: Variables, y: Variables, i: Array, j: Array) -> tuple[Array, Ar
     shared = x.seen[i] * y.seen[j]
     ones = jnp.ones(shared.shape[1], shared.dtype)
     share = divide(1.0, mm(shared, ones))
+    first = jnp.argmax(shared, axis=1, keepdims=True)
 
     def centered(v: Variables, index: Array) -> Array:
         raw = v.raw[index]
-        origin = jnp.max(jnp.where(shared > 0, raw, jnp.min(raw)), axis=1, keepdims=True)
+        origin = jnp.take_along_axis(raw, first, axis=1)
         shifted = shared * (raw - origin) / v.unit[index][:, None]
         return shared * (shifted - (mm(shifted, ones) * share)[:, None])
 
@@ -76,20 +77,19 @@ def _directly(x: Variables, y: Variables, i: Array, j: Array) -> tuple[Array, Ar
 
 
 def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array) -> Array:
-    rows, columns = doubtful.shape
-    width = min(doubtful.size, max(16, max(rows, columns) // 4))
-    seen_so_far = jnp.cumsum(doubtful.ravel(), dtype=jnp.int32)
+    columns = doubtful.shape[1]
+    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // x.z.shape[1])))
 
     def step(state: Any) -> Any:
-        sums, done = state
-        wanted = done + 1 + jnp.arange(width, dtype=jnp.int32)
-        # Past the last doubtful pair this is out of bounds, and the update is dropped.
-        flat = jnp.searchsorted(seen_so_far, wanted, method="scan")
-        i, j = flat // columns, flat % columns
-        exact = jnp.stack(_directly(x, y, jnp.minimum(i, rows - 1), j))
-        return sums.at[:, i, j].set(exact, mode="drop"), done + width
+        sums, left, count = state
+        flat = lax.top_k(left, width)[1].astype(jnp.uint32)
+        exact = jnp.stack(_directly(x, y, flat // columns, flat % columns))
+        # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
+        return sums.at[:, flat].set(exact), left.at[flat].set(0), count - width
 
-    return lax.while_loop(lambda s: s[1] < seen_so_far[-1], step, (sums, jnp.int32(0)))[0]
+    left = doubtful.ravel().astype(jnp.float32)
+    start = sums.reshape(3, -1), left, jnp.sum(doubtful, dtype=jnp.int32)
+    return lax.while_loop(lambda state: state[2] > 0, step, start)[0].reshape(sums.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -105,7 +105,7 @@ def _moments(x: Variables, y: Variables, same: bool) -> _Moments:
     doubtful = (n > 1) & ((xx < margin * square_x) | (yy < margin * square_y))
     upper = jnp.triu(jnp.ones(n.shape, bool))
     doubtful = doubtful & upper if same else doubtful
-    sums = rarely(doubtful.any(), functools.partial(_recompute, x, y, doubtful), sums)
+    sums = _recompute(x, y, doubtful, sums)
     xx, yy, xy = jnp.where((n > 1)[None], sums, 0)
     if same:
         xx, xy = jnp.where(upper, xx, yy.T), jnp.where(upper, xy, xy.T)

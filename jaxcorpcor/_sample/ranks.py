@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require, require_no_infinity
 from .._inputs import check_dataset, check_shape
-from .._numerics import mm, to_blocks
+from .._numerics import map_blocks, mm, on_cpu, to_blocks, vmap_width
 from .pearson import normalize
 
 # Elements in the largest temporary of one step.
@@ -71,17 +71,21 @@ def rank_inverse_normal(x: Sample, *, offset: Number = 0.5) -> Array:
     return jnp.where(seen, jnp.where(2 * rank > n + 1, -tail, tail), jnp.nan).reshape(x.shape)
 
 
-def _ranks_within(x: _Sorted, other: Array, dtype: Any) -> Array:
-    """[i, row, j]: twice the centred rank of x_i among the rows shared with y_j, else 0."""
+def _running_counts(v: _Sorted, other: Array) -> tuple[Array, Array]:
+    """Which rows one variable shares with each other one; how many of its k smallest are shared."""
     count = jnp.int16 if other.shape[1] < 2**14 else jnp.int32
+    shared = (v.seen[:, None] & other.T).astype(count)
+    return shared, jnp.pad(lax.associative_scan(jnp.add, shared[v.order]), ((1, 0), (0, 0)))
+
+
+def _ranks_within(x: _Sorted, other: Array) -> Array:
+    """[row, i, j]: twice the centred rank of x_i among the rows shared with y_j, else 0."""
 
     def one(v: _Sorted) -> Array:
-        shared = (v.seen[:, None] & other.T).astype(count)
-        running = lax.associative_scan(jnp.add, shared[v.order])
-        running = jnp.pad(running, ((1, 0), (0, 0)))
+        shared, running = _running_counts(v, other)
         return shared * (running[v.below] + running[v.through] - running[-1:])
 
-    return jax.vmap(one)(x).astype(dtype)
+    return jax.vmap(one, out_axes=1)(x)
 
 
 def pairwise_spearman(x: Array, y: Array | None) -> Array:
@@ -92,9 +96,14 @@ def pairwise_spearman(x: Array, y: Array | None) -> Array:
     side = max(math.isqrt(_SPEARMAN_BLOCK // n), 1)
 
     def block(a: _Sorted, b: _Sorted) -> Array:
-        u = _ranks_within(a, b.seen, x.dtype)
-        v = (u if a is b else _ranks_within(b, a.seen, x.dtype)).transpose(2, 1, 0)
-        return normalize(jnp.sum(u * v, axis=1), jnp.sum(u * u, axis=1), jnp.sum(v * v, axis=1))
+        u = _ranks_within(a, b.seen)
+        v = u if a is b else _ranks_within(b, a.seen)
+
+        def total(u: Array, v: Array) -> Array:
+            products = (u.astype(x.dtype) * v.astype(x.dtype)).reshape(n, -1)
+            return mm(jnp.ones(n, x.dtype), products).reshape(u.shape[1:])
+
+        return normalize(total(u, v.mT), total(u, u), total(v, v).T)
 
     if max(p, q) <= side:
         return block(a, b)
@@ -105,38 +114,49 @@ def pairwise_spearman(x: Array, y: Array | None) -> Array:
     return tiles.transpose(0, 2, 1, 3).reshape(tiles.shape[0] * tiles.shape[2], -1)[:p, :q]
 
 
+def _untied_pairs(x: _Sorted, other: Array, dtype: Any) -> Array:
+    """[i, j]: the pairs of rows shared with y_j on which x_i differs."""
+
+    def one(v: _Sorted) -> Array:
+        shared, running = _running_counts(v, other)
+        return mm(jnp.ones(len(shared), dtype), (shared * running[v.below]).astype(dtype))
+
+    return map_blocks(one, x, vmap_width(4 * other.size))
+
+
 def kendall_sums(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
     """Over the unordered pairs of shared rows: Σ sign·sign, and the untied pairs of x and of y.
 
     Row i is paired with row i + d, cyclically, for a few d at a time; d up to n/2 meets every
-    pair. The signs are float32, in which one step's sums are exact.
+    pair. Ranks and signs are float32, in which one step's sums are exact.
     """
     n = len(x)
-    width = max(x.shape[1], 0 if y is None else y.shape[1])
-    per_step = max(min(_KENDALL_BLOCK // (n * width), n // 2), 1)
+    if n >= 2**24:
+        raise ValueError(f"Kendall's tau compares all pairs of rows, and {n} rows are too many.")
+    a = _sort(x)
+    b = a if y is None else _sort(y)
+    budget = _KENDALL_BLOCK if on_cpu() else 16 * _KENDALL_BLOCK
+    per_step = max(min(budget // (n * max(len(a.seen), len(b.seen))), n // 2), 1)
     row = jnp.arange(n)
 
-    def signs(v: Array, first: Array) -> tuple[Array, Array]:
+    def signs(twice: Array, first: Array) -> Array:
         shifts = first + jnp.arange(per_step)
         # At d = n/2 the second half of the rows would repeat the pairs of the first.
         new = (2 * shifts[:, None] < n) | ((2 * shifts[:, None] == n) & (2 * row[None, :] < n))
-        a = v[None, :n]
-        b = jax.vmap(lambda d: lax.dynamic_slice_in_dim(v, d, n))(shifts)
-        above, below = (a > b) & new[:, :, None], (a < b) & new[:, :, None]
-        sign = above.astype(jnp.float32) - below.astype(jnp.float32)
-        seen = (a == a) & (b == b)
-        return sign.reshape(-1, v.shape[1]), seen.astype(jnp.float32).reshape(-1, v.shape[1])
+        later = jax.vmap(lambda d: lax.dynamic_slice_in_dim(twice, d, n))(shifts)
+        difference = later - twice[None, :n]
+        counted = new[:, :, None] & ~jnp.isnan(difference)
+        return jnp.where(counted, jnp.clip(difference, -1, 1), 0).reshape(per_step * n, -1)
 
-    twice_x = jnp.tile(lax.stop_gradient(x), (2, 1))
-    twice_y = twice_x if y is None else jnp.tile(lax.stop_gradient(y), (2, 1))
+    twice_a, twice_b = (
+        jnp.tile(jnp.where(s.seen, s.below.astype(jnp.float32), jnp.nan).T, (2, 1)) for s in (a, b)
+    )
 
     def step(total: Array, first: Array) -> tuple[Array, None]:
-        sign_x, seen_x = signs(twice_x, first)
-        sign_y, seen_y = (sign_x, seen_x) if y is None else signs(twice_y, first)
-        xx = mm(jnp.abs(sign_x).T, seen_y)
-        yy = xx.T if y is None else mm(seen_x.T, jnp.abs(sign_y))
-        return total + jnp.stack([mm(sign_x.T, sign_y), xx, yy]).astype(x.dtype), None
+        sign_a = signs(twice_a, first)
+        sign_b = sign_a if y is None else signs(twice_b, first)
+        return total + mm(sign_a.T, sign_b).astype(x.dtype), None
 
-    zero = jnp.zeros((3, twice_x.shape[1], twice_y.shape[1]), x.dtype)
-    xy, xx, yy = lax.scan(step, zero, jnp.arange(1, n // 2 + 1, per_step))[0]
-    return xy, xx, yy
+    xx = _untied_pairs(a, b.seen, x.dtype)
+    yy = (xx if y is None else _untied_pairs(b, a.seen, x.dtype)).T
+    return lax.scan(step, jnp.zeros_like(xx), jnp.arange(1, n // 2 + 1, per_step))[0], xx, yy

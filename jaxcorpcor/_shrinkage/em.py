@@ -8,13 +8,13 @@ from .._linalg.spectral import compose, spectrum
 from .._numerics import (
     as_correlation,
     clip,
-    with_diagonal,
     diagonal_mask,
     divide,
     mm,
     rescale,
     sqrt,
     symmetrize,
+    with_diagonal,
 )
 from .._sample.moments import row_weights
 from .._sample.pearson import count_pairs

@@ -17,11 +17,23 @@ from jax import Array, lax
 from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
-from .._numerics import divide, eps, first_order_only, mm, select, sqrt, symmetrize, with_diagonal
+from .._numerics import (
+    divide,
+    eps,
+    first_order_only,
+    inner,
+    mm,
+    rarely,
+    select,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
 from .observed import Rows, deviance
 
 _MEMORY = 10
 _MAX_STEPS = 3000
+_REFRESH_EVERY = 6
 
 
 class Problem(NamedTuple):
@@ -46,6 +58,7 @@ class _State(NamedTuple):
     value: Array
     gradient: Array
     direction: Array
+    root: Array
     moves: Array  # the latest changes of the parameters, flattened, newest first
     turns: Array  # and those of the gradient
     products: Array  # the lower triangle of moves @ turns.T
@@ -62,17 +75,20 @@ def _objective(params: Array, problem: Problem) -> tuple[Array, Array]:
     return value, jnp.vstack([(1 - lam) * by_mean, by_cov])
 
 
-def _em_metric(params: Array, problem: Problem) -> Callable[[Array], Array]:
-    """From a gradient to an approximate Newton step."""
+def _root(params: Array) -> Array:
     eigen = spectrum(params[1:])
-    root = compose(eigen.vectors, sqrt(eigen.values))
+    return compose(eigen.vectors, sqrt(eigen.values))
+
+
+def _em_metric(root: Array, problem: Problem) -> Callable[[Array], Array]:
+    """From a gradient to an approximate Newton step, given a square root of the covariance."""
     observed = (1 - problem.lam) * problem.overlap
     per_mean, per_pair = divide(0.5, jnp.diagonal(observed)), divide(1.0, observed + problem.lam)
 
     def apply(gradient: Array) -> Array:
-        inner = per_pair * mm(mm(root, gradient[1:]), root)
+        middle = per_pair * mm(mm(root, gradient[1:]), root)
         mean = mm(root, per_mean * mm(root, gradient[0]))
-        return jnp.vstack([mean, symmetrize(mm(mm(root, inner), root))])
+        return jnp.vstack([mean, symmetrize(mm(mm(root, middle), root))])
 
     return apply
 
@@ -98,7 +114,7 @@ def _quasi_newton(state: _State, metric: Callable[[Array], Array]) -> Array:
 @jax.custom_jvp
 def minimize(start: Array, problem: Problem) -> Solution:
     """The minimum reached from ``start``, whose covariance is positive definite."""
-    tolerance = 1e-8 if start.dtype.itemsize == 8 else 1e-5
+    tolerance = 1e-7 if start.dtype.itemsize == 8 else 1e-5
 
     def converged(state: _State) -> Array:
         return jnp.max(jnp.abs(state.direction)) <= tolerance
@@ -114,7 +130,7 @@ def minimize(start: Array, problem: Problem) -> Solution:
         value, gradient = _objective(state.params + move, problem)
         turn = gradient - state.gradient
         # Once the values differ only by rounding, the trapezoid rule on the slopes stands in.
-        slope, curvature = jnp.sum(state.gradient * move), jnp.sum(turn * move)
+        slope, curvature = inner(state.gradient, move), inner(turn, move)
         rounding = 64 * eps(value) * (jnp.abs(value) + len(start))
         change = value - state.value
         change = jnp.where(jnp.abs(change) <= rounding, slope + curvature / 2, change)
@@ -124,14 +140,16 @@ def minimize(start: Array, problem: Problem) -> Solution:
         products = jnp.pad(state.products[:-1, :-1], (1, 0)).at[:, 0].set(mm(moves, turn.ravel()))
         history = (moves, jnp.vstack([turn.ravel(), state.turns[:-1]]), products)
         history = select(curvature > 0, history, (state.moves, state.turns, state.products))
-        trial = _State(state.params + move, value, gradient, move, *history)
-        trial = trial._replace(direction=_quasi_newton(trial, _em_metric(trial.params, problem)))
+        params = state.params + move
+        root = rarely(steps % _REFRESH_EVERY == 0, lambda _: _root(params), state.root)
+        trial = _State(params, value, gradient, move, root, *history)
+        trial = trial._replace(direction=_quasi_newton(trial, _em_metric(root, problem)))
         return select(accepted, trial, state), jnp.where(accepted, 1, length / 3), steps + 1
 
     # The first step has length 0 and only evaluates the start, so the E step is compiled once.
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     history = jnp.zeros((_MEMORY, start.size), start.dtype)
-    initial = _State(start, one, zero, zero, history, history, history[:, :_MEMORY])
+    initial = _State(start, one, zero, zero, zero[1:], history, history, history[:, :_MEMORY])
     state, _, steps = lax.while_loop(unfinished, step, (initial, one, jnp.int32(0)))
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
 
@@ -151,6 +169,8 @@ def _minimize_jvp(primals: Any, tangents: Any) -> Any:
         seen = (1 - problem.lam) * jnp.diagonal(problem.overlap) > 0
         return jnp.vstack([jnp.where(seen, change[0], 0), symmetrize(change[1:])])
 
-    change = visible(implicit_solve(hessian, -pushed, _em_metric(params, problem), _MAX_STEPS))
+    change = visible(
+        implicit_solve(hessian, -pushed, _em_metric(_root(params), problem), _MAX_STEPS)
+    )
     none = jnp.zeros((), jax.dtypes.float0)
     return solution, Solution(change, none, none)

@@ -218,10 +218,10 @@ def _fit_complete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -
     gram = small_gram(data)
     lam = correlation_intensity(data, gram) if lam is None else lam
     if is_wide(data):
-        core = add_diagonal((1 - lam) * gram, lam)
+        core = add_diagonal((1 - lam) * gram.matrix, lam)
         factored = powers.Factored(lam, core, data.z, row_scale(data), data.sd > 0)
     else:
-        factored = powers.Factored(lam, as_correlation((1 - lam) * gram))
+        factored = powers.Factored(lam, as_correlation((1 - lam) * gram.matrix))
     return Estimates(
         factored=factored,
         mean=data.mean,

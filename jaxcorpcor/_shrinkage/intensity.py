@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require
 from .._inputs import check_shape
+from .._linalg.products import row_products
 from .._numerics import (
     clip,
     divide,
@@ -44,14 +45,20 @@ def row_scale(data: Standardized) -> Array:
     return sqrt(data.h * data.w)
 
 
-def small_gram(data: Standardized) -> Array:
-    """The smaller of AᵀA and AAᵀ."""
-    z = data.z
+class Gram(NamedTuple):
+    """The smaller of AᵀA and AAᵀ, and the row sums of z²."""
+
+    matrix: Array
+    row_squares: Array
+
+
+def small_gram(data: Standardized) -> Gram:
+    """The one large product of a fit."""
     if is_wide(data):
-        return rescale(symmetrize(mm(z, z.T)), row_scale(data))
-    if data.weighted:
-        return data.h * symmetrize(mm(z.T * data.w[None, :], z))
-    return data.h / len(z) * symmetrize(mm(z.T, z))
+        products = row_products(data.z)
+        return Gram(rescale(products, row_scale(data)), jnp.diagonal(products))
+    a = data.z * row_scale(data)[:, None]
+    return Gram(symmetrize(mm(a.T, a)), mm(data.z**2, jnp.ones_like(data.sd)))
 
 
 def given_intensity(name: str, value: Array) -> Array:
@@ -72,11 +79,10 @@ def noise_fraction(noise: Array, total: Array) -> Array:
     )
 
 
-def correlation_intensity(data: Standardized, gram: Array) -> Array:
+def correlation_intensity(data: Standardized, products: Gram) -> Array:
     """λ = (h - 1)(b - a)/a, with a = Σ_{k≠l} (Σ w z_k z_l)² and b = Σ_{k≠l} Σ w z_k² z_l²."""
-    squares = data.z**2
-    ones = jnp.ones(squares.shape[1], squares.dtype)
-    b = mm(data.w, mm(squares, ones) ** 2 - mm(squares**2, ones))
+    gram, row_squares = products
+    b = mm(data.w, row_squares**2) - jnp.sum(mm(data.w, data.z**4))
     varying = jnp.sum(data.sd > 0, dtype=gram.dtype)
     a = jnp.sum(gram**2) - varying if is_wide(data) else jnp.sum(with_diagonal(gram, 0) ** 2)
     a = jnp.where(varying > 1, a / data.h**2, 0)

@@ -7,16 +7,18 @@ rows cost little. Within a group the rows lie on the last axis, where the work v
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import batch_max, to_blocks, vmap_width
+from .._numerics import batch_max, mm, to_blocks, vmap_width
 
 _SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
 _CPU_GROUP = 32
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Rows(NamedTuple):
@@ -83,27 +85,42 @@ def _invert_jvp(primals: Any, tangents: Any) -> Any:
     return (inverse, logdet), (change, jnp.sum(inverse * tangents[0], axis=(0, 1)))
 
 
+def _flat(make: Callable[[], Array], needed: Array) -> Array:
+    """``make()`` flattened, or zeros if it is not needed.
+
+    The branch also keeps XLA from fusing the two steps, and then dividing to find each index.
+    """
+    shape = jax.eval_shape(make)
+    return lax.cond(needed, make, lambda: jnp.zeros(shape.shape, shape.dtype)).ravel()
+
+
 def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
     """Σ w (log det Σ_oo + rᵀ Σ_oo⁻¹ r), and its gradients in the mean and in the covariance."""
     p = len(mean)
     sizes = sorted({2 * math.ceil(min(max(fraction * p, 8), p) / 2) for fraction in _SIZES})
+    side = p + sizes[-1]
+    extended = jnp.eye(side, dtype=cov.dtype).at[:p, :p].set(cov).ravel()
 
     def add_group(size: int, totals: tuple[Array, ...], group: Rows) -> tuple[Array, ...]:
-        columns = group.columns[:size]
-        seen = jnp.arange(size, dtype=jnp.int32)[:, None] < group.observed[None, :]
-        both = seen[:, None, :] & seen[None, :, :]
-        cells = columns[:, None, :] * p + columns[None, :, :]
-        identity = jnp.eye(size, dtype=cov.dtype)[:, :, None]
-        blocks = jnp.where(both, cov.ravel().at[cells].get(mode="promise_in_bounds"), identity)
-        inverse, logdet = _invert(blocks, batch_max(group.observed[0]))
-        residual = jnp.where(seen, group.values[:size] - mean[columns], 0)
+        slot = jnp.arange(size, dtype=jnp.int32)[:, None]
+        seen = slot < group.observed[None, :]
+        # An empty slot stands for an extra variable of its own, independent of all others.
+        columns = jnp.where(seen, group.columns[:size], p + slot)
+        pivots = batch_max(group.observed[0])
+        cells = _flat(lambda: columns[:, None, :] * side + columns[None, :, :], pivots > 0)
+        blocks = extended.at[cells].get(**_IN_BOUNDS).reshape(size, size, -1)
+        inverse, logdet = _invert(blocks, pivots)
+        residual = jnp.where(seen, group.values[:size] - mean[group.columns[:size]], 0)
         pull = jnp.sum(inverse * residual[:, None, :], axis=0)
-        value = jnp.sum(group.w * (logdet + jnp.sum(pull * residual, axis=0)))
-        slope = jnp.where(both, inverse - pull[:, None, :] * pull[None, :, :], 0)
+        value = mm(group.w, logdet + jnp.sum(pull * residual, axis=0))
+        slope = _flat(
+            lambda: group.w[None, None, :] * (inverse - pull[:, None, :] * pull[None, :, :]),
+            pivots > 0,
+        )
         return (
             totals[0] + value,
-            totals[1].at[columns].add(-2 * group.w[None, :] * pull),
-            totals[2].at[cells].add(group.w[None, None, :] * slope, mode="promise_in_bounds"),
+            totals[1].at[columns].add(-2 * group.w[None, :] * pull, **_IN_BOUNDS),
+            totals[2].at[cells].add(slope, **_IN_BOUNDS),
         )
 
     @jax.checkpoint
@@ -112,6 +129,6 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         branches = [functools.partial(add_group, size) for size in sizes]
         return lax.switch(batch_max(fitting), branches, totals, group), None
 
-    zeros = (jnp.zeros((), cov.dtype), jnp.zeros_like(mean), jnp.zeros(p * p, cov.dtype))
+    zeros = (jnp.zeros((), cov.dtype), jnp.zeros(side, cov.dtype), jnp.zeros_like(extended))
     value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
-    return value, by_mean, by_cov.reshape(p, p)
+    return value, by_mean[:p], by_cov.reshape(side, side)[:p, :p]

@@ -16,15 +16,17 @@ from jax import Array, lax
 from .._compiled import require
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
+from .._linalg.products import symmetric_product
 from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
 from .._numerics import (
     add_diagonal,
-    as_correlation,
+    clip_rounding,
     divide,
     mm,
     rarely,
     rescale,
     symmetrize,
+    with_diagonal,
 )
 
 
@@ -64,7 +66,7 @@ class Power(NamedTuple):
         z, shift = self.z, self.shift
         if scale is not None:
             z, shift = z * scale[None, :], shift * scale**2
-        return add_diagonal(symmetrize(mm(z.T, mm(self.middle, z))), shift)
+        return add_diagonal(symmetric_product(z, mm(self.middle, z)), shift)
 
 
 class Inverse(NamedTuple):
@@ -128,7 +130,7 @@ def correlation(r: Factored) -> Array:
     if r.z is None or r.row_scale is None:
         return r.core
     a = r.z * r.row_scale[:, None]
-    return as_correlation(mm((1 - r.lam) * a.T, a))
+    return with_diagonal(clip_rounding(symmetric_product((1 - r.lam) * a, a)), 1)
 
 
 def inverse(r: Factored) -> Inverse:

@@ -48,6 +48,11 @@ class Estimator(NamedTuple):
     def accepts(self, option: str) -> bool:
         return option in inspect.signature(self.function).parameters
 
+    def defaults(self) -> dict[str, Any]:
+        """The values that the command's options have unless they are given."""
+        parameters = inspect.signature(self.function).parameters
+        return {option: parameters[option].default for option in _OPTIONS if option in parameters}
+
     def matrix(self, result: Any) -> tuple[Array, Array]:
         """The matrix in a result, and whether it was computed."""
         matrix = getattr(result, self.field) if self.field else result

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     from ..io._store import ResultStore, check_destination
 
     estimator, options = chosen_estimator(args)
-    options = (estimator.for_missing or {}) | options
+    options = estimator.defaults() | (estimator.for_missing or {}) | options
     recorded = {"estimator": args.estimator, "transform": args.transform, "dtype": args.dtype}
     check_destination(args.output, recorded | options)
 

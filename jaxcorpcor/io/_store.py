@@ -54,10 +54,11 @@ def check_destination(path: PathLike, options: dict[str, Any]) -> None:
                 f"writes {FORMAT_VERSION}. Upgrade jaxcorpcor, or choose another path."
             )
         old = json.loads(recorded["options"])
-        for name in sorted(old | options):
-            if old.get(name) != options.get(name):
+        # One estimator always has the same options, and the estimator itself is among them.
+        for name in options:
+            if old.get(name, options[name]) != options[name]:
                 raise ValueError(
-                    f"{place} was made with {name}={old.get(name)}, not {options.get(name)}. "
+                    f"{place} was made with {name}={old[name]}, not {options[name]}. "
                     "Use the same options, or another path."
                 )
 

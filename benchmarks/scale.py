@@ -1,0 +1,187 @@
+"""The largest jobs that we promise, in float64, each in a new process: time and peak memory.
+
+Needs Linux and about 5 GB of temporary disk.
+"""
+
+import argparse
+import functools
+import gzip
+import json
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcorpcor as jc
+
+from .measure import describe_machine, in_new_process, peak_gb, print_table, seconds, status_gb
+from .workloads import crossprod, genes, pairwise
+
+
+def warm(work: Callable[[], Any]) -> str:
+    return f"first call {seconds(work):.1f} s, then {seconds(work):.1f} s; {peak_gb():.2f} GB"
+
+
+def memory_map() -> str:
+    some = genes(500)
+    with tempfile.TemporaryDirectory() as folder:
+        with open(Path(folder, "x"), "wb") as file:
+            for i in range(40):
+                np.roll(some, i, axis=2).tofile(file)
+        xs = np.memmap(Path(folder, "x"), np.float64, "r", shape=(20_000, 544, 53))
+        # Only anonymous memory counts: the kernel drops pages of the map when it needs to.
+        samples, done = [], threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.02):
+                samples.append(status_gb("RssAnon"))
+
+        threading.Thread(target=watch, daemon=True).start()
+        start = time.perf_counter()
+        result = jax.block_until_ready(jc.batched(jc.corshrink_data, xs))
+        elapsed = time.perf_counter() - start
+        done.set()
+    output = sum(leaf.nbytes for leaf in jax.tree.leaves(result)) / 1e9
+    beyond = max(*samples, status_gb("RssAnon")) - output
+    assert result.converged.all()
+    return f"{elapsed:.0f} s; {beyond:.2f} GB beyond the map and the {output:.2f} GB of output"
+
+
+def wide(fn: Callable[[Any], Any]) -> str:
+    both = jax.jit(jax.value_and_grad(lambda x: (fn(x) ** 2).sum()))
+    rng = np.random.default_rng(0)
+    xs = [
+        jax.device_put(rng.normal(size=(100, 1)) + rng.normal(size=(100, p)))
+        for p in (20_000, 200_000)
+    ]
+    small, large = (seconds(functools.partial(both, x), 5) for x in xs)
+    return f"{large:.2f} s, {large / small:.1f} times p = 20,000; {peak_gb():.2f} GB"
+
+
+def kendall() -> str:
+    x = np.random.default_rng(0).normal(size=(20_000, 10)).round(2)
+    return warm(lambda: jc.cor(x, method="kendall"))
+
+
+def many_pairs() -> str:
+    x = jc.simulate.gtex_genes(jax.random.key(0), 1, tissues=1000).x[0]
+
+    def work() -> None:
+        assert jc.corshrink_data(x).converged
+
+    return warm(work)
+
+
+def across() -> str:
+    r, n = np.empty((2, 16_000, 53, 53))
+    mask = jc.simulate.gtex_mask(jax.random.key(0))
+    for start in range(0, 16_000, 250):
+        x = jc.simulate.gtex_genes(jax.random.key(start), 250, mask=mask).x
+        r[start : start + 250] = jc.batched(PEARSON, x)
+        n[start : start + 250] = jc.batched(jc.pair_counts, x)
+
+    def work() -> None:
+        assert jc.corshrink_across(r, n).converged.all()
+
+    return f"{seconds(work):.0f} s; {peak_gb():.2f} GB, input included"
+
+
+def varied_genes() -> str:
+    rng = np.random.default_rng(0)
+    base = genes(400)
+    missing = 0 * base
+    noise = rng.normal(size=base.shape)
+    common = rng.normal(size=(400, 544, 1)) * rng.uniform(1, 20, (400, 1, 1))
+    x = np.concatenate(
+        [
+            noise + missing,
+            noise + common + missing,
+            (base - np.nanmean(base, axis=1, keepdims=True))
+            / np.abs(rng.normal(size=(400, 544, 1))),
+            base * (rng.random(base.shape) < rng.uniform(0.01, 0.2, (400, 1, 1))),
+            np.where(rng.random(base.shape) < rng.uniform(0.1, 0.4, (400, 1, 1)), base, np.nan),
+        ]
+    )
+    double = jc.batched(jc.corshrink_data, x)
+    with jax.enable_x64(False):
+        single = jc.batched(jc.corshrink_data, x.astype(np.float32))
+    difference = np.max(np.abs(np.asarray(double.cor) - np.asarray(single.cor)))
+    return (
+        f"converged: {double.converged.sum()} in float64, {single.converged.sum()} in float32; "
+        f"largest difference {difference:.1e}"
+    )
+
+
+def gct_file(count: int) -> str:
+    from jaxcorpcor.cli import main
+
+    mask = np.asarray(jc.simulate.gtex_mask(jax.random.key(0))).copy()
+    surplus = int(mask.sum()) - 8555
+    mask.flat[np.flatnonzero(mask == (surplus > 0))[: abs(surplus)]] = surplus < 0
+    samples = [f"GTEX-{donor:03}-{tissue:02}" for donor, tissue in np.argwhere(mask)]
+    with tempfile.TemporaryDirectory() as folder:
+        gct, attributes = Path(folder, "x.gct.gz"), Path(folder, "a.txt")
+        attributes.write_text("SAMPID\tSMTSD\n" + "".join(f"{s}\tT{s[-2:]}\n" for s in samples))
+        with gzip.open(gct, "wt", compresslevel=1) as file:
+            print(
+                f"#1.2\n{count}\t{len(samples)}\nName\tDescription", *samples, sep="\t", file=file
+            )
+            for start in range(0, count, 100):
+                x = np.asarray(jc.simulate.gtex_genes(jax.random.key(start), 100, mask=mask).x)
+                for i, row in enumerate(2 ** x[:, mask], start):
+                    file.write(f"G{i}\tS{i}" + "\t%.4g" * len(row) % tuple(row) + "\n")
+        # The time inside `batched` would include the reading that overlaps it, so the
+        # estimation is timed apart, from memory, with its compilation.
+        arguments = ["genes", str(gct), "--samples", str(attributes), "-o", f"{folder}/out.zarr"]
+        whole = seconds(lambda: main(arguments))
+    peak = peak_gb()
+    x = np.asarray(jc.simulate.gtex_genes(jax.random.key(0), count, mask=mask).x)
+    jax.clear_caches()
+    alone = seconds(lambda: jc.batched(lambda gene: jc.corshrink_data(gene).cor, x))
+    return f"{whole:.1f} s, {whole / alone:.2f} times the estimation alone; {peak:.2f} GB"
+
+
+PEARSON = pairwise("pearson")
+JOBS: dict[str, tuple[str, Callable[[], str]]] = {
+    "memmap": ("CorShrink of 20,000 genes from a memory map", memory_map),
+    "crossprod": (
+        "`crossprod_powcor_shrink` and its gradient, 100 x 200,000",
+        lambda: wide(crossprod),
+    ),
+    "log_prob": (
+        "`log_prob` of 100 rows and its gradient, 100 x 200,000",
+        lambda: wide(lambda x: jc.shrinkage_fit(x).log_prob(x)),
+    ),
+    "kendall": ("Kendall, 20,000 x 10", kendall),
+    "pairs": ("CorShrink, 544 x 1,000", many_pairs),
+    "across": ("`corshrink_across`, 16,000 genes x 53 tissues", across),
+    "varied": (
+        "2,000 null, strong, heavy-tailed, mostly zero and barely overlapping genes",
+        varied_genes,
+    ),
+    "gct-500": ("`genes`, 500 x 8,555 from gzip", lambda: gct_file(500)),
+    "gct-5000": ("`genes`, 5,000 x 8,555 from gzip", lambda: gct_file(5000)),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all)")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if args.measure:
+        print(json.dumps(JOBS[args.measure][1]()))
+        return
+    print(describe_machine())
+    rows = ([JOBS[job][0], in_new_process("scale", "--measure", job)] for job in args.jobs or JOBS)
+    print_table(["Job", "Result"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcorpcor as jc
+from jaxcorpcor.cli import main
+from jaxcorpcor.cli._estimators import ESTIMATORS
+from tests.helpers import assert_close, data
+
+X = data(12, 4)
+R = np.corrcoef(X.T)
+EXPECTED = {
+    "corshrink --prior normal": lambda: jc.corshrink_data(X, prior="normal").cor,
+    "cor --method spearman": lambda: pd.DataFrame(X).corr("spearman"),
+    "cov": lambda: np.cov(X.T),
+    "cor_shrink --lam 0.5": lambda: (R + np.eye(4)) / 2,
+    "cov.shrink": lambda: jc.cov_shrink(X),
+    "invcor-shrink --lam 0": lambda: np.linalg.inv(R),
+    "invcov_shrink --lam 0 --lam-var 0": lambda: np.linalg.inv(np.cov(X.T)),
+    "pcor_shrink": lambda: jc.pcor_shrink(X),
+    "powcor_shrink --alpha 2 --lam 0": lambda: R @ R,
+    "ledoit_wolf": lambda: jc.ledoit_wolf(X).cov,
+    "oas": lambda: jc.oas(X).cov,
+    "threshold_cor --rule hard --penalty 0.4": lambda: R * (np.abs(R) > 0.4),
+    "graphical_lasso --penalty 0": lambda: R,
+    "graphical_lasso_precision --penalty 0": lambda: np.linalg.inv(R),
+    "pdsce --penalty 0.1": lambda: jc.pdsce(R, 0.1).cov,
+}
+
+
+def estimate(table, *options):
+    out = table.with_name("out.csv")
+    status = main(["estimate", str(table), "-o", str(out), *options])
+    return pd.read_csv(out, index_col=0) if status == 0 else None
+
+
+@pytest.fixture
+def table(tmp_path):
+    pd.DataFrame(X, columns=list("abcd")).to_csv(tmp_path / "x.csv")
+    return tmp_path / "x.csv"
+
+
+def test_every_estimator_is_tried():
+    assert {re.sub("[.-]", "_", line.split()[0]) for line in EXPECTED} == set(ESTIMATORS)
+
+
+@pytest.mark.parametrize("line", EXPECTED)
+def test_estimators(table, line):
+    result = estimate(table, "--estimator", *line.split())
+    assert list(result.index) == list(result.columns) == list("abcd")
+    assert_close(result, EXPECTED[line](), 1e-7)
+
+
+def test_a_penalty_is_cross_validated_by_default(table):
+    result = estimate(
+        table, "--estimator", "threshold_cor", "--plot", str(table.with_name("p.png"))
+    )
+    assert table.with_name("p.png").read_bytes().startswith(b"\x89PNG")
+    assert_close(result, jc.threshold_cor(R, np.max(np.abs(R) - np.abs(result.to_numpy()))), 1e-10)
+
+
+def test_plin1(shared, tmp_path, capsys):
+    (tmp_path / "x.csv").write_bytes((shared / "data/gtex_plin1.csv").read_bytes())
+    expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]
+    assert_close(estimate(tmp_path / "x.csv"), expected["cor"], 1e-4)
+    assert "null mass 0.3847" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("a,b\n5,2\n3,NA\n4,5\n", "--estimator pcor_shrink", "row 2 of column 'b'.*--missing em"),
+        ("a,b\n5,2\n3,x\n4,5\n", "", "line 3, column 'b'"),
+        ("a,b\n5,2\n3,4\n", "", "2 rows but at least 3"),
+        ("a,b\n5,2\n3,4\n4,5\n", "--lam 0.1", "--lam does not apply to corshrink"),
+        ("a,b\n5,2\n3,4\n4,5\n", "--estimator powcor_shrink", "needs --alpha"),
+        (("0.5," * 5000 + "0.5\n") * 3, "", "limit of 5000"),
+    ],
+    ids=range(6),
+)
+def test_errors_are_one_line_and_keep_an_earlier_output(table, capsys, text, options, message):
+    table.write_text(text)
+    table.with_name("out.csv").write_text("earlier")
+    assert estimate(table, *options.split()) is None
+    assert re.fullmatch(f"jaxcorpcor: error: .*{message}.*\n", capsys.readouterr().err)
+    assert table.with_name("out.csv").read_text() == "earlier"
+
+
+def test_the_input_is_never_overwritten(table):
+    before = table.read_bytes()
+    assert main(["estimate", str(table), "-o", str(table)]) == 1
+    assert table.read_bytes() == before
+
+
+def test_demo(capsys):
+    assert main(["demo", "--genes", "6"]) == 0
+    out = capsys.readouterr().out
+    before, after = map(float, re.findall(r"shrinkage: +([\d.]+)", out))
+    assert after < before / 2 and "6 of 6" in out and "genes per second" in out

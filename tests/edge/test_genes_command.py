@@ -1,0 +1,144 @@
+import json
+import shutil
+import socket
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxcorpcor.cli import main
+from tests.helpers import ROOT, assert_close, finish, start_python
+
+GENES, DONORS, TISSUES = 2500, 8, 3
+
+
+def write_gct(path, samples, values):
+    frame = pd.DataFrame(values, columns=samples).rename_axis("Name").rename(index="G{}".format)
+    frame.insert(0, "Description", "S" + frame.index)
+    path.write_text(f"#1.2\n{len(values)}\t{len(samples)}\n" + frame.to_csv(sep="\t"))
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """The arguments of a run, and the correlations that it should give."""
+    folder = tmp_path_factory.mktemp("study")
+    counts = np.random.default_rng(0).integers(0, 1000, (GENES, DONORS, TISSUES))
+    counts[7] = 0
+    samples = [f"GTEX-D{d}-{t}" for d in range(DONORS) for t in range(TISSUES)]
+    write_gct(folder / "x.gct", samples, counts.reshape(GENES, -1))
+    (folder / "a.txt").write_text("SAMPID\tSMTSD\n" + "".join(f"{s}\tT{s[-1]}\n" for s in samples))
+    with np.errstate(invalid="ignore"):
+        expected = np.stack([np.corrcoef(np.log2(gene.T + 1)) for gene in counts])
+    arguments = ["genes", folder / "x.gct", "--samples", folder / "a.txt", "--estimator", "cor"]
+    return list(map(str, arguments)), expected
+
+
+def assert_store(path, expected):
+    store = xr.open_zarr(path)
+    assert store.cor.dims == ("gene", "tissue_a", "tissue_b") and store.attrs["complete"]
+    assert store.gene[3] == "G3" and store.symbol[3] == "SG3" and store.tissue_b[1] == "T1"
+    assert_close(store.cor, expected, 1e-12)
+    assert np.flatnonzero(~store.converged).tolist() == [7]
+    assert [p.name for p in path.parent.glob("*zarr*")] == [path.name]
+
+
+def test_a_run_a_repeat_and_what_is_refused(study, tmp_path, capsys):
+    arguments, expected = study
+    out = tmp_path / "out.zarr"
+    for _ in range(2):
+        assert main([*arguments, "-o", str(out)]) == 0
+        assert "1 did not converge" in capsys.readouterr().out
+    (tmp_path / "other").mkdir()
+    (tmp_path / "cut.gct").write_text("#1.2\n")
+    for changed, message in (
+        ([*arguments, "--transform", "none", "-o", out], "transform=log2, not none"),
+        ([*arguments, "--method", "kendall", "-o", out], "method"),
+        ([*arguments, "--estimator", "cov", "-o", out], "estimator=cor, not cov"),
+        ([*arguments, "--gene", "G1", "-o", out], "other data"),
+        ([*arguments, "-o", tmp_path / "other"], "not a jaxcorpcor store"),
+        (["genes", tmp_path / "cut.gct", *arguments[2:], "-o", out], "line 2"),
+    ):
+        assert main(list(map(str, changed))) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert message in line
+    assert_store(out, expected)
+
+
+def test_a_killed_run_resumes(study, tmp_path):
+    arguments, expected = study
+    out, partial = tmp_path / "out.zarr", tmp_path / "out.zarr.partial"
+    # The run stalls after its first block, so that the kill cannot come too late.
+    script = """
+import sys, time
+from jaxcorpcor import _progress, cli
+_progress.ProgressBar.advance = lambda self, count: self._enabled and time.sleep(600)
+cli.main(sys.argv[1:])
+"""
+    with start_python("-c", script, *arguments, "-o", out) as process:
+        deadline = time.monotonic() + 120
+        while (
+            not (partial / "done/0").exists()
+            and process.poll() is None
+            and time.monotonic() < deadline
+        ):
+            time.sleep(0.05)
+        process.kill()
+    assert not out.exists() and [p.name for p in (partial / "done").iterdir()] == ["0"]
+    written = (partial / "store/cor/0.0.0").stat().st_mtime_ns
+    (partial / "store/cor/1.0.0").write_bytes(b"half of a block")
+    assert main([*arguments, "-o", str(out)]) == 0
+    assert (out / "cor/0.0.0").stat().st_mtime_ns == written
+    assert_store(out, expected)
+
+
+def test_two_processes_with_two_devices_each(study, tmp_path):
+    arguments, expected = study
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [
+        *arguments,
+        "-o",
+        tmp_path / "out.zarr",
+        "--coordinator",
+        address,
+        "--num-processes",
+        2,
+    ]
+    env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    processes = [
+        start_python("-m", "jaxcorpcor", *command, "--process-id", i, **env) for i in (0, 1)
+    ]
+    try:
+        outputs = [finish(process) for process in processes]
+    finally:
+        processes[1].kill()
+    assert "1476/1476" in outputs[0] and "1024/1024" in outputs[1]
+    assert_store(tmp_path / "out.zarr", expected)
+
+
+def test_a_store_of_format_1_still_opens_and_is_recognised(tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests/reference/store_format_1", tmp_path / "old")
+    store = xr.open_zarr(folder / "out.zarr")
+    assert_close(store.cor.sel(gene="G1"), [[1, 0.5], [0.5, 1]], 1e-12)
+    assert json.loads(store.attrs["options"])["estimator"] == "cor" and store.converged.all()
+    arguments = [folder / "x.gct", "--samples", folder / "a.txt", "-o", folder / "out.zarr"]
+    assert main(["genes", *map(str, arguments), "--estimator", "cor", "--transform", "none"]) == 0
+    assert "0 did not converge" in capsys.readouterr().out
+
+
+def test_plin1_as_a_gct_row(shared, tmp_path):
+    x = pd.read_csv(shared / "data/gtex_plin1.csv", index_col=0)
+    attributes = shared / "data/gtex_v6_samples.tsv"
+    samples = pd.read_csv(attributes, sep="\t")
+    row = [
+        x.at["-".join(s.split("-")[:2]), t]
+        for s, t in zip(samples.SAMPID, samples.SMTSD, strict=True)
+    ]
+    write_gct(tmp_path / "x.gct", samples.SAMPID, [row])
+    arguments = [tmp_path / "x.gct", "--samples", attributes, "-o", tmp_path / "out.zarr"]
+    assert main(["genes", *map(str, arguments), "--transform", "none"]) == 0
+    cor = xr.open_zarr(tmp_path / "out.zarr").cor.sel(tissue_a=list(x), tissue_b=list(x))
+    expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]
+    assert_close(cor[0], expected["cor"], 1e-4)

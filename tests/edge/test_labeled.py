@@ -1,0 +1,65 @@
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxcorpcor as jc
+from jaxcorpcor import labeled
+from tests.helpers import assert_close, data
+
+# Square, so that rows and columns cannot be told apart by their number.
+FRAME = pd.DataFrame(data(4, 4), index=list("wxyz"), columns=list("abcd"))
+ROWS, COLUMNS = list(FRAME.index), list(FRAME.columns)
+
+
+def axes(result):
+    return [list(axis) for axis in result.axes]
+
+
+def test_results_take_the_labels_of_their_axes():
+    pd.testing.assert_frame_equal(labeled.cov(FRAME), FRAME.cov())
+    pd.testing.assert_series_equal(labeled.wt_moments(FRAME).var, FRAME.var())
+    pd.testing.assert_frame_equal(labeled.wt_scale(FRAME), (FRAME - FRAME.mean()) / FRAME.std())
+    assert axes(labeled.pseudoinverse(FRAME)) == [COLUMNS, ROWS]
+    assert axes(labeled.cosine_similarity(FRAME)) == [ROWS, ROWS]
+    assert axes(labeled.cor(FRAME[["a", "b"]], FRAME[["d"]])) == [["a", "b"], ["d"]]
+    assert axes(labeled.cor(FRAME["a"], FRAME)) == [[0], COLUMNS]
+    assert axes(labeled.graphical_lasso(FRAME.corr(), 0.2).precision) == [COLUMNS, COLUMNS]
+    assert axes(labeled.apply(lambda table: jc.oas(table).cov, FRAME)) == [COLUMNS, COLUMNS]
+    assert axes(labeled.apply(functools.partial(jc.wt_scale, scale=False), FRAME)) == [
+        ROWS,
+        COLUMNS,
+    ]
+    assert not isinstance(labeled.sm2vec(FRAME.iloc[:, :3].corr()), pd.Series)
+
+
+def test_labelled_arguments_are_matched_by_label():
+    w = pd.Series([1.0, 2, 3, 4], ROWS)
+    assert_close(labeled.cor_shrink(FRAME, w=w[::-1]), jc.cor_shrink(FRAME, w=w), 1e-12)
+    with pytest.raises(ValueError, match="labels on axis 0 of w"):
+        labeled.cor_shrink(FRAME, w=w.set_axis(COLUMNS))
+
+
+def test_a_fit_labels_its_attributes_and_methods():
+    fit, plain = labeled.shrinkage_fit(FRAME), jc.shrinkage_fit(FRAME)
+    new = FRAME.iloc[:2, ::-1].set_axis(["new1", "new2"])
+    assert axes(fit.var) == [COLUMNS] and axes(fit.pcor()) == [COLUMNS, COLUMNS]
+    assert axes(fit.log_prob(new)) == [["new1", "new2"]]
+    assert_close(fit.log_prob(new), plain.log_prob(FRAME.iloc[:2]), 1e-12)
+    assert axes(fit.solve(FRAME.loc["w"])) == [COLUMNS]
+
+
+def test_xarray_with_a_leading_dimension_of_genes():
+    x = np.stack([data(20, 4, seed, missing=0.2) for seed in range(3)])
+    genes = xr.DataArray(
+        x, {"gene": ["g", "h", "i"], "tissue": COLUMNS}, ("gene", "donor", "tissue")
+    )
+    result = labeled.corshrink_data(genes, prior="normal")
+    assert result.cor.dims == ("gene", "tissue_a", "tissue_b") and result.converged.dims == (
+        "gene",
+    )
+    assert_close(result.empirical.sel(gene="h", tissue_a="b"), pd.DataFrame(x[1]).corr()[1], 1e-12)
+    again = labeled.nearest_correlation(result.cor.sel(gene="h")).cor
+    assert again.dims == ("tissue_a", "tissue_b") and list(again.tissue_b) == COLUMNS
