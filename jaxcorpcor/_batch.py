@@ -5,7 +5,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,7 +15,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._compiled import isolated
-from ._host import aligned_empty, cores, single_threaded_blas
+from ._host import aligned_empty, cores, single_threaded_blas, thread_pool
 from ._inputs import check_count, is_traced, to_array, warn_if_narrowed
 from ._numerics import map_blocks
 from ._progress import ProgressBar
@@ -54,16 +53,21 @@ def _nbytes(shaped: Any) -> int:
     return math.prod(shaped.shape) * shaped.dtype.itemsize
 
 
-def _plan(fn: Callable[[Any], Any], item: Any) -> _Plan:
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(item)
-    equations = list(_equations(closed.jaxpr))
-    io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
+@functools.lru_cache(maxsize=32)
+def _survey(jaxpr: Jaxpr) -> tuple[int, bool]:
+    """The bytes of the largest intermediate, and whether any LAPACK call is batched."""
+    equations = list(_equations(jaxpr))
     sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
-    batches_lapack = any(
+    return max(sizes, default=0), any(
         e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
         for e in equations
     )
-    return _Plan(result, io_bytes, max(sizes, default=0), batches_lapack, is_traced(closed.consts))
+
+
+def _plan(fn: Callable[[Any], Any], item: Any) -> _Plan:
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(item)
+    io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
+    return _Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))
 
 
 def _default_chunk(plan: _Plan, device: Any) -> int:
@@ -179,12 +183,9 @@ def _run(
             target[start : start + count] = np.asarray(part)[:count]
         advance(count)
 
-    with contextlib.ExitStack() as stack:
-        if on_cpu and lanes * len(devices) > 1:
-            stack.enter_context(single_threaded_blas())
-        pool = ThreadPoolExecutor(lanes)
-        stack.callback(pool.shutdown, cancel_futures=True)
-        list(pool.map(run_chunk, range(0, total, stride)))
+    shares_cores = on_cpu and lanes * len(devices) > 1
+    with single_threaded_blas() if shares_cores else contextlib.nullcontext():
+        list(thread_pool(lanes).map(run_chunk, range(0, total, stride)))
     if on_cpu or all(isinstance(x, Array) for x in jax.tree.leaves(xs)):
         return jax.device_put(results)
     return results

@@ -61,15 +61,19 @@ def require_no_infinity(name: str, value: Array) -> None:
     )
 
 
-def require_symmetric(name: str, m: Array, *, batch: bool = False) -> Array:
-    """The symmetric part of a square matrix that is symmetric but for rounding."""
-    check_matrix(name, m[0] if batch else m)
+def is_symmetric(m: Array) -> Array:
+    """Whether a square matrix is symmetric but for rounding, its missing entries included."""
     size = jnp.max(jnp.where(jnp.isfinite(m), jnp.abs(m), 0))
+    return jnp.all(~(jnp.abs(m - m.T) > _ASYMMETRY * size) & (jnp.isnan(m) == jnp.isnan(m.T)))
+
+
+def require_symmetric(name: str, m: Array) -> Array:
+    """The symmetric part of a square matrix that is symmetric but for rounding."""
+    check_matrix(name, m)
     require(
-        ~(jnp.abs(m - m.mT) > _ASYMMETRY * size) & (jnp.isnan(m) == jnp.isnan(m.mT)),
-        f"{name} is not symmetric. If that is intended, pass ({name} + {name}.mT) / 2.",
+        is_symmetric(m), f"{name} is not symmetric. If you mean it, pass ({name} + {name}.T) / 2."
     )
-    return (m + m.mT) / 2
+    return (m + m.T) / 2
 
 
 def _within(requirements: Any, fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:

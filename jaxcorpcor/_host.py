@@ -1,4 +1,4 @@
-"""The host's side of running on a CPU: buffers that JAX need not copy, and BLAS threads."""
+"""The host's side of running on a CPU: buffers that JAX need not copy, and threads."""
 
 import contextlib
 import ctypes
@@ -8,6 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -24,6 +25,12 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@functools.cache
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Threads that are kept, since the allocator holds on to memory for each new one."""
+    return ThreadPoolExecutor(threads, "jaxcorpcor")
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

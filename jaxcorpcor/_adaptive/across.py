@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiled import Data, Number, compiled, require_symmetric
+from .._compiled import Data, Number, compiled, is_symmetric, require
 from .._inputs import check_shape
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
@@ -32,7 +32,6 @@ class CorShrinkAcross:
         loglik: The log-likelihood of each pair, (p, p).
         converged: Per gene: whether every prior and that gene's repair converged.
         steps: Per gene: the steps of the slowest prior and of that gene's repair together.
-        n: As it was given.
         min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
     """
 
@@ -41,12 +40,12 @@ class CorShrinkAcross:
     loglik: Array
     converged: Array
     steps: Array
-    n: Array | None
     min_eigenvalue: Array | None
     _triangles: dict[str, Array] = dataclasses.field(repr=False)
 
     def _unfold(self, name: str, diagonal: float = 0) -> Array:
-        return unpack(jnp.asarray(self._triangles[name]), self.cor.shape[-1], diagonal)
+        triangles = jnp.asarray(self._triangles[name]).mT
+        return jnp.broadcast_to(unpack(triangles, self.cor.shape[-1], diagonal), self.cor.shape)
 
     @property
     def cor_before_pd(self) -> Array:
@@ -57,6 +56,11 @@ class CorShrinkAcross:
     def empirical(self) -> Array:
         """The correlations before shrinkage."""
         return self._unfold("empirical", 1)
+
+    @property
+    def n(self) -> Array | None:
+        """The observations behind each pair, with 0 on the diagonal; None if not given."""
+        return self._unfold("n") if "n" in self._triangles else None
 
     @property
     def z_mean(self) -> Array:
@@ -85,8 +89,10 @@ def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | 
         return None
     check_shape(name, value, (), shape[1:], shape)
     value = value if value.ndim == 3 else jnp.broadcast_to(value, (1, *shape[1:]))
-    require_symmetric(name, value, batch=True)
-    return pack(value).T
+    width = vmap_width(10 * value[0].size)
+    symmetric, triangles = map_blocks(lambda m: (is_symmetric(m), pack(m)), value, width)
+    require(symmetric, f"{name} is not symmetric in its last two axes.")
+    return triangles.T
 
 
 @compiled
@@ -128,11 +134,11 @@ def corshrink_across(
         (*values, priors),
         vmap_width(100 * genes),
     )
-    triangles = {k: getattr(pairs, k).T for k in ("cor", "z_mean", "z_sd", "lfdr", "lfsr")}
+    triangles = {k: getattr(pairs, k) for k in ("cor", "z_mean", "z_sd", "lfdr", "lfsr")}
     floor = eigenvalue_floor(r[0], min_eigenvalue) if repair else None
 
-    def finish(triangle: Array) -> tuple[Array, ...]:
-        m = unpack(triangle, p, 1)
+    def finish(gene: Array) -> tuple[Array, ...]:
+        m = unpack(triangles["cor"][:, gene], p, 1)
         if floor is None:
             return m, jnp.array(True), jnp.int32(0)
         return nearest_unchecked(m, floor, max_steps)
@@ -140,14 +146,13 @@ def corshrink_across(
     def as_matrix(leaf: Array) -> Array:
         return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
 
-    cor, converged, steps = map_blocks(finish, triangles["cor"], vmap_width(10 * p * p))
+    cor, converged, steps = map_blocks(finish, jnp.arange(genes), vmap_width(10 * p * p))
     return CorShrinkAcross(
         cor=cor,
         prior=jax.tree.map(as_matrix, pairs.prior),
         loglik=as_matrix(pairs.loglik),
         converged=converged & pairs.converged.all(),
         steps=steps + pairs.steps.max(),
-        n=n,
         min_eigenvalue=floor,
-        _triangles=triangles | {"empirical": pack(r)},
+        _triangles=triangles | {"empirical": values[0]} | ({} if n is None else {"n": values[1]}),
     )

@@ -2,7 +2,8 @@
 
 import argparse
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,24 @@ def _selected_genes(args: argparse.Namespace) -> list[str] | None:
     return [*(args.gene or []), *filter(None, listed)]
 
 
+def _estimate_blocks(
+    estimate: Callable[[Any], Any], blocks: Iterator[Any], store: Any, bar: ProgressBar
+) -> None:
+    """Estimate each block while the next is read and the one before is written."""
+
+    def write(start: int, cor: np.ndarray, converged: np.ndarray) -> None:
+        store.write(start, cor, converged)
+        bar.advance(len(cor))
+
+    with ThreadPoolExecutor(1) as writer:
+        written = writer.submit(lambda: None)
+        for start, x in read_ahead(blocks):
+            cor, converged = map(np.asarray, jc.batched(estimate, x))
+            written.result()
+            written = writer.submit(write, start, cor, converged)
+        written.result()
+
+
 def run(args: argparse.Namespace) -> None:
     from ..io._store import ResultStore, check_destination
 
@@ -92,12 +111,11 @@ def run(args: argparse.Namespace) -> None:
         share = {s: min(size, total - s) for s in range(index * size, total, count * size)}
         todo = set(store.pending()) & set(share)
         done = sum(length for start, length in share.items() if start not in todo)
-        with ProgressBar(sum(share.values()), done=done, enabled=bool(todo)) as bar:
-            for start, x in (
-                read_ahead(reader.blocks(size, wanted=todo.__contains__)) if todo else ()
-            ):
-                store.write(start, *map(np.asarray, jc.batched(estimate, x)))
-                bar.advance(len(x))
+        if todo:
+            with ProgressBar(sum(share.values()), done=done) as bar:
+                _estimate_blocks(
+                    estimate, reader.blocks(size, wanted=todo.__contains__), store, bar
+                )
     if index == 0:
         failed = store.finish()
         print(

@@ -14,7 +14,7 @@ from ._text import MISSING, PathLike, marked_encoding, open_binary
 MAX_GENES = 1_000_000
 MAX_SAMPLES = 200_000
 MAX_LINE = 2**24
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**17
 _NULLS = sorted({spelling for t in MISSING for spelling in (t, t.lower(), t.upper())})
 
 

@@ -37,7 +37,7 @@ def _as_set(names: Collection[str] | None) -> set[str] | None:
 class GeneReader:
     """Streams the genes of a GCT file, each arranged as donors x tissues with NaN where unsampled.
 
-    Creating it reads the whole file once, in little memory, so that any fault is found before
+    Creating it reads the whole file once, in little memory, so that faults are found before
     work starts. Repeated aliquots of one donor and tissue are averaged after the transform.
 
     Args:
@@ -85,14 +85,14 @@ class GeneReader:
     def _survey(self, stream: GCTStream, wanted: set[str] | None) -> str:
         digest, matched = hashlib.sha256(), set()
         for rows in read_ahead(stream.blocks()):
-            values = stream.values(rows)
-            digest.update(np.ascontiguousarray(values, "<f8").data)
-            if self._transform != "none":
-                stream.refuse(
-                    rows, values < 0, "is negative. For logged data use the transform none."
-                )
+            text = "\t".join(["", *(row.text for row in rows)]).encode("utf-8", "replace")
+            digest.update(text)
+            # Parsing is half the cost of reading, so plain digits are taken on trust until used.
+            odd = text.translate(None, b"0123456789.eE+NA\t")
             if self._transform == "log-cpm":
-                self._library_sizes += np.nansum(values, axis=0)
+                self._library_sizes += np.nansum(self._values(stream, rows), axis=0)
+            elif odd.strip(b"-") or (odd and self._transform != "none" and b"\t-" in text):
+                self._values(stream, rows)
             for row in rows:
                 names = {row.gene, re.sub(r"\.\d+", "", row.gene, count=1), row.symbol}
                 if wanted is None or names & wanted:
@@ -109,8 +109,14 @@ class GeneReader:
             )
         return digest.hexdigest()
 
-    def _matrices(self, stream: GCTStream, rows: list[Row]) -> np.ndarray:
+    def _values(self, stream: GCTStream, rows: list[Row]) -> np.ndarray:
         values = stream.values(rows)
+        if self._transform != "none":
+            stream.refuse(rows, values < 0, "is negative. For logged data use the transform none.")
+        return values
+
+    def _matrices(self, stream: GCTStream, rows: list[Row]) -> np.ndarray:
+        values = self._values(stream, rows)
         if self._transform == "log2":
             values = np.log2(values + 1)
         elif self._transform == "log-cpm":

@@ -23,7 +23,7 @@ with needs_extra("genes"):
     import zarr
 
 FORMAT_VERSION = 1
-_BLOCK_BYTES = 2**25
+_BLOCK_BYTES = 2**24
 
 
 def _recorded(store: Path) -> dict[str, Any] | None:

@@ -111,5 +111,5 @@ def test_selections_that_match_nothing(write):
         GeneReader(gct, samples, genes=["Y"])
     with pytest.raises(ValueError, match="tissue 'Skin'"):
         GeneReader(gct, samples, tissues=["Skin"])
-    with pytest.raises(ValueError, match="line 4.*negative"):
+    with pytest.raises(ValueError, match=r"line 4.*negative"):
         GeneReader(write(PLAIN.replace("\t15", "\t-1")), samples)
