@@ -67,9 +67,8 @@ class GCTStream:
         # GTEx's per-tissue files number their rows in a column before the gene id.
         self._id = int(names == ["id", "name", "description"])
         self._leading = max(1 + row_fields, 2 + self._id) if len(counts) == 2 else 1 + row_fields
-        self._symbol = (
-            2 if self._id else 1 if self._leading > 1 and names[1] == "description" else None
-        )
+        described = "description" in names[1 + self._id : min(2 + self._id, self._leading)]
+        self._symbol = 1 + self._id if described else None
         self.samples = header[self._leading :]
         if len(self.samples) != samples:
             raise self._error(

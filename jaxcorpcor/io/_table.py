@@ -161,6 +161,10 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
     first = [line.cells[kept[0]] for line in body]
     if row_names is None:
         row_names = _has_row_names(names[kept[0]] if names else None, first)
+    if row_names and re.fullmatch(r"((grand )?totals?|sum|mean|average):?", first[-1], re.I):
+        raise ValueError(
+            f"line {body[-1].number} is a summary ({first[-1]!r}), not data. Remove it."
+        )
     kept = kept[1:] if row_names else kept
     columns = [names[j] if names else f"V{k + 1}" for k, j in enumerate(kept)]
 

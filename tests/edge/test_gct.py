@@ -70,6 +70,7 @@ def test_forms_of_one_file(write, content):
         (PLAIN.replace("2\t4\n", "2\t4000000000\n"), "outside the limits"),
         (PLAIN.replace("\t15", "\t1,5"), "line 4: '1,5' in sample GTEX-A-03-SM-4"),
         (PLAIN.replace("\t15", "\tinf"), "line 4.*infinite"),
+        (PLAIN.replace("Name", "A title\nName"), "line 3.*4 samples but 0"),
         (PLAIN[5:], "starts with #1.2"),
         ("x" * (2**24 + 1), "longer than the limit"),
     ],

@@ -101,6 +101,7 @@ def test_with_and_without_labels(read, text, columns, rows):
         ("a,b\n1.5,2\nx,3\n4,5\n", "line 3, column 'a'"),
         ("a\tb\n1,234\t2\n3\t4\n", "line 2.*decimals or thousands"),
         ("2019,2020\n1.5,2.5\n3.5,4.5\n0.5,0.1\n", "line 1.*--header"),
+        (CLEAN + "Total,4.25,7.4,1197.5\n", "line 5 is a summary"),
         ("", "fewer than two lines"),
         (b"PK\x03\x04", "workbook"),
         (gzip.compress(CLEAN.encode())[:-9], "truncated"),

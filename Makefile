@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint notebooks benchmark
+
+demo: .venv/core
+	$(BIN)/jaxcorpcor demo
+
+test: .venv/dev
+	$(BIN)/pytest -n 2 --dist worksteal -q
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# At reduced size, leaving the pictures in notebooks/ as they are.
+notebooks: .venv/dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCORPCOR_SMALL=1 jupyter-execute notebooks/*.ipynb
+
+benchmark: .venv/dev
+	$(BIN)/python -m benchmarks.speed
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/dev: .venv/core
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
