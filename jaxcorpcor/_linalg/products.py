@@ -40,7 +40,7 @@ def symmetric_product(a: Array, b: Array) -> Array:
     corners = tuple(starts[index] for index in np.triu_indices(count, 1))
     out, _ = lax.scan(off_diagonal, jnp.zeros((p, p), a.dtype), corners)
     # The last tile overlaps its neighbour, so the diagonal ones must come last.
-    return lax.scan(diagonal, out, starts)[0]
+    return lax.scan(diagonal, out, jnp.asarray(starts))[0]
 
 
 @symmetric_product.defjvp
