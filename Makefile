@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/jaxcorpcor demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist worksteal -q
+	$(BIN)/pytest -n 2 --dist loadfile -q
 
 lint: .venv/dev
 	$(BIN)/ruff check .

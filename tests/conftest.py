@@ -1,9 +1,20 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+
+# XLA's plainer CPU code generator compiles more than twice as fast. XLA aborts on a flag that it
+# does not know, so it is tried first. Processes that the tests start use the default generator.
+QUICK = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"}
+probe = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
+with pytest.MonkeyPatch.context() as patch:
+    if subprocess.run(probe, env=os.environ | QUICK, capture_output=True).returncode == 0:
+        patch.setenv("XLA_FLAGS", QUICK["XLA_FLAGS"])
+    jax.numpy.zeros(1).block_until_ready()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

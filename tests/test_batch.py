@@ -34,15 +34,22 @@ def test_genes_equal_their_solo_runs_beside_empty_constant_and_infinite_ones():
         assert_close(result.cor[i], jc.corshrink_data(x[i]).cor, 1e-9)
 
 
-@pytest.mark.optimized
-def test_a_large_odd_batch_equals_numpy():
+def test_with_default_compiler_settings_a_large_odd_batch_and_corshrink_are_right():
     # jaxlib 0.10.2 miscompiled a compiled vmap of this size.
-    xs = np.random.default_rng(0).normal(size=(16_385, 7, 3))
-    centered = xs - xs.mean(axis=1, keepdims=True)
-    expected = centered.mT @ centered / 6
-    fn = functools.partial(jc.cov_shrink, lam=0, lam_var=0)
-    assert_close(jax.jit(jax.vmap(fn))(xs), expected, 1e-12)
-    assert_close(jc.batched(fn, xs), expected, 1e-12)
+    script = """
+import functools, jax, numpy as np, jaxcorpcor as jc
+from tests.helpers import array, assert_close, reference
+xs = np.random.default_rng(0).normal(size=(16_385, 7, 3))
+centered = xs - xs.mean(axis=1, keepdims=True)
+fn = functools.partial(jc.cov_shrink, lam=0, lam_var=0)
+for result in (jax.jit(jax.vmap(fn))(xs), jc.batched(fn, xs)):
+    assert_close(result, centered.mT @ centered / 6, 1e-12)
+case = reference("corshrink_synthetic")["data"]
+assert_close(jc.corshrink_data(array(case["x"])).cor, case["expected"]["unimodal"]["cor"], 1e-4)
+print("equal")
+"""
+    env = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
+    assert "equal" in finish(start_python("-c", script, **env))
 
 
 def test_one_compilation_whatever_the_number_of_datasets():
