@@ -138,7 +138,8 @@ def test_gradient_in_the_values_and_their_errors(prior):
     def shrunk(r, se):
         return jc.corshrink_vector(r, se=se, prior=prior)._replace(prior=None, lfsr=None)
 
-    assert_gradient(shrunk, np.append(0, R[1:]), SE, rtol=1e-4)
+    # The grid depends on the smallest error, which has a kink where several are tied.
+    assert_gradient(shrunk, np.append(0, R[1:]), SE + np.linspace(0, 0.01, len(SE)), rtol=1e-4)
 
 
 def test_bad_values_are_named():
