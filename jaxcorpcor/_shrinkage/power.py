@@ -82,6 +82,20 @@ def _lifted(r: Factored, lam_power: Array, middle: Array) -> Power:
     return Power(rescale(middle, r.row_scale), jnp.where(r.varies, lam_power, 1), r.z)
 
 
+def _deflated(r: Factored) -> tuple[Array, Array]:
+    """The core with the eigenvalue that centring leaves at λ raised, and by how much.
+
+    Aᵀ removes that direction, so no result changes. Left in, it would dwarf the others in a
+    function of K, and cost them most of their float32 digits.
+    """
+    if r.row_scale is None:
+        return r.core, jnp.zeros_like(r.lam)
+    typical = lax.stop_gradient(jnp.maximum(jnp.mean(jnp.diagonal(r.core)) - r.lam, 0))
+    lift = jnp.where(r.lam > 0, typical, 0)
+    u = r.row_scale
+    return r.core + lift / mm(u, u) * (u[:, None] * u[None, :]), lift
+
+
 def _null_tolerance(eigen: Spectrum) -> Array:
     # Even a small Gram matrix has a few eps of rounding in its zero eigenvalues.
     return rank_tolerance(eigen.values, max(len(eigen.values), 16))
@@ -117,12 +131,13 @@ def _direct(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
 
 def power(r: Factored, alpha: Array) -> Power:
     """R*^α. As in R, the power 0 is the identity even when R* is singular."""
-    eigen = spectrum(r.core)
+    core, _ = _deflated(r)
+    eigen = spectrum(core)
     params = (r.lam, alpha, _null_tolerance(eigen))
     if r.z is None:
-        return Power(matrix_function(_direct, r.core, eigen, params))
+        return Power(matrix_function(_direct, core, eigen, params))
     lam_power = _direct(r.lam, jnp.zeros_like(r.lam), alpha, jnp.zeros_like(r.lam))
-    return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, r.core, eigen, params))
+    return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, core, eigen, params))
 
 
 def correlation(r: Factored) -> Array:
@@ -146,10 +161,13 @@ def inverse(r: Factored) -> Inverse:
         reciprocal = divide(1.0, jnp.where(kept, eigen.values, 0))
         pseudo = as_pseudoinverse(core, symmetrize(compose(eigen.vectors, reciprocal)))
         # Putting 1 in place of each zero eigenvalue leaves the product of the others.
-        logdet = spd_inverse(symmetrize(core + identity - mm(core, pseudo)))[1]
+        logdet = spd_inverse(symmetrize(core + compose(eigen.vectors, (~kept).astype(core.dtype))))[
+            1
+        ]
         return pseudo, jnp.where(jnp.sum(kept, dtype=jnp.int32) == full_rank, logdet, -jnp.inf)
 
-    core, logdet = rarely(~shrunk, unshrunk, spd_inverse(jnp.where(shrunk, r.core, identity)))
+    core, lift = _deflated(r)
+    core, logdet = rarely(~shrunk, unshrunk, spd_inverse(jnp.where(shrunk, core, identity)))
     require(
         ~jnp.isnan(logdet),
         "The shrunk correlation matrix is singular to rounding, or the fit holds NaN. "
@@ -159,8 +177,9 @@ def inverse(r: Factored) -> Inverse:
         return Inverse(Power(core), core, logdet)
     reciprocal = divide(1.0, r.lam)
     middle = rarely(~shrunk, lambda _: mm(core, core), (1 - reciprocal) * core)
-    spare = (full_rank - len(r.core)) * jnp.ones((), jnp.int32)
+    spare = jnp.asarray(full_rank - len(r.core))
     logdet = logdet + spare.astype(core.dtype) * jnp.log(jnp.where(shrunk, r.lam, 1))
+    logdet = logdet - jnp.log1p(lift * reciprocal)
     return Inverse(_lifted(r, reciprocal, middle), core, logdet)
 
 

@@ -110,3 +110,17 @@ def test_second_derivatives_of_the_inverse_paths(name):
         return weighted_sum((fit.invcov(), fit.solve(x[0]), fit.log_prob(x[0] + 1)))
 
     assert_gradient(jax.grad(loss, (0, 1)), awkward(name), 0.3)
+
+
+def test_float32_keeps_its_digits_with_strong_factors_and_a_large_p():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(51, 3)) @ rng.normal(size=(3, 20_000)) + rng.normal(size=(51, 20_000))
+    x = x.astype(np.float32)
+    single, double = (jc.shrinkage_fit(x[1:].astype(dtype)) for dtype in (np.float32, np.float64))
+    assert_close(single.apply_power(x[0], -0.5), double.apply_power(x[0], -0.5), 1e-4)
+    assert_close(single.solve(x[0]), double.solve(x[0]), 1e-4)
+
+
+def test_a_nearly_singular_sample_covariance_still_has_a_pseudo_inverse():
+    xs = np.stack([data(25, 24, seed) for seed in range(100)]).astype(np.float32)
+    assert np.isfinite(jax.vmap(lambda x: jc.invcor_shrink(x, lam=0))(xs)).all()
