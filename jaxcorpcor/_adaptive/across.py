@@ -15,7 +15,7 @@ from .._linalg.triangle import pack, unpack
 from .._numerics import map_blocks, vmap_width
 from .corshrink import check_repair
 from .families import Prior
-from .shrink import check_settings, check_values, shrink
+from .shrink import CorShrinkVector, check_settings, check_values, shrink
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +44,9 @@ class CorShrinkAcross:
     _triangles: dict[str, Array] = dataclasses.field(repr=False)
 
     def _unfold(self, name: str, diagonal: float = 0) -> Array:
-        triangles = jnp.asarray(self._triangles[name]).mT
+        # Each is kept as it was made, the inputs by gene and the rest by pair, to spare a copy.
+        triangles = jnp.asarray(self._triangles[name])
+        triangles = triangles if name in ("empirical", "n") else triangles.mT
         return jnp.broadcast_to(unpack(triangles, self.cor.shape[-1], diagonal), self.cor.shape)
 
     @property
@@ -84,7 +86,7 @@ class CorShrinkAcross:
 
 
 def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | None:
-    """(pairs, genes), or (pairs, 1) if all genes share the value."""
+    """(genes, pairs), or (1, pairs) if all genes share the value."""
     if value is None:
         return None
     check_shape(name, value, (), shape[1:], shape)
@@ -92,7 +94,7 @@ def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | 
     width = vmap_width(10 * value[0].size)
     symmetric, triangles = map_blocks(lambda m: (is_symmetric(m), pack(m)), value, width)
     require(symmetric, f"{name} is not symmetric in its last two axes.")
-    return triangles.T
+    return triangles
 
 
 @compiled
@@ -129,11 +131,12 @@ def corshrink_across(
     check_values(*values)
     rows, columns = np.triu_indices(p, 1)
     priors = jax.tree.map(lambda leaf: leaf[rows, columns], settings.prior)
-    pairs = map_blocks(
-        lambda pair: shrink(pair[0], pair[1], pair[2], settings._replace(prior=pair[3])),
-        (*values, priors),
-        vmap_width(100 * genes),
-    )
+
+    def shrink_pair(pair: tuple[Array, Prior | None]) -> CorShrinkVector:
+        r, n, se = jax.tree.map(lambda v: v[:, pair[0]], values)
+        return shrink(r, n, se, settings._replace(prior=pair[1]))
+
+    pairs = map_blocks(shrink_pair, (jnp.arange(len(rows)), priors), vmap_width(100 * genes))
     triangles = {k: getattr(pairs, k) for k in ("cor", "z_mean", "z_sd", "lfdr", "lfsr")}
     floor = eigenvalue_floor(r[0], min_eigenvalue) if repair else None
 
