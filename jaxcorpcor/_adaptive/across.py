@@ -18,6 +18,13 @@ from .families import Prior
 from .shrink import CorShrinkVector, check_settings, check_values, shrink
 
 
+def _shrunk(triangles: dict[str, Array], gene: Array) -> Array:
+    """The shrunk correlations of one gene, which are rebuilt rather than stored."""
+    z_mean, kept = (jnp.take(triangles[name], gene, axis=-1) for name in ("z_mean", "kept"))
+    empirical = jnp.take(triangles["empirical"], gene, axis=-2)
+    return jnp.where(kept, empirical, jnp.tanh(z_mean))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CorShrinkAcross:
@@ -52,7 +59,9 @@ class CorShrinkAcross:
     @property
     def cor_before_pd(self) -> Array:
         """The shrunk correlations before the repair."""
-        return self._unfold("cor", 1)
+        genes = jnp.arange(self.cor.shape[-3])
+        shrunk = jax.vmap(_shrunk, (None, 0), -2)(self._triangles, genes)
+        return unpack(shrunk, self.cor.shape[-1], 1)
 
     @property
     def empirical(self) -> Array:
@@ -134,14 +143,19 @@ def corshrink_across(
 
     def shrink_pair(pair: tuple[Array, Prior | None]) -> CorShrinkVector:
         r, n, se = jax.tree.map(lambda v: v[:, pair[0]], values)
-        return shrink(r, n, se, settings._replace(prior=pair[1]))
+        result = shrink(r, n, se, settings._replace(prior=pair[1]))
+        # In place of the values, only whether a standard error of 0 kept them.
+        return result._replace(cor=(result.cor == r) & (result.z_sd == 0))
 
     pairs = map_blocks(shrink_pair, (jnp.arange(len(rows)), priors), vmap_width(100 * genes))
-    triangles = {k: getattr(pairs, k) for k in ("cor", "z_mean", "z_sd", "lfdr", "lfsr")}
+    triangles = {k: getattr(pairs, k) for k in ("z_mean", "z_sd", "lfdr", "lfsr")}
+    triangles |= {"kept": pairs.cor, "empirical": values[0]} | (
+        {} if n is None else {"n": values[1]}
+    )
     floor = eigenvalue_floor(r[0], min_eigenvalue) if repair else None
 
     def finish(gene: Array) -> tuple[Array, ...]:
-        m = unpack(triangles["cor"][:, gene], p, 1)
+        m = unpack(_shrunk(triangles, gene), p, 1)
         if floor is None:
             return m, jnp.array(True), jnp.int32(0)
         return nearest_unchecked(m, floor, max_steps)
@@ -150,6 +164,9 @@ def corshrink_across(
         return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
 
     cor, converged, steps = map_blocks(finish, jnp.arange(genes), vmap_width(10 * p * p))
+    # Besides the check, this orders the marking of bad values after the repair, so that XLA can
+    # do it in place rather than on copies of the triangles.
+    require(jnp.isfinite(cor[:, 0, 1]), "The estimate is not finite. Check r, n, se and prior.")
     return CorShrinkAcross(
         cor=cor,
         prior=jax.tree.map(as_matrix, pairs.prior),
@@ -157,5 +174,5 @@ def corshrink_across(
         converged=converged & pairs.converged.all(),
         steps=steps + pairs.steps.max(),
         min_eigenvalue=floor,
-        _triangles=triangles | {"empirical": values[0]} | ({} if n is None else {"n": values[1]}),
+        _triangles=triangles,
     )
