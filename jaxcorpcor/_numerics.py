@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -18,6 +19,26 @@ def mm(a: Array, b: Array) -> Array:
 def inner(a: Array, b: Array) -> Array:
     """Σ a·b. As a product it is one kernel, where XLA makes two or three of a sum."""
     return mm(a.ravel(), b.ravel())
+
+
+@jax.custom_jvp
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """The maximum of each of several vectors of one length, and -inf of empty ones.
+
+    It is one kernel, where XLA makes up to three of each ``jnp.max``.
+    """
+    lowest = tuple(np.array(-np.inf, v.dtype) for v in vectors)
+    return tuple(lax.reduce(vectors, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,)))
+
+
+@maxima.defjvp
+def _maxima_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda *vs: tuple(jnp.max(v, initial=-jnp.inf) for v in vs), primals, tangents)
+
+
+def largest(v: Array) -> Array:
+    """The maximum of a non-empty vector in one kernel, for use where no gradient is taken."""
+    return lax.dynamic_index_in_dim(v, jnp.argmax(v), keepdims=False, allow_negative_indices=False)
 
 
 def eps(x: Array) -> float:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, Sample, compiled, require_symmetric
+from .._compiled import Data, Number, Sample, compiled, require_no_infinity, require_symmetric
 from .._inputs import check_dataset, check_matrix, check_shape, choose
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import with_diagonal
-from .._sample.stats import METHODS, PAIRWISE, cor, pair_counts
+from .._sample.stats import METHODS, pairwise_cor
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
 from .floor import choose_floor
 from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
@@ -132,6 +132,7 @@ def corshrink_data(
     ((53, 53), True)
     """
     check_dataset("x", x, min_rows=3)
+    require_no_infinity("x", x)
     check_repair(repair, min_eigenvalue)
     method = choose("method", method, METHODS, abbreviate=True)
     scales = scales_for_rows(len(x)) if se is None else DEFAULT_SCALES
@@ -143,7 +144,7 @@ def corshrink_data(
     check_errors(errors)
 
     def shrunk(x: Array, errors: Array | None, settings: Settings) -> tuple[Any, Array, Array]:
-        r, n = cor(x, use=PAIRWISE, method=method), pair_counts(x).astype(x.dtype)
+        r, n = pairwise_cor(x, None, method)
         return shrink(pack(r), pack(n), errors, settings, _INFLATION[method]), r, n
 
     pairs, r, n = shrunk(x, errors, settings)

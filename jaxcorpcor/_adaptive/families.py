@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Data, compiled
-from .._numerics import divide, eps, mm, sqrt
+from .._numerics import divide, eps, maxima, mm, sqrt
 from .components import Block, Normal, Uniform
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
@@ -32,15 +32,15 @@ def scales_for_rows(n: int) -> int:
 
 def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
     """Scales falling by √2 from 2√max(z² - s²) to min(s)/10, or faster if they would not fit."""
-    smallest = jnp.min(s, initial=jnp.inf, where=informative) / 10
-    smallest = jnp.where(informative.any(), smallest, 1)
-    excess = jnp.max(z**2 - s**2, initial=-1, where=informative)
+    negated, excess = maxima(*(jnp.where(informative, v, -jnp.inf) for v in (-s, z**2 - s**2)))
+    present = negated > -jnp.inf
+    smallest = jnp.where(present, -negated / 10, 1)
     largest = jnp.where(excess > 0, 2 * sqrt(excess), 8 * smallest)
     octaves = jnp.log2(largest / smallest)
     last = jnp.maximum(jnp.ceil(2 * octaves - 64 * eps(z)), 0)
     spacing = jnp.where(last < size, 0.5, octaves / (size - 1))
     j = jnp.arange(size, dtype=z.dtype)
-    used = (j <= last) & informative.any()
+    used = (j <= last) & present
     return Grid(jnp.where(used, largest * jnp.exp2(-spacing * j), 0), used)
 
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiled import isolated
 from .._linalg.marginal import marginal_log_density
 from .._linalg.nearest import nearest_unchecked
 from .._numerics import divide, sqrt, to_blocks
@@ -44,5 +43,5 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
 
         return lax.map(score, candidates)
 
-    scores = lax.map(isolated(fold_scores), jnp.arange(_FOLDS, dtype=jnp.int32))
+    scores = lax.map(fold_scores, jnp.arange(_FOLDS, dtype=jnp.int32))
     return candidates[jnp.argmax(jnp.sum(scores, axis=0))]

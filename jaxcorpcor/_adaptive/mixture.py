@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._numerics import add_diagonal, divide, eps, first_order_only, mm, on_cpu
+from .._numerics import diagonal_mask, divide, eps, first_order_only, largest, mm, on_cpu
 
 _ROUGH_GAP = 1e-6
 
@@ -44,11 +44,13 @@ def _newton_solver(
 ) -> Callable[[Array], Array]:
     """Solve with L diag(curvature) Lᵀ + diag(barrier), formed in float32 if ``rough``."""
 
+    root, diagonal = jnp.sqrt(curvature), diagonal_mask(len(like))
+
     def product(dtype: Any) -> Array:
-        scaled = (like * jnp.sqrt(curvature)[None, :]).astype(dtype)
+        scaled = (like * root[None, :]).astype(dtype)
         gram = mm(scaled, scaled.T).astype(like.dtype)
         # Neighbouring components are collinear to rounding, and the ridge is of that size.
-        return add_diagonal(gram, barrier + 32 * eps(scaled) * jnp.diagonal(gram))
+        return jnp.where(diagonal, (1 + 32 * eps(scaled)) * gram + barrier[:, None], gram)
 
     if rough is None or like.dtype == jnp.float32:
         hessian = product(like.dtype)
@@ -78,7 +80,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
             df = mm(dx, like)
             ds, dv = (target_xs - s * dx) / x - s, (target_vf - v * df) / f - v
             # The reciprocal of the longest step that stays positive.
-            blocking = jnp.max(jnp.concatenate([-dx / x, -ds / s, divide(-dv, v)]))
+            blocking = largest(jnp.concatenate([jnp.maximum(-dx / x, -ds / s), divide(-dv, v)]))
             return dx, ds, dv, df, blocking
 
         dx, ds, dv, df, blocking = direction(g - 1, 0, w)
@@ -90,7 +92,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         dx, ds, dv, _, blocking = direction(b, target_xs, w - second_order)
         length = 1 / jnp.maximum(blocking / 0.995, 1)
         p = point_at(x + length * dx, s + length * ds, v + length * dv)
-        residual = jnp.max(jnp.abs(1 - p.g - p.s)) / residual_tolerance
+        residual = largest(jnp.abs(1 - p.g - p.s)) / residual_tolerance
         return p, jnp.maximum(mm(p.x, p.s) / len(x) / gap_tolerance, residual), steps + 1
 
     # The error is in units of the tolerance, and NaN ends the loop.
@@ -127,6 +129,8 @@ def fit_mixture(
     used_like = used.astype(like.dtype)
     unit = 1 / lax.stop_gradient(mm(used_like, like))
     like = jnp.concatenate([like * used_like[:, None] * unit[None, :], first[:, None]], axis=1)
-    w = jnp.append(counts, jnp.where(jnp.any(counts > 0), null_count, 1))
-    x, converged, steps = _maximize(like, w / jnp.sum(w), max_steps)
-    return Mixture(x * used_like / jnp.sum(x * used_like), converged, steps)
+    total = mm(counts, jnp.ones_like(counts))
+    null_count = jnp.where(total > 0, null_count, 1)
+    w = jnp.append(counts, null_count) / (total + null_count)
+    x, converged, steps = _maximize(like, w, max_steps)
+    return Mixture(x * used_like / mm(x, used_like), converged, steps)

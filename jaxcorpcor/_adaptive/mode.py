@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import divide, eps, first_order_only
-from .posterior import FitOptions, Scores, fit_prior, posterior
+from .posterior import FitOptions, Scores, fit_prior
 
 _MAX_EVALUATIONS = 2048
 _LOGLIK_TOLERANCE = 1e-3
 
 
 def _profile(mode: Array, scores: Scores, null_count: Array, options: FitOptions) -> Array:
-    return jnp.sum(posterior(scores, fit_prior(scores, mode, null_count, options).prior).loglik)
+    return jnp.sum(fit_prior(scores, mode, null_count, options).posterior.loglik)
 
 
 def _information(scores: Scores) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,6 @@ from .._numerics import map_blocks, mm, sqrt, to_blocks
 from .components import Evidence
 from .families import FAMILIES, Family, Prior
 from .mixture import fit_mixture
-
-T = TypeVar("T")
 
 # Observations handled at once, which bounds the memory of everything but the likelihood matrix.
 _BLOCK = 2048
@@ -35,14 +33,6 @@ class FitOptions(NamedTuple):
     max_steps: int
 
 
-class PriorFit(NamedTuple):
-    """A prior, and how the solver fared."""
-
-    prior: Prior
-    converged: Array
-    steps: Array
-
-
 class Posterior(NamedTuple):
     """Per observation; ``loglik`` is 0 where it is not informative."""
 
@@ -53,52 +43,48 @@ class Posterior(NamedTuple):
     loglik: Array
 
 
-def _in_blocks(fn: Callable[[Array, Array], T], z: Array, s: Array) -> T:
-    """``fn(z, s)``, whose results have observations on their last axis, a block at a time."""
-    if len(z) <= _BLOCK:
-        return fn(z, s)
-    size = -(-len(z) // -(-len(z) // _BLOCK))
-    results = map_blocks(lambda zs: fn(*zs), (to_blocks(z, size, 0), to_blocks(s, size, 1)), 1)
-    return jax.tree.map(
-        lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], -1)[..., : len(z)], results
-    )
+class PriorFit(NamedTuple):
+    """A prior, the posterior under it, and how the solver fared."""
+
+    prior: Prior
+    posterior: Posterior
+    converged: Array
+    steps: Array
+
+
+# Calls a function of the evidence of each block and of the logarithm of the unit of its densities.
+_WithEvidence = Callable[[Callable[[list[Evidence], Array], Any]], Any]
 
 
 def _evidence(family: Family, grid: Array, z: Array, s: Array) -> tuple[list[Evidence], Array]:
-    """The evidence of each block, and the logarithm of the unit of its densities."""
     blocks = family.components(grid)
     reach = lax.stop_gradient(jnp.min(jnp.stack([block.reach(z, s) for block in blocks]), axis=0))
     evidence = [block.evidence(z[None, :], s[None, :], reach[None, :]) for block in blocks]
     return evidence, -((reach / s) ** 2) / 2 - jnp.log(s) - math.log(2 * math.pi) / 2
 
 
-def fit_prior(scores: Scores, mode: Array, null_count: Array, options: FitOptions) -> PriorFit:
-    """The penalised maximum-likelihood prior at a given mode."""
-    family = FAMILIES[options.family]
-    z = scores.z - mode
-    grid = family.grid(z, scores.s, scores.informative, options.scales)
+def _with_evidence(family: Family, grid: Array, z: Array, s: Array) -> _WithEvidence:
+    """Few observations are evaluated once for all uses; many, a block at a time for each use."""
+    if len(z) <= _BLOCK:
+        evidence = _evidence(family, grid, z, s)
+        return lambda fn: fn(*evidence)
+    size = -(-len(z) // -(-len(z) // _BLOCK))
+    blocks = to_blocks(z, size, 0), to_blocks(s, size, 1)
 
-    def likelihood(z: Array, s: Array) -> Array:
-        return family.combine([e.density for e in _evidence(family, grid.points, z, s)[0]])
+    def in_blocks(fn: Callable[[list[Evidence], Array], Any]) -> Any:
+        results = map_blocks(lambda zs: fn(*_evidence(family, grid, *zs)), blocks, 1)
+        return jax.tree.map(
+            lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], -1)[..., : len(z)], results
+        )
 
-    weights, converged, steps = fit_mixture(
-        _in_blocks(likelihood, z, scores.s),
-        scores.informative.astype(z.dtype),
-        family.used(grid),
-        null_count * float(family.point_mass),
-        options.max_steps,
-    )
-    return PriorFit(Prior(weights, grid.points, mode, options.family), converged, steps)
+    return in_blocks
 
 
-def posterior(scores: Scores, prior: Prior) -> Posterior:
+def _posterior(scores: Scores, prior: Prior, with_evidence: _WithEvidence) -> Posterior:
     """Posterior summaries. The false discovery and false sign rates refer to the mode."""
-    family = FAMILIES[prior.family]
-    weights = family.split(prior.weights)
+    weights = FAMILIES[prior.family].split(prior.weights)
 
-    def summarize(z: Array, s: Array) -> Posterior:
-        evidence, log_unit = _evidence(family, prior.grid, z, s)
-
+    def summarize(evidence: list[Evidence], log_unit: Array) -> Posterior:
         def total(term: Callable[[Evidence], Array]) -> Array:
             parts = [mm(w, e.density * term(e)) for w, e in zip(weights, evidence, strict=True)]
             return sum(parts[1:], parts[0])
@@ -111,7 +97,30 @@ def posterior(scores: Scores, prior: Prior) -> Posterior:
         lfsr = jnp.minimum(null + wrong_side, 1)
         return Posterior(mean, sqrt(var), jnp.minimum(null, 1), lfsr, jnp.log(density) + log_unit)
 
-    result = _in_blocks(summarize, scores.z - prior.mode, scores.s)
+    result = with_evidence(summarize)
     return result._replace(
         z_mean=result.z_mean + prior.mode, loglik=jnp.where(scores.informative, result.loglik, 0)
     )
+
+
+def apply_prior(scores: Scores, prior: Prior) -> PriorFit:
+    """The posterior under a given prior."""
+    evidence = _with_evidence(FAMILIES[prior.family], prior.grid, scores.z - prior.mode, scores.s)
+    return PriorFit(prior, _posterior(scores, prior, evidence), jnp.array(True), jnp.int32(0))
+
+
+def fit_prior(scores: Scores, mode: Array, null_count: Array, options: FitOptions) -> PriorFit:
+    """The penalised maximum-likelihood prior at a given mode, and the posterior under it."""
+    family = FAMILIES[options.family]
+    z = scores.z - mode
+    grid = family.grid(z, scores.s, scores.informative, options.scales)
+    with_evidence = _with_evidence(family, grid.points, z, scores.s)
+    weights, converged, steps = fit_mixture(
+        with_evidence(lambda evidence, _: family.combine([e.density for e in evidence])),
+        scores.informative.astype(z.dtype),
+        family.used(grid),
+        null_count * float(family.point_mass),
+        options.max_steps,
+    )
+    prior = Prior(weights, grid.points, mode, options.family)
+    return PriorFit(prior, _posterior(scores, prior, with_evidence), converged, steps)

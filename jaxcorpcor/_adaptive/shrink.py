@@ -9,11 +9,11 @@ from jax import Array
 from .._compiled import require, require_finite
 from .._inputs import check_count, check_shape, choose
 from .._numerics import clip as clip_values
-from .._numerics import eps
+from .._numerics import eps, mm
 from .._sample.bootstrap import check_clip, fisher_z
 from .families import DEFAULT_SCALES, FAMILIES, Prior
 from .mode import estimate_mode
-from .posterior import FitOptions, PriorFit, Scores, fit_prior, posterior
+from .posterior import FitOptions, Scores, apply_prior, fit_prior
 
 
 class CorShrinkVector(NamedTuple):
@@ -132,7 +132,7 @@ def shrink(
     scores = Scores(jnp.where(informative, z, 0), s, informative)
 
     if settings.prior is not None:
-        fit = PriorFit(settings.prior, jnp.array(True), jnp.int32(0))
+        fit = apply_prior(scores, settings.prior)
     elif settings.mode is not None:
         fit = fit_prior(scores, settings.mode, settings.null_count, settings.fit)
     else:
@@ -140,7 +140,7 @@ def shrink(
         fit = fit_prior(scores, mode, settings.null_count, settings.fit)
         fit = fit._replace(converged=fit.converged & finished)
 
-    post = posterior(scores, fit.prior)
+    post = fit.posterior
     at_mode = (z == fit.prior.mode).astype(z.dtype)
     return CorShrinkVector(
         cor=jnp.where(exact, r, jnp.tanh(post.z_mean)),
@@ -149,7 +149,7 @@ def shrink(
         z_sd=jnp.where(exact, 0, post.z_sd),
         lfdr=jnp.where(exact, at_mode, post.lfdr),
         lfsr=jnp.where(exact, at_mode, post.lfsr),
-        loglik=jnp.sum(post.loglik),
+        loglik=mm(post.loglik, jnp.ones_like(z)),
         converged=fit.converged,
         steps=fit.steps,
     )

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import divide, eps, inner
+from .._numerics import divide, eps, inner, largest
 
 Operator = Callable[[Array], Array]
 
@@ -15,7 +15,7 @@ def conjugate_gradients(
     operator: Operator, b: Array, precondition: Operator, rtol: Any, max_steps: int
 ) -> tuple[Array, Array]:
     """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual."""
-    scale = jnp.max(jnp.abs(b))
+    scale = largest(jnp.abs(b).ravel())
     b = divide(b, scale)
     initial = inner(b, b)
 

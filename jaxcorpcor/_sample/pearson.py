@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import clip_rounding, divide, eps, mm, sqrt, symmetrize
+from .._inputs import default_float
+from .._numerics import clip_rounding, divide, eps, largest, mm, sqrt, symmetrize
 
 
 class Variables(NamedTuple):
@@ -54,26 +55,22 @@ def center_variables(x: Array) -> Variables:
 
 def count_pairs(seen_x: Array, seen_y: Array) -> Array:
     """Shared rows of each pair of variables, given 0/1 masks with variables in rows."""
-    # float32 counts exactly up to 2^24, at twice the speed.
-    dtype = jnp.float32 if seen_x.shape[1] < 2**24 else jax.dtypes.canonicalize_dtype(jnp.float64)
-    return mm(seen_x.astype(dtype), seen_y.astype(dtype).T)
+    if seen_x.shape[1] >= 2**24:  # beyond which float32 cannot count
+        seen_x, seen_y = (v.astype(default_float()) for v in (seen_x, seen_y))
+    return mm(seen_x, seen_y.T)
 
 
-def _directly(x: Variables, y: Variables, i: Array, j: Array) -> tuple[Array, Array, Array]:
-    """The centred sums of the pairs (i, j), from the raw values of their shared rows."""
-    shared = x.seen[i] * y.seen[j]
-    ones = jnp.ones(shared.shape[1], shared.dtype)
-    share = divide(1.0, mm(shared, ones))
-    first = jnp.argmax(shared, axis=1, keepdims=True)
-
-    def centered(v: Variables, index: Array) -> Array:
-        raw = v.raw[index]
-        origin = jnp.take_along_axis(raw, first, axis=1)
-        shifted = shared * (raw - origin) / v.unit[index][:, None]
-        return shared * (shifted - (mm(shifted, ones) * share)[:, None])
-
-    a, b = centered(x, i), centered(y, j)
-    return mm(a * a, ones), mm(b * b, ones), mm(a * b, ones)
+def _directly(x: Variables, y: Variables, i: Array, j: Array) -> Array:
+    """The centred sums xx, yy and xy of the pairs (i, j), from the raw values of shared rows."""
+    shared = (x.seen[i] * y.seen[j])[None]
+    ones = jnp.ones(shared.shape[-1], shared.dtype)
+    raw, unit = jnp.stack([x.raw[i], y.raw[j]]), jnp.stack([x.unit[i], y.unit[j]])
+    origin = jnp.take_along_axis(
+        raw, jnp.argmax(shared, axis=2, keepdims=True), axis=2, mode="clip"
+    )
+    shifted = shared * (raw - origin) / unit[..., None]
+    a, b = shared * (shifted - divide(mm(shifted, ones), mm(shared, ones))[..., None])
+    return mm(jnp.stack([a * a, b * b, a * b]), ones)
 
 
 def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array) -> Array:
@@ -81,15 +78,14 @@ def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array) -> Arra
     width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // x.z.shape[1])))
 
     def step(state: Any) -> Any:
-        sums, left, count = state
+        sums, left = state
         flat = lax.top_k(left, width)[1].astype(jnp.uint32)
-        exact = jnp.stack(_directly(x, y, flat // columns, flat % columns))
+        exact = _directly(x, y, flat // columns, flat % columns)
         # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
-        return sums.at[:, flat].set(exact), left.at[flat].set(0), count - width
+        return sums.at[:, flat].set(exact), left.at[flat].set(0)
 
-    left = doubtful.ravel().astype(jnp.float32)
-    start = sums.reshape(3, -1), left, jnp.sum(doubtful, dtype=jnp.int32)
-    return lax.while_loop(lambda state: state[2] > 0, step, start)[0].reshape(sums.shape)
+    start = sums.reshape(3, -1), doubtful.ravel().astype(jnp.float32)
+    return lax.while_loop(lambda state: largest(state[1]) > 0, step, start)[0].reshape(sums.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .._compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
 from .._inputs import check_dataset, choose
-from .._numerics import as_correlation, divide, mm, symmetrize, with_diagonal
+from .._numerics import as_correlation, diagonal_mask, divide, mm, symmetrize, with_diagonal
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import kendall_sums, pairwise_spearman, ranks
 
@@ -33,15 +33,27 @@ def _scalar_for_vectors(result: Array, x: Array, y: Array | None) -> Array:
     return result[0, 0] if x.ndim == 1 and (y is None or y.ndim == 1) else result
 
 
-def _pairwise(x: Array, y: Array | None, method: str, correlation: bool) -> Array:
+def _shared_rows(x: Array, y: Array | None) -> Array:
+    return count_pairs(*(jnp.isfinite(v.T).astype(v.dtype) for v in (x, x if y is None else y)))
+
+
+def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
+    """Each pair's correlation over the rows that it shares, and the number of those rows."""
     if method == "pearson":
-        return pairwise_pearson(x, y, correlation=correlation)[0]
-    if not correlation:
+        r, n = pairwise_pearson(x, y, correlation=True)
+    else:
+        r = pairwise_spearman(x, y) if method == "spearman" else normalize(*kendall_sums(x, y))
+        r, n = symmetrize(r) if y is None else r, _shared_rows(x, y).astype(x.dtype)
+    return jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r) if y is None else r, n
+
+
+def _pairwise_cov(x: Array, y: Array | None, method: str) -> Array:
+    if method != "pearson":
         raise ValueError(
             f"cov with use={PAIRWISE!r} needs method='pearson', not {method!r}, as in R. "
             "Use cor, or use='complete.obs'."
         )
-    return pairwise_spearman(x, y) if method == "spearman" else normalize(*kendall_sums(x, y))
+    return pairwise_pearson(x, y, correlation=False)[0]
 
 
 def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: bool) -> Array:
@@ -49,10 +61,10 @@ def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: 
 
     def prepared(v: Array) -> Array:
         v = jnp.where(jnp.isfinite(v), v, 0)
+        if method == "pearson":
+            return v
         kept = jnp.where(rows[:, None], v, jnp.nan)
-        return {"pearson": lambda: v, "spearman": lambda: ranks(kept), "kendall": lambda: kept}[
-            method
-        ]()
+        return ranks(kept) if method == "spearman" else kept
 
     def spoiled(v: Array) -> Array:
         return jnp.any(jnp.isnan(v) & rows[:, None], axis=0)
@@ -74,10 +86,7 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
     method = choose("method", method, METHODS, abbreviate=True)
     a, b = _as_columns(x, y)
     if use == PAIRWISE:
-        result = _pairwise(a, b, method, correlation)
-        if correlation and y is None:
-            defined = jnp.where(jnp.isnan(jnp.diagonal(result)), jnp.nan, 1)
-            result = with_diagonal(symmetrize(result), defined)
+        result = pairwise_cor(a, b, method)[0] if correlation else _pairwise_cov(a, b, method)
         return _scalar_for_vectors(result, x, y)
     complete = ~jnp.isnan(a if b is None else jnp.hstack([a, b])).any(axis=1)
     if use == "all.obs":
@@ -139,9 +148,7 @@ def var(
 @compiled
 def pair_counts(x: Data, y: Data | None = None) -> Array:
     """The number of rows on which both variables are observed, as integers. Shapes as in cor."""
-    a, b = _as_columns(x, y)
-    counts = count_pairs(~jnp.isnan(a).T, ~jnp.isnan(a if b is None else b).T)
-    return _scalar_for_vectors(counts.astype(jnp.int32), x, y)
+    return _scalar_for_vectors(_shared_rows(*_as_columns(x, y)).astype(jnp.int32), x, y)
 
 
 @compiled

@@ -42,8 +42,8 @@ def _intensity(
     Both are averaged over pairs in proportion to their overlap, so with complete data this is
     the usual Σ Var(r) / Σ r².
     """
-    usable = ~diagonal_mask(len(overlap)) & (count_pairs(seen.T, seen.T) > 2)
     mask = seen.astype(z.dtype)
+    usable = ~diagonal_mask(len(overlap)) & (count_pairs(mask.T, mask.T) > 2)
     squared_weights = mm(mask.T * w[None, :] ** 2, mask)
     overlap = jnp.where(usable, overlap, 0)
     r = divide(products, overlap)
