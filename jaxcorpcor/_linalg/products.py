@@ -1,5 +1,6 @@
-"""Large symmetric products, in tiles that a CPU keeps in its cache."""
+"""Large products, in tiles that a CPU keeps in its cache."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from jax import Array, lax
 from .._numerics import mm, on_cpu, symmetrize
 
 _TILE = 512
-_PANEL = 4096
+_PANEL = 2048
+_WIDE = 8192
 
 
 @jax.custom_jvp
@@ -23,10 +25,10 @@ def symmetric_product(a: Array, b: Array) -> Array:
     count = -(-p // _TILE)
     size = -(-p // count)
     starts = np.minimum(size * np.arange(count, dtype=np.int32), p - size)
+    at, bt = a.T, b.T
 
     def tile(i: Array, j: Array) -> Array:
-        left, right = (lax.dynamic_slice_in_dim(m, k, size, axis=1) for m, k in ((a, i), (b, j)))
-        return mm(left.T, right)
+        return mm(lax.dynamic_slice_in_dim(at, i, size), lax.dynamic_slice_in_dim(bt, j, size).T)
 
     def off_diagonal(out: Array, corner: Any) -> tuple[Array, None]:
         i, j = corner
@@ -49,22 +51,45 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
     return symmetric_product(a, b), symmetrize(mm(da.T, b) + mm(a.T, db))
 
 
-@jax.custom_jvp
-def row_products(z: Array) -> Array:
-    """z zᵀ for a wide z, exactly symmetric."""
+def wide_product(z: Array, y: Array) -> Array:
+    """z y for a wide z."""
+    if z.shape[1] <= _WIDE or y.shape[1] > 1 or not on_cpu():
+        return mm(z, y)
+    # XLA fuses the making of z into a product with a short vector, but not with a long one.
+    terms = jnp.pad(z * y.T, ((0, 0), (0, -len(y) % _TILE)))
+    sums = mm(terms.reshape(-1, _TILE), jnp.ones(_TILE, terms.dtype))
+    return jnp.sum(sums.reshape(len(z), -1), axis=1, keepdims=True)
+
+
+def row_products(make: Callable[..., Array], *parts: Array) -> Array:
+    """z zᵀ, exactly symmetric, for a wide z = ``make(*parts)``.
+
+    Each column of z must depend only on that column of the parts. A CPU then makes z a panel at
+    a time, since writing it whole takes as long as the product.
+    """
+    z = make(*parts)
     p = z.shape[1]
-    if p <= 2 * _PANEL or not on_cpu():
-        return symmetrize(mm(z, z.T))
+    if p <= _WIDE or not on_cpu():
+        return _as_row_products(z, symmetrize(lax.stop_gradient(mm(z, z.T))))
+    parts = lax.stop_gradient(parts)
     whole = p - p % _PANEL
 
+    def product(start: Any, size: int) -> Array:
+        panel = make(*(lax.dynamic_slice_in_dim(part, start, size, axis=-1) for part in parts))
+        return mm(panel, panel.T)
+
     def add_panel(total: Array, start: Array) -> tuple[Array, None]:
-        panel = lax.dynamic_slice_in_dim(z, start, _PANEL, axis=1)
-        return total + mm(panel, panel.T), None
+        return total + product(start, _PANEL), None
 
-    rest = mm(z[:, whole:], z[:, whole:].T)
-    return symmetrize(lax.scan(add_panel, rest, jnp.arange(0, whole, _PANEL))[0])
+    total, _ = lax.scan(add_panel, product(whole, p - whole), jnp.arange(0, whole, _PANEL))
+    return _as_row_products(z, symmetrize(total))
 
 
-@row_products.defjvp
+@jax.custom_jvp
+def _as_row_products(z: Array, products: Array) -> Array:
+    return products
+
+
+@_as_row_products.defjvp
 def _row_products_jvp(primals: Any, tangents: Any) -> Any:
-    return row_products(*primals), 2 * symmetrize(mm(tangents[0], primals[0].T))
+    return _as_row_products(*primals), 2 * symmetrize(mm(tangents[0], primals[0].T))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._compiled import require
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
-from .._linalg.products import symmetric_product
+from .._linalg.products import symmetric_product, wide_product
 from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
 from .._numerics import (
     add_diagonal,
@@ -51,7 +51,7 @@ class Power(NamedTuple):
         """The product with ``y`` of shape (p, k)."""
         if self.z is None or self.shift is None:
             return mm(self.middle, y)
-        return self.shift[:, None] * y + mm(self.z.T, mm(self.middle, mm(self.z, y)))
+        return self.shift[:, None] * y + mm(self.z.T, mm(self.middle, wide_product(self.z, y)))
 
     def diagonal(self) -> Array:
         """The diagonal alone."""

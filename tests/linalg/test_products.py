@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxcorpcor._linalg.products import row_products, symmetric_product
+from jaxcorpcor._linalg.products import row_products, symmetric_product, wide_product
 from tests.helpers import assert_close, assert_gradient, data
 
 
@@ -14,6 +14,12 @@ def test_tiles_that_do_not_divide_the_size():
 
 
 def test_panels_that_do_not_divide_the_width():
-    z = data(3, 9001)
-    assert_close(jax.jit(row_products)(z), z @ z.T, 1e-13)
-    assert_gradient(row_products, z, step=1e-3)
+    x, scale = data(3, 9001), np.linspace(1, 2, 9001)
+    z = x * scale
+
+    def products(x):
+        return row_products(lambda x, scale: x * scale[None, :], x, scale)
+
+    assert_close(jax.jit(products)(x), z @ z.T, 1e-13)
+    assert_gradient(products, x, step=1e-3)
+    assert_close(jax.jit(wide_product)(z, scale[:, None]), z @ scale[:, None], 1e-13)
