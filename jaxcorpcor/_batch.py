@@ -26,6 +26,9 @@ T = TypeVar("T")
 _CPU_CHUNK_BYTES = 2**24
 _MAX_CHUNK = 4096
 _ASSUMED_DEVICE_BYTES = 2**32
+# Each core has datasets of its own, so splitting a small kernel over cores only makes them wait.
+_SMALL_BYTES = 2**22
+_UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -70,9 +73,13 @@ def _plan(fn: Callable[[Any], Any], item: Any) -> _Plan:
     return _Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))
 
 
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
 def _default_chunk(plan: _Plan, device: Any) -> int:
     """Datasets per device and call. It ignores their number, so one compilation serves any."""
-    if device.platform == "cpu":
+    if _is_cpu(device):
         return min(max(_CPU_CHUNK_BYTES // max(plan.io_bytes, 1), 1), 256)
     limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
     # Two chunks are in flight, and a dozen temporaries of the largest size may be alive at once.
@@ -96,14 +103,15 @@ def _one_by_one(fn: Callable[[Any], Any], chunk: Any, count: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def _program(fn: Callable[[Any], Any], devices: tuple, wide: bool) -> tuple[Any, Any]:
+def _program(fn: Callable[[Any], Any], devices: tuple, wide: bool, small: bool) -> tuple[Any, Any]:
     """The compiled function of a chunk and each device's count, and where its input goes."""
 
     def run_chunk(chunk: Any, count: Array) -> Any:
         return jax.vmap(fn)(chunk) if wide else _one_by_one(fn, chunk, count)
 
     if len(devices) == 1:
-        return jax.jit(run_chunk), devices[0]
+        options = _UNSPLIT_KERNELS if small and not wide else None
+        return jax.jit(run_chunk, compiler_options=options), devices[0]
     mesh, split = Mesh(np.array(devices), ("datasets",)), PartitionSpec("datasets")
     sharded = jax.shard_map(run_chunk, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return jax.jit(sharded), NamedSharding(mesh, split)
@@ -134,7 +142,7 @@ def _converted(part: Any) -> np.ndarray:
 
 def _lanes(plan: _Plan, devices: tuple) -> int:
     """How many chunks are under way at once."""
-    if devices[0].platform != "cpu":
+    if not _is_cpu(devices[0]):
         return 2  # one is transferred while the other is computed
     # A batched LAPACK call waits for XLA's thread pool from within it, and several at once can
     # wait for each other forever.
@@ -148,14 +156,14 @@ def _local_devices(plan: _Plan) -> tuple:
     if chosen is not None and not isinstance(chosen, str):
         return (chosen,)
     devices = tuple(jax.local_devices(backend=chosen))
-    return devices[:1] if devices[0].platform == "cpu" and plan.batches_lapack else devices
+    return devices[:1] if _is_cpu(devices[0]) and plan.batches_lapack else devices
 
 
 def _run(
     fn: Callable[[Any], Any], xs: Any, plan: _Plan, chunk_size: int | None, advance: Callable
 ) -> Any:
     devices = _local_devices(plan)
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = _is_cpu(devices[0])
     total = len(jax.tree.leaves(xs)[0])
     each = -(-chunk_size // len(devices)) if chunk_size else _default_chunk(plan, devices[0])
     size = each * len(devices)
@@ -163,7 +171,7 @@ def _run(
     # A CPU skips the filling of a chunk, so its lanes can take equal shares at no cost.
     rounds = max(-(-total // (size * lanes)), 1)
     stride = max(-(-total // (rounds * lanes)), 1) if on_cpu else size
-    program, placement = _program(fn, devices, not on_cpu)
+    program, placement = _program(fn, devices, not on_cpu, plan.largest_bytes < _SMALL_BYTES)
     if on_cpu:
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
     results = jax.tree.map(lambda s: aligned_empty((total, *s.shape), s.dtype), plan.result)
@@ -249,7 +257,7 @@ def batched(
     plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs))
     if plan.closes_over_tracers or is_traced((xs, lax.add(0, 0))):
         device = jax.local_devices()[0]
-        width = chunk_size or (1 if device.platform == "cpu" else _default_chunk(plan, device))
+        width = chunk_size or (1 if _is_cpu(device) else _default_chunk(plan, device))
         arrays = jax.tree.map(
             lambda x: x if isinstance(x, Array) else jnp.asarray(_converted(x[:])), xs
         )

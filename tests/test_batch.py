@@ -117,10 +117,22 @@ def test_accelerator_chunks_are_wide_and_fit_in_memory():
     plan = _batch._plan(jc.corshrink_data, jax.ShapeDtypeStruct((544, 53), np.float32))
     small, large = (_batch._default_chunk(plan, Device(2**bits)) for bits in (31, 34))
     assert 64 <= small < large
-    program, _ = _batch._program(jc.corshrink_data, tuple(jax.local_devices()[:1]), True)
+    program, _ = _batch._program(jc.corshrink_data, tuple(jax.local_devices()[:1]), True, True)
     chunk = jax.ShapeDtypeStruct((small, 544, 53), np.float32)
     memory = program.lower(chunk, np.ones(1, np.int32)).compile().memory_analysis()
     assert 2 * (memory.temp_size_in_bytes + small * plan.io_bytes) < 2**31
+
+
+def test_the_accelerator_route_fills_its_last_chunk_and_returns_host_arrays(monkeypatch):
+    monkeypatch.setattr(_batch, "_is_cpu", lambda device: False)
+    expected = [np.cov(x.T) for x in XS]
+    for chunk_size in (None, 3):
+        result = jc.batched(jc.cov, XS, chunk_size=chunk_size)
+        assert type(result) is np.ndarray
+        assert_close(result, expected, 1e-12)
+    on_device = jc.batched(jc.cov, jnp.asarray(XS), chunk_size=3)
+    assert isinstance(on_device, jax.Array)
+    assert_close(on_device, expected, 1e-12)
 
 
 def test_several_devices_give_the_same_result_and_do_not_hang():
