@@ -1,10 +1,12 @@
 """Time jaxcorpcor beside its peers, on whatever device JAX finds, and print the ratios.
 
 Each row runs in a new process, so that its compile time and peak memory are its own. Results are
-compared before anything is timed. Times are the best of three warm runs from NumPy input.
+compared before anything is timed. Times are the best of several warm runs from NumPy input. The two
+sides take turns, so that a slow spell of a shared machine does not fall on one of them alone.
 """
 
 import argparse
+import functools
 import json
 import os
 from collections.abc import Callable
@@ -17,8 +19,9 @@ import numpy as np
 import jaxcorpcor as jc
 
 from .measure import describe_machine, in_new_process, peak_gb, print_table, seconds
-from .workloads import WORKLOADS, Workload, complete, genes, pandas_corr, r
+from .workloads import REPEATS, WORKLOADS, Peer, Workload, complete, genes, pandas_corr, r
 
+ROUNDS = 4
 FIRST_CALLS = ("cor_shrink", "cov_shrink", "pcor_shrink", "powcor_shrink", "corshrink_data")
 
 
@@ -39,22 +42,28 @@ def measure_workload(work: Workload) -> dict[str, Any]:
     xs = work.make(work.datasets)
     first = seconds(lambda: _run(work.ours, xs[:2]))
     io_bytes = (xs.nbytes + sum(a.nbytes for a in jax.tree.leaves(_run(work.ours, xs)))) / len(xs)
-    result: dict[str, Any] = {"first": first, "peak": peak_gb(), "bytes": io_bytes, "peers": []}
-    for peer in work.peers:
+    result: dict[str, Any] = {"first": first, "peak": peak_gb(), "bytes": io_bytes}
+    single = xs.astype("float32")
+    jax.block_until_ready(_run(work.ours, single[:2]))
+
+    def theirs(peer: Peer) -> float:
         timing = peer.run(xs[: peer.datasets])
-        if timing is not None:
-            difference = _difference(_run(peer.agrees or work.ours, xs[: peer.datasets]), timing[0])
-            if not difference <= peer.tolerance:
-                raise SystemExit(f"{work.title} differs from {peer.name} by {difference:.1e}")
-        result["peers"].append(timing and timing[1])
-    for dtype in ("float64", "float32"):
-        typed = xs.astype(dtype)
-        jax.block_until_ready(_run(work.ours, typed[:2]))
-        result[dtype] = seconds(lambda x=typed: _run(work.ours, x), 3) / len(xs)
-    return result
+        if timing is None:
+            return np.nan
+        difference = _difference(_run(peer.agrees or work.ours, xs[: peer.datasets]), timing[0])
+        if not difference <= peer.tolerance:
+            raise SystemExit(f"{work.title} differs from {peer.name} by {difference:.1e}")
+        return timing[1]
+
+    def ours(xs: np.ndarray) -> float:
+        return seconds(lambda: _run(work.ours, xs), REPEATS) / len(xs)
+
+    rounds = [[*map(theirs, work.peers), ours(xs), ours(single)] for _ in range(ROUNDS)]
+    *peers, result["float64"], result["float32"] = np.min(rounds, axis=0).tolist()
+    return result | {"peers": [None if np.isnan(time) else time for time in peers]}
 
 
-def measure_first_call(name: str) -> dict[str, Any]:
+def measure_first_call(name: str) -> tuple[float, float | None]:
     is_corshrink = name == "corshrink_data"
     xs = complete(544, 53)(100)
     if is_corshrink:
@@ -63,7 +72,7 @@ def measure_first_call(name: str) -> dict[str, Any]:
     arguments = (xs[0], 0.5) if name == "powcor_shrink" else (xs[0],)
     first = seconds(lambda: getattr(jc, name)(*arguments))
     timing = (pandas_corr("pearson") if is_corshrink else r(name))(xs)
-    return {"first": first, "peer": timing and timing[1]}
+    return first, timing and timing[1]
 
 
 def measure_relative() -> list[list[str]]:
@@ -95,7 +104,11 @@ def measure_relative() -> list[list[str]]:
         ratios = []
         for typed in (xs, xs.astype("float32")):
             pair = [jax.jit(fn), jax.jit(base)]
-            times = [seconds(lambda f=f, x=typed: _run(f, x), 4) for f in pair]
+            turns = [
+                [seconds(functools.partial(_run, f, typed)) for f in pair]
+                for _ in range(1 + ROUNDS)
+            ]
+            times = np.min(turns, axis=0)
             ratios.append(f"{times[0] / times[1]:.1f}")
         rows.append([title, *ratios, str(target)])
     return rows
@@ -168,10 +181,10 @@ def report(names: list[str]) -> None:
     if "first" in names:
         rows = []
         for name in FIRST_CALLS:
-            result = run(name)
-            calls = f"{result['first'] / result['peer']:.0f}" if result["peer"] else "not installed"
+            firsts, peers = zip(*(run(name) for _ in range(ROUNDS)), strict=True)
+            calls = f"{min(firsts) / min(peers):.0f}" if peers[0] else "not installed"
             target = "2,000 of pandas" if name == "corshrink_data" else "200 of R"
-            rows.append([f"`{name}`", f"{result['first']:.2f}", calls, target])
+            rows.append([f"`{name}`", f"{min(firsts):.2f}", calls, target])
         print_table(["First call at 544 x 53", "Seconds", "In calls of the peer", "At most"], rows)
 
 

@@ -15,6 +15,7 @@ import jaxcorpcor as jc
 
 from .measure import seconds
 
+REPEATS = 2  # timed runs in a row, of a peer or of ours
 # A peer takes datasets and returns its results and its seconds per dataset, or None if absent.
 Timing = tuple[np.ndarray, float] | None
 
@@ -67,7 +68,7 @@ def r(name: str) -> Callable[[np.ndarray], Timing]:
             given, result = Path(folder, "given"), Path(folder, "result")
             xs.tofile(given)
             script = Path(__file__).with_name("peers.R")
-            command = ["Rscript", script, name, given, result, *map(str, xs.shape), "3"]
+            command = ["Rscript", script, name, given, result, *map(str, (*xs.shape, REPEATS))]
             time = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
             return np.fromfile(result), float(time)
 
@@ -76,7 +77,7 @@ def r(name: str) -> Callable[[np.ndarray], Timing]:
 
 def _timed(function: Callable[[Any], Any], inputs: Any) -> Timing:
     results = np.array([function(x) for x in inputs])
-    return results, seconds(lambda: [function(x) is None for x in inputs], 3) / len(inputs)
+    return results, seconds(lambda: [function(x) is None for x in inputs], REPEATS) / len(inputs)
 
 
 def pandas_corr(method: str) -> Callable[[np.ndarray], Timing]:
