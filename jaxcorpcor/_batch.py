@@ -15,9 +15,9 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._compiled import isolated
+from ._control import map_blocks
 from ._host import aligned_empty, cores, single_threaded_blas, thread_pool
 from ._inputs import check_count, is_traced, to_array, warn_if_narrowed
-from ._numerics import map_blocks
 from ._progress import ProgressBar
 
 T = TypeVar("T")

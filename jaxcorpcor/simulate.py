@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._compiled import Data, compiled, require, require_finite, require_symmetric
+from ._control import map_blocks, vmap_width
 from ._inputs import check_count, choose, default_float
 from ._linalg.definite import mpower
-from ._numerics import add_diagonal, as_correlation, map_blocks, mm, rescale, vmap_width
+from ._numerics import add_diagonal, as_correlation, mm, rescale
 
 __all__ = ["Genes", "correlation_structure", "gtex_genes", "gtex_mask", "multivariate_normal"]
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._compiled import Data, Number, compiled, is_symmetric, require
+from .._control import map_blocks, vmap_width
 from .._inputs import check_shape
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
-from .._numerics import map_blocks, vmap_width
 from .corshrink import check_repair
 from .families import Prior
 from .shrink import CorShrinkVector, check_settings, check_values, shrink

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._control import to_blocks
 from .._linalg.marginal import marginal_log_density
 from .._linalg.nearest import nearest_unchecked
-from .._numerics import divide, sqrt, to_blocks
+from .._numerics import divide, sqrt
 from .._sample.pearson import center_variables
 
 _FOLDS = 5

@@ -18,17 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._numerics import diagonal_mask, divide, eps, first_order_only, largest, mm, on_cpu
+from .._control import on_cpu
+from .._implicit import Solution, first_order_only
+from .._numerics import diagonal_mask, divide, eps, largest, mm
 
 _ROUGH_GAP = 1e-6
-
-
-class Mixture(NamedTuple):
-    """The weights, and how the solver fared."""
-
-    weights: Array
-    converged: Array
-    steps: Array
 
 
 class _Point(NamedTuple):
@@ -103,9 +97,9 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _maximize(like: Array, w: Array, max_steps: int) -> Mixture:
+def _maximize(like: Array, w: Array, max_steps: int) -> Solution:
     point, converged, steps = _solve(like, w, max_steps)
-    return Mixture(point.x, converged, steps)
+    return Solution(point.x, converged, steps)
 
 
 @_maximize.defjvp
@@ -116,13 +110,12 @@ def _maximize_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
     dg = mm(dlike, w / f) + mm(like, (dw - w * mm(x, dlike) / f) / f)
     # s/x is huge for a weight at 0, which holds it there, and negligible for the others.
     dx = _newton_solver(like, w / f**2, s / x)(dg)
-    none = jnp.zeros((), jax.dtypes.float0)
-    return Mixture(x, converged, steps), Mixture(dx, none, none)
+    return Solution(x, converged, steps).with_tangent(dx)
 
 
 def fit_mixture(
     like: Array, counts: Array, used: Array, null_count: Array, max_steps: int
-) -> Mixture:
+) -> Solution:
     """Maximise Σ_j counts_j log Σ_k π_k like_kj + null_count · log π_0 over the used components."""
     # The penalty is one more observation, which only the first component explains.
     first = (jnp.arange(len(like)) == 0).astype(like.dtype)
@@ -133,4 +126,4 @@ def fit_mixture(
     null_count = jnp.where(total > 0, null_count, 1)
     w = jnp.append(counts, null_count) / (total + null_count)
     x, converged, steps = _maximize(like, w, max_steps)
-    return Mixture(x * used_like / mm(x, used_like), converged, steps)
+    return Solution(x * used_like / mm(x, used_like), converged, steps)

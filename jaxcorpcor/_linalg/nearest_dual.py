@@ -11,17 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import add_diagonal, divide, eps, first_order_only, mm, select
+from .._control import select
+from .._implicit import Solution, first_order_only
+from .._numerics import add_diagonal, divide, eps, mm
 from .cg import Operator, conjugate_gradients, implicit_solve
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
-
-
-class Projection(NamedTuple):
-    """The projected matrix, and how the solver fared."""
-
-    matrix: Array
-    converged: Array
-    steps: Array
 
 
 class _Point(NamedTuple):
@@ -92,20 +86,14 @@ def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
     return point.eigen, point.error <= _tolerance(point), steps
 
 
-def _projection(eigen: Spectrum, converged: Array, steps: Array) -> Projection:
-    return Projection(compose(eigen.vectors, jnp.maximum(eigen.values, 0)), converged, steps)
+def _projection(eigen: Spectrum, converged: Array, steps: Array) -> Solution:
+    return Solution(compose(eigen.vectors, jnp.maximum(eigen.values, 0)), converged, steps)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def project(g: Array, b: Array, max_steps: int) -> Projection:
+def project(g: Array, b: Array, max_steps: int) -> Solution:
     """The positive semidefinite matrix with diagonal ``b`` nearest to ``g``, which has it too."""
     return _projection(*_solve(g, b, max_steps))
-
-
-def with_tangent(projection: Projection, tangent: Array) -> tuple[Projection, Any]:
-    """A projection and its tangent, in the form that ``custom_jvp`` expects."""
-    none = jnp.zeros((), jax.dtypes.float0)
-    return projection, Projection(tangent, none, none)
 
 
 @project.defjvp
@@ -118,4 +106,4 @@ def _project_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
     )
     operator, precondition = _hessian(eigen, 0.0)
     dy = implicit_solve(operator, db - jnp.diagonal(derivative(dg)), precondition, 10 * len(g) + 20)
-    return with_tangent(_projection(eigen, converged, steps), derivative(add_diagonal(dg, dy)))
+    return _projection(eigen, converged, steps).with_tangent(derivative(add_diagonal(dg, dy)))

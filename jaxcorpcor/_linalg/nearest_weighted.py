@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import eps, first_order_only, mm, select, symmetrize, with_diagonal
+from .._control import select
+from .._implicit import Solution, first_order_only
+from .._numerics import eps, mm, symmetrize, with_diagonal
 from .cg import Operator, conjugate_gradients
-from .nearest_dual import Projection, with_tangent
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
 
 _CG_STEPS = 200
@@ -100,14 +101,14 @@ def _solve(g: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
     return point, converged(point), steps
 
 
-def _projection(point: _Point, converged: Array, steps: Array) -> Projection:
+def _projection(point: _Point, converged: Array, steps: Array) -> Solution:
     # (σX - Z)₊/σ tends to X, and is positive semidefinite all along.
     matrix = compose(point.eigen.vectors, jnp.maximum(-point.eigen.values, 0) / point.sigma)
-    return Projection(matrix, converged, steps)
+    return Solution(matrix, converged, steps)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def project_weighted(g: Array, w: Array, max_steps: int) -> Projection:
+def project_weighted(g: Array, w: Array, max_steps: int) -> Solution:
     """The positive semidefinite matrix with the diagonal of ``g`` that is nearest to it.
 
     The weights ``w`` are positive and of order 1.
@@ -152,4 +153,4 @@ def _project_weighted_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
     pushed = derivative(diagonal)
     b = jnp.stack([with_diagonal(w * dg - dw * (point.x - g) - sigma * pushed, 0), pushed])
     dx = lax.custom_linear_solve(system, b, solve, symmetric=True)[0]
-    return with_tangent(_projection(point, converged, steps), dx + diagonal)
+    return _projection(point, converged, steps).with_tangent(dx + diagonal)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import divide, eps, first_order_only, mm, symmetrize
+from .._implicit import first_order_only
+from .._numerics import divide, eps, mm, symmetrize
 
 
 class Spectrum(NamedTuple):

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Data, Number, compiled, require, require_finite
+from .._implicit import first_order_only
 from .._inputs import check_matrix, check_shape
-from .._numerics import divide, first_order_only, mm
+from .._numerics import divide, mm
 from .inverse import as_pseudoinverse
 from .spectral import rank_tolerance
 

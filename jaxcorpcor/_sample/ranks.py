@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require, require_no_infinity
+from .._control import map_blocks, on_cpu, to_blocks, vmap_width
 from .._inputs import check_dataset, check_shape
-from .._numerics import map_blocks, mm, on_cpu, to_blocks, vmap_width
+from .._numerics import mm
 from .pearson import normalize
 
 # Elements in the largest temporary of one step.

@@ -14,21 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import rarely, select
+from .._implicit import Solution, first_order_only
 from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
-from .._numerics import (
-    divide,
-    eps,
-    first_order_only,
-    inner,
-    mm,
-    rarely,
-    select,
-    sqrt,
-    symmetrize,
-    with_diagonal,
-)
+from .._numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
 from .observed import Rows, deviance
 
 _MEMORY = 10
@@ -43,14 +34,6 @@ class Problem(NamedTuple):
     lam: Array
     target: Array
     overlap: Array
-
-
-class Solution(NamedTuple):
-    """The mean stacked on the covariance, and how the solver fared."""
-
-    params: Array
-    converged: Array
-    steps: Array
 
 
 class _State(NamedTuple):
@@ -158,7 +141,7 @@ def minimize(start: Array, problem: Problem) -> Solution:
 def _minimize_jvp(primals: Any, tangents: Any) -> Any:
     start, problem = first_order_only(primals, primals)
     solution = minimize(start, problem)
-    params = solution.params
+    params = solution.value
     _, pushed = jax.jvp(lambda problem: _objective(params, problem)[1], (problem,), (tangents[1],))
 
     def hessian(change: Array) -> Array:
@@ -172,5 +155,4 @@ def _minimize_jvp(primals: Any, tangents: Any) -> Any:
     change = visible(
         implicit_solve(hessian, -pushed, _em_metric(_root(params), problem), _MAX_STEPS)
     )
-    none = jnp.zeros((), jax.dtypes.float0)
-    return solution, Solution(change, none, none)
+    return solution.with_tangent(change)

@@ -7,17 +7,7 @@ from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require
 from .._inputs import check_shape
-from .._numerics import (
-    clip,
-    divide,
-    eps,
-    mm,
-    quantile,
-    rescale,
-    sqrt,
-    symmetrize,
-    with_diagonal,
-)
+from .._numerics import clip, divide, eps, mm, quantile, rescale, sqrt, symmetrize, with_diagonal
 from .._sample.moments import Standardized, standardize
 from .power import Factored
 

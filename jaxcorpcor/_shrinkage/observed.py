@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import batch_max, mm, to_blocks, vmap_width
+from .._control import batch_max, to_blocks, vmap_width
+from .._numerics import mm
 
 _SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
 _CPU_GROUP = 32

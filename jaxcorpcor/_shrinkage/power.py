@@ -14,20 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import require
+from .._control import rarely
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
 from .._linalg.products import symmetric_product, wide_product
 from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
-from .._numerics import (
-    add_diagonal,
-    clip_rounding,
-    divide,
-    mm,
-    rarely,
-    rescale,
-    symmetrize,
-    with_diagonal,
-)
+from .._numerics import add_diagonal, clip_rounding, divide, mm, rescale, symmetrize, with_diagonal
 
 
 class Factored(NamedTuple):

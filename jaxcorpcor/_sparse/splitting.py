@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import select
+from .._implicit import Solution, first_order_only
 from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
-from .._numerics import add_diagonal, divide, eps, first_order_only, mm, select, symmetrize
+from .._numerics import add_diagonal, divide, eps, mm, symmetrize
 
 _MEMORY = 10
 _RETUNE_EVERY = 50
@@ -26,14 +28,6 @@ class Problem(NamedTuple):
     b: Array
     tau: Array
     penalty: Array
-
-
-class Solution(NamedTuple):
-    """The minimiser, with exact zeros, and how the solver fared."""
-
-    x: Array
-    converged: Array
-    steps: Array
 
 
 class _Point(NamedTuple):
@@ -110,7 +104,7 @@ def _solve(problem: Problem, max_steps: Array) -> Solution:
 
 @jax.custom_jvp
 def minimize(problem: Problem, max_steps: Array) -> Solution:
-    """The minimiser. Its derivative holds the pattern of zeros fixed."""
+    """The minimiser, with exact zeros. Its derivative holds the pattern of zeros fixed."""
     return _solve(problem, max_steps)
 
 
@@ -119,7 +113,7 @@ def _minimize_jvp(primals: Any, tangents: Any) -> Any:
     problem, max_steps = first_order_only(primals, primals)
     change = tangents[0]
     solution = _solve(problem, max_steps)
-    x, inverse = solution.x, spd_inverse(solution.x)[0]
+    x, inverse = solution.value, spd_inverse(solution.value)[0]
     free = (x != 0) | (problem.penalty == 0)
 
     def restricted(m: Array) -> Array:
@@ -133,5 +127,4 @@ def _minimize_jvp(primals: Any, tangents: Any) -> Any:
     scale = divide(1.0, problem.a + problem.tau * d[:, None] * d[None, :])
     pushed = change.b - change.a * x + change.tau * inverse - change.penalty * jnp.sign(x)
     dx = implicit_solve(hessian, restricted(pushed), lambda r: scale * r, 20 * x.size)
-    none = jnp.zeros((), jax.dtypes.float0)
-    return solution, Solution(restricted(dx), none, none)
+    return solution.with_tangent(restricted(dx))

@@ -1,0 +1,34 @@
+"""What the solvers share, whose derivative is that of their solution and not of their steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Solution(NamedTuple):
+    """What a solver found, and how it fared."""
+
+    value: Array
+    converged: Array
+    steps: Array
+
+    def with_tangent(self, tangent: Array) -> tuple["Solution", "Solution"]:
+        """The solution and the tangent of its value, as a ``custom_jvp`` rule returns them."""
+        none = jnp.zeros((), jax.dtypes.float0)
+        return self, Solution(tangent, none, none)
+
+
+@jax.custom_jvp
+def first_order_only(value: Any, depends_on: Any) -> Any:
+    """``value``, marked inside a derivative rule that must not be differentiated again."""
+    return value
+
+
+@first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "This function has first derivatives only. Inverses, solve, logdet, mahalanobis and "
+        "log_prob have second derivatives; see docs/derivatives.md."
+    )
