@@ -8,6 +8,7 @@ exponent 0, so that no observation underflows under every component.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
@@ -24,15 +25,28 @@ class Evidence(NamedTuple):
     density: Array
     mean: Array
     var: Array
-    above: Array  # the probability of lying above the mode
-    below: Array
+    above: Array | bool  # the probability of lying above the mode; a flag if it is certain
+    below: Array | bool
+
+
+@jax.custom_jvp
+def _distance(offset: Array, side: Array) -> Array:
+    """|offset|, whose slope is ``side`` even at 0. Edges that coincide then share their work."""
+    return jnp.abs(offset)
+
+
+_distance.defjvp(lambda primals, tangents: (_distance(*primals), primals[1] * tangents[0]))
 
 
 class Uniform(NamedTuple):
-    """Uniform on [lower, upper], which does not straddle the mode."""
+    """Uniform on [lower, upper], which does not straddle the mode.
+
+    ``above`` says on which side of the mode all the intervals lie, if that is known.
+    """
 
     lower: Array
     upper: Array
+    above: bool | None = None
 
     def reach(self, z: Array, s: Array) -> Array:
         """The distance from z to the nearest component."""
@@ -50,7 +64,7 @@ class Uniform(NamedTuple):
         precision = 1 / s
 
         def edge(position: Array, left_of_z: Array) -> tuple[Array, ...]:
-            distance = jnp.where(left_of_z, z - position, position - z)
+            distance = _distance(z - position, jnp.where(left_of_z, 1, -1).astype(z.dtype))
             t = distance * precision
             exponent = (reach - distance) * precision * (reach * precision + t) / 2
             return t, jnp.exp(exponent), *tail_moments(t)
@@ -101,14 +115,10 @@ class Uniform(NamedTuple):
         unit = jnp.where(narrow, half, s)
         origin = jnp.where(narrow, middle, jnp.where(inside, z, nearest))
         density = jnp.where(narrow, phi_a * ratio * j0, i0 * (s * divide(0.5, half)))
-        ones = jnp.ones_like(density)
-        return Evidence(
-            density,
-            origin + sign * unit * shift,
-            unit * (unit * var),
-            jnp.where(middle > 0, ones, 0),
-            jnp.where(middle < 0, ones, 0),
-        )
+        mean, var = origin + sign * unit * shift, unit * (unit * var)
+        if self.above is None:
+            return Evidence(density, mean, var, middle > 0, middle < 0)
+        return Evidence(density, mean, var, self.above, not self.above)
 
 
 class Normal(NamedTuple):

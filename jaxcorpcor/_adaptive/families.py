@@ -90,11 +90,11 @@ class Family(NamedTuple):
 
 
 def _left(scale: Array) -> Uniform:
-    return Uniform(-scale, jnp.zeros((1, 1), scale.dtype))
+    return Uniform(-scale, jnp.zeros((1, 1), scale.dtype), above=False)
 
 
 def _right(scale: Array) -> Uniform:
-    return Uniform(jnp.zeros((1, 1), scale.dtype), scale)
+    return Uniform(jnp.zeros((1, 1), scale.dtype), scale, above=True)
 
 
 FAMILIES = {

@@ -86,11 +86,15 @@ def _posterior(scores: Scores, prior: Prior, with_evidence: _WithEvidence) -> Po
     weights = FAMILIES[prior.family].split(prior.weights)
 
     def summarize(evidence: list[Evidence], log_unit: Array) -> Posterior:
-        def total(term: Callable[[Evidence], Array]) -> Array:
-            parts = [mm(w, e.density * term(e)) for w, e in zip(weights, evidence, strict=True)]
-            return sum(parts[1:], parts[0])
+        def total(term: Callable[[Evidence], Array | bool]) -> Array:
+            parts = (
+                mm(w, e.density * factor)
+                for w, e in zip(weights, evidence, strict=True)
+                if (factor := term(e)) is not False
+            )
+            return sum(parts, jnp.zeros_like(log_unit))
 
-        density = total(lambda e: jnp.ones_like(e.density))
+        density = total(lambda e: True)
         mean = total(lambda e: e.mean) / density
         var = total(lambda e: e.var + (e.mean - mean[None, :]) ** 2) / density
         null = prior.null_mass * evidence[0].density[0] / density
