@@ -1,4 +1,4 @@
-"""The two shapes of prior component, each convolved with N(0, s²) noise.
+"""The shapes of prior component, each convolved with N(0, s²) noise.
 
 Parameters are columns (K, 1) and observations are rows (1, J), both measured from the mode.
 Densities are in units of exp(-(reach/s)²/2) / (s√2π), where ``reach`` makes the best component's
@@ -8,8 +8,8 @@ exponent 0, so that no observation underflows under every component.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
@@ -25,28 +25,15 @@ class Evidence(NamedTuple):
     density: Array
     mean: Array
     var: Array
-    above: Array | bool  # the probability of lying above the mode; a flag if it is certain
-    below: Array | bool
-
-
-@jax.custom_jvp
-def _distance(offset: Array, side: Array) -> Array:
-    """|offset|, whose slope is ``side`` even at 0. Edges that coincide then share their work."""
-    return jnp.abs(offset)
-
-
-_distance.defjvp(lambda primals, tangents: (_distance(*primals), primals[1] * tangents[0]))
+    above: Array  # the probability of lying above the mode; one column if z does not matter
+    below: Array
 
 
 class Uniform(NamedTuple):
-    """Uniform on [lower, upper], which does not straddle the mode.
-
-    ``above`` says on which side of the mode all the intervals lie, if that is known.
-    """
+    """Uniform on [lower, upper], which does not straddle the mode."""
 
     lower: Array
     upper: Array
-    above: bool | None = None
 
     def reach(self, z: Array, s: Array) -> Array:
         """The distance from z to the nearest component."""
@@ -64,7 +51,7 @@ class Uniform(NamedTuple):
         precision = 1 / s
 
         def edge(position: Array, left_of_z: Array) -> tuple[Array, ...]:
-            distance = _distance(z - position, jnp.where(left_of_z, 1, -1).astype(z.dtype))
+            distance = jnp.where(left_of_z, z - position, position - z)
             t = distance * precision
             exponent = (reach - distance) * precision * (reach * precision + t) / 2
             return t, jnp.exp(exponent), *tail_moments(t)
@@ -116,9 +103,38 @@ class Uniform(NamedTuple):
         origin = jnp.where(narrow, middle, jnp.where(inside, z, nearest))
         density = jnp.where(narrow, phi_a * ratio * j0, i0 * (s * divide(0.5, half)))
         mean, var = origin + sign * unit * shift, unit * (unit * var)
-        if self.above is None:
-            return Evidence(density, mean, var, middle > 0, middle < 0)
-        return Evidence(density, mean, var, self.above, not self.above)
+        return Evidence(density, mean, var, middle > 0, middle < 0)
+
+
+class Halves(NamedTuple):
+    """Uniform on [-scale, 0] and on [0, scale].
+
+    A left half is a right half seen from -z, so one formula is compiled for both. Values for the
+    left and the right halves stand side by side, as (K, 2J).
+    """
+
+    scale: Array
+
+    def _both(self) -> tuple[Uniform, Uniform]:
+        zero = jnp.zeros_like(self.scale[:1])
+        return Uniform(-self.scale, zero), Uniform(zero, self.scale)
+
+    def reach(self, z: Array, s: Array) -> Array:
+        """The distance from z to the widest component."""
+        return jnp.maximum(jnp.abs(z) - jnp.max(self.scale), 0)
+
+    def pdf(self, z: Array) -> Array:
+        return jnp.hstack([half.pdf(z) for half in self._both()])
+
+    def cdf(self, z: Array) -> Array:
+        return jnp.hstack([half.cdf(z) for half in self._both()])
+
+    def evidence(self, z: Array, s: Array, reach: Array) -> Evidence:
+        sign = np.repeat([[-1, 1]], z.shape[1], axis=1).astype(z.dtype)
+        z, s, reach = (jnp.hstack([v, v]) for v in (z, s, reach))
+        right = self._both()[1].evidence(sign * z, s, reach)
+        above = jnp.arange(2 * len(self.scale))[:, None] >= len(self.scale)
+        return right._replace(mean=sign * right.mean, above=above, below=~above)
 
 
 class Normal(NamedTuple):
@@ -149,4 +165,4 @@ class Normal(NamedTuple):
         return Evidence(density, z * signal**2, (s * signal) ** 2, above, below)
 
 
-Block = Uniform | Normal
+Block = Uniform | Halves | Normal

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._compiled import Data, compiled
 from .._numerics import divide, eps, maxima, mm, sqrt
-from .components import Block, Normal, Uniform
+from .components import Block, Halves, Normal, Uniform
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
 DEFAULT_SCALES = 32
@@ -58,53 +58,43 @@ def _bin_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
 class Family(NamedTuple):
     """A family of priors: how its grid is laid, and the components on that grid."""
 
-    blocks: Callable[[Array], list[Block]]
-    tied: bool = False  # the blocks are equal parts of one set of components
+    block: Callable[[Array], Block]
+    sides: int = 1  # components per point of the grid
+    tied: bool = False  # the sides share one weight
     point_mass: bool = True
     grid: Callable[[Array, Array, Array, int], Grid] = _scale_grid
 
     def components(self, points: Array) -> list[Block]:
-        """The point mass, if there is one, then the blocks; parameters are columns."""
-        blocks = self.blocks(points[:, None])
-        if not self.point_mass:
-            return blocks
-        zero = jnp.zeros((1, 1), points.dtype)
-        return [Normal(zero), *blocks]
+        """The point mass, if there is one, then the rest; parameters are columns."""
+        block = self.block(points[:, None])
+        return [Normal(jnp.zeros((1, 1), points.dtype)), block] if self.point_mass else [block]
 
     def combine(self, values: list[Array]) -> Array:
         """One row per mixture weight, from one array per entry of :meth:`components`."""
-        return jnp.concatenate([values[0], (values[1] + values[2]) / 2] if self.tied else values)
+        sides = jnp.split(values[-1], self.sides, axis=1)
+        return jnp.concatenate(values[:-1] + ([(sides[0] + sides[1]) / 2] if self.tied else sides))
 
     def split(self, weights: Array) -> list[Array]:
-        """The weights of each entry of :meth:`components`."""
+        """The weights of each entry of :meth:`components`, with one row per side."""
         if not self.point_mass:
-            return [weights]
-        count = len(self.blocks(weights))
-        rest = [weights[1:] / count] * count if self.tied else jnp.split(weights[1:], count)
-        return [weights[:1], *rest]
+            return [weights[None, :]]
+        rest = jnp.tile(weights[1:] / 2, 2) if self.tied else weights[1:]
+        return [weights[None, :1], rest.reshape(self.sides, -1)]
 
     def used(self, grid: Grid) -> Array:
         """Which mixture weights may be positive."""
-        copies = 1 if self.tied else len(self.blocks(grid.points))
+        copies = 1 if self.tied else self.sides
         return jnp.concatenate([jnp.ones(int(self.point_mass), bool), *[grid.used] * copies])
 
 
-def _left(scale: Array) -> Uniform:
-    return Uniform(-scale, jnp.zeros((1, 1), scale.dtype), above=False)
-
-
-def _right(scale: Array) -> Uniform:
-    return Uniform(jnp.zeros((1, 1), scale.dtype), scale, above=True)
-
-
 FAMILIES = {
-    "unimodal": Family(lambda scale: [_left(scale), _right(scale)]),
-    "symmetric": Family(lambda scale: [_left(scale), _right(scale)], tied=True),
-    "positive": Family(lambda scale: [_right(scale)]),
-    "negative": Family(lambda scale: [_left(scale)]),
-    "normal": Family(lambda scale: [Normal(scale)]),
+    "unimodal": Family(Halves, sides=2),
+    "symmetric": Family(Halves, sides=2, tied=True),
+    "positive": Family(lambda scale: Uniform(jnp.zeros_like(scale[:1]), scale)),
+    "negative": Family(lambda scale: Uniform(-scale, jnp.zeros_like(scale[:1]))),
+    "normal": Family(Normal),
     "nonparametric": Family(
-        lambda edges: [Uniform(edges[:-1], edges[1:])], point_mass=False, grid=_bin_grid
+        lambda edges: Uniform(edges[:-1], edges[1:]), point_mass=False, grid=_bin_grid
     ),
 }
 

@@ -81,22 +81,32 @@ def _with_evidence(family: Family, grid: Array, z: Array, s: Array) -> _WithEvid
     return in_blocks
 
 
+def _mix(weights: Array, density: Array, term: Array) -> Array:
+    """Σ weight · density · term over the components of a block, with a row of weights per side."""
+    sides = len(weights)
+    if term.shape[1] == 1:
+        sums = mm(weights * jnp.resize(term, weights.shape).astype(density.dtype), density)
+    else:
+        sums = mm(weights, density * term)
+    sums = sums.reshape(sides, sides, density.shape[1] // sides)
+    return sums[0, 0] if sides == 1 else sums[0, 0] + sums[1, 1]
+
+
 def _posterior(scores: Scores, prior: Prior, with_evidence: _WithEvidence) -> Posterior:
     """Posterior summaries. The false discovery and false sign rates refer to the mode."""
     weights = FAMILIES[prior.family].split(prior.weights)
 
     def summarize(evidence: list[Evidence], log_unit: Array) -> Posterior:
-        def total(term: Callable[[Evidence], Array | bool]) -> Array:
-            parts = (
-                mm(w, e.density * factor)
-                for w, e in zip(weights, evidence, strict=True)
-                if (factor := term(e)) is not False
-            )
-            return sum(parts, jnp.zeros_like(log_unit))
+        def total(term: Callable[[Evidence], Array]) -> Array:
+            parts = [_mix(w, e.density, term(e)) for w, e in zip(weights, evidence, strict=True)]
+            return sum(parts[1:], parts[0])
 
-        density = total(lambda e: True)
+        def squares(e: Evidence) -> Array:
+            return e.var + (e.mean - jnp.resize(mean, (1, e.mean.shape[1]))) ** 2
+
+        density = total(lambda e: jnp.ones((1, 1), log_unit.dtype))
         mean = total(lambda e: e.mean) / density
-        var = total(lambda e: e.var + (e.mean - mean[None, :]) ** 2) / density
+        var = total(squares) / density
         null = prior.null_mass * evidence[0].density[0] / density
         wrong_side = jnp.minimum(total(lambda e: e.above), total(lambda e: e.below)) / density
         lfsr = jnp.minimum(null + wrong_side, 1)
