@@ -51,6 +51,7 @@ def describe_machine() -> str:
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
     """A Markdown table, each row as soon as it is known."""
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
+    for index, row in enumerate(rows):
+        if index == 0:
+            print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
         print("| " + " | ".join(row) + " |", flush=True)

@@ -29,6 +29,25 @@ class Evidence(NamedTuple):
     below: Array
 
 
+class PointMass:
+    """All of its weight at the mode."""
+
+    def reach(self, z: Array, s: Array) -> Array:
+        """The distance from z to the mode."""
+        return jnp.abs(z)
+
+    def pdf(self, z: Array) -> Array:
+        return jnp.zeros_like(z)
+
+    def cdf(self, z: Array) -> Array:
+        return (z >= 0).astype(z.dtype)
+
+    def evidence(self, z: Array, s: Array, reach: Array) -> Evidence:
+        precision, zero = 1 / s, jnp.zeros((1, 1), z.dtype)
+        exponent = (reach - z) * precision * ((reach + z) * precision) / 2
+        return Evidence(jnp.exp(exponent), jnp.zeros_like(z), zero, zero, zero)
+
+
 class Uniform(NamedTuple):
     """Uniform on [lower, upper], which does not straddle the mode."""
 
@@ -138,7 +157,7 @@ class Halves(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """Normal around the mode; a point mass there if ``sd`` is 0."""
+    """Normal around the mode. An ``sd`` of 0 marks a component that is not in use."""
 
     sd: Array
 
@@ -150,7 +169,7 @@ class Normal(NamedTuple):
         return divide(jnp.exp(-(divide(z, self.sd) ** 2) / 2), _ROOT_2PI * self.sd)
 
     def cdf(self, z: Array) -> Array:
-        return jnp.where(self.sd > 0, ndtr(divide(z, self.sd)), (z >= 0).astype(z.dtype))
+        return ndtr(divide(z, self.sd))
 
     def evidence(self, z: Array, s: Array, reach: Array) -> Evidence:
         reciprocal = 1 / jnp.sqrt(s**2 + self.sd**2)
@@ -160,9 +179,8 @@ class Normal(NamedTuple):
         # The smaller tail keeps its digits, and it is the one that the false sign rate needs.
         t = jnp.abs(z) * signal / s
         wrong = jnp.exp(-t * t / 2) * tail_moments(t)[0] / _ROOT_2PI
-        above = jnp.where(self.sd > 0, jnp.where(z < 0, wrong, 1 - wrong), 0)
-        below = jnp.where(self.sd > 0, jnp.where(z < 0, 1 - wrong, wrong), 0)
+        above, below = jnp.where(z < 0, wrong, 1 - wrong), jnp.where(z < 0, 1 - wrong, wrong)
         return Evidence(density, z * signal**2, (s * signal) ** 2, above, below)
 
 
-Block = Uniform | Halves | Normal
+Block = PointMass | Uniform | Halves | Normal

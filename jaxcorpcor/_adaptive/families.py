@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._compiled import Data, compiled
 from .._numerics import divide, eps, maxima, mm, sqrt
-from .components import Block, Halves, Normal, Uniform
+from .components import Block, Halves, Normal, PointMass, Uniform
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
 DEFAULT_SCALES = 32
@@ -67,7 +67,7 @@ class Family(NamedTuple):
     def components(self, points: Array) -> list[Block]:
         """The point mass, if there is one, then the rest; parameters are columns."""
         block = self.block(points[:, None])
-        return [Normal(jnp.zeros((1, 1), points.dtype)), block] if self.point_mass else [block]
+        return [PointMass(), block] if self.point_mass else [block]
 
     def combine(self, values: list[Array]) -> Array:
         """One row per mixture weight, from one array per entry of :meth:`components`."""

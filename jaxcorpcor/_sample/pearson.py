@@ -93,7 +93,8 @@ def _moments(x: Variables, y: Variables, same: bool) -> _Moments:
     n = count_pairs(x.seen, y.seen).astype(x.z.dtype)
     sum_x, square_x = mm(x.z, y.seen.T), mm(x.z**2, y.seen.T)
     sum_y, square_y = (sum_x.T, square_x.T) if same else (mm(x.seen, y.z.T), mm(x.seen, y.z.T**2))
-    mean_x, mean_y = divide(sum_x, n), divide(sum_y, n)
+    mean_x = divide(sum_x, n)
+    mean_y = mean_x.T if same else divide(sum_y, n)
     xx, yy = square_x - sum_x * mean_x, square_y - sum_y * mean_y
     sums = jnp.stack([xx, yy, mm(x.z, y.z.T) - sum_x * mean_y])
     # A pair is doubtful once the subtraction has cost a quarter of the digits.
