@@ -55,10 +55,10 @@ class Power(NamedTuple):
         """The p x p matrix, with rows and columns multiplied by ``scale``."""
         if self.z is None or self.shift is None:
             return self.middle if scale is None else rescale(self.middle, scale)
-        z, shift = self.z, self.shift
+        left, right, shift = self.z, mm(self.middle, self.z), self.shift
         if scale is not None:
-            z, shift = z * scale[None, :], shift * scale**2
-        return add_diagonal(symmetric_product(z, mm(self.middle, z)), shift)
+            left, right, shift = left * scale[None, :], right * scale[None, :], shift * scale**2
+        return add_diagonal(symmetric_product(left, right), shift)
 
 
 class Inverse(NamedTuple):
