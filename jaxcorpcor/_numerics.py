@@ -1,5 +1,6 @@
 """Small numerical tools: exact products, and operations with safe gradients."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,9 +44,11 @@ def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
-    """``a / b``, or ``otherwise`` where b is 0, with a finite gradient there."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+def divide(a: Any, b: Array, otherwise: float | None = None) -> Array:
+    """``a / b``, or where b is 0 ``otherwise`` (by default 0), with a finite gradient there."""
+    # XLA stores a quotient, but would repeat a selection after it for every use of an element.
+    quotient = jnp.where(b == 0, 0, a) / jnp.where(b == 0, 1, b)
+    return quotient if otherwise is None else jnp.where(b == 0, otherwise, quotient)
 
 
 def sqrt(x: Array) -> Array:
@@ -97,8 +100,13 @@ def as_correlation(m: Array) -> Array:
     return with_diagonal(clip_rounding(symmetrize(m)), 1)
 
 
-def quantile(values: Array, q: Any, where: Array | None = None) -> Array:
-    """A quantile by linear interpolation; NaN of no values. Ties share its gradient equally."""
+def quantile(
+    values: Array, q: Any, where: Array | None = None, of: Callable[[Array], Array] = lambda v: v
+) -> Array:
+    """A quantile by linear interpolation; NaN of no values. Ties share its gradient equally.
+
+    It is taken of ``of(values)`` for a rising function, so that several can share one sort.
+    """
     where = jnp.ones(values.shape, bool) if where is None else where
     frozen = jnp.where(where, lax.stop_gradient(values), jnp.nan)
     ordered = jnp.sort(frozen)
@@ -109,7 +117,7 @@ def quantile(values: Array, q: Any, where: Array | None = None) -> Array:
     def order_statistic(index: Array) -> Array:
         tied = frozen == ordered[index]
         change = jnp.sum(jnp.where(tied, values - frozen, 0))
-        return ordered[index] + divide(change, tied.sum(dtype=values.dtype))
+        return of(ordered[index] + divide(change, tied.sum(dtype=values.dtype)))
 
     fraction = position - below.astype(values.dtype)
     above = jnp.minimum(below + 1, last)

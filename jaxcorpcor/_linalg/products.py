@@ -14,6 +14,7 @@ from .._numerics import mm, symmetrize
 _TILE = 512
 _PANEL = 2048
 _WIDE = 8192
+_SLICES = 8
 
 
 @jax.custom_jvp
@@ -52,14 +53,21 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
     return symmetric_product(a, b), symmetrize(mm(da.T, b) + mm(a.T, db))
 
 
+@jax.custom_jvp
 def wide_product(z: Array, y: Array) -> Array:
     """z y for a wide z."""
     if z.shape[1] <= _WIDE or y.shape[1] > 1 or not on_cpu():
         return mm(z, y)
-    # XLA fuses the making of z into a product with a short vector, but not with a long one.
-    terms = jnp.pad(z * y.T, ((0, 0), (0, -len(y) % _TILE)))
-    sums = mm(terms.reshape(-1, _TILE), jnp.ones(_TILE, terms.dtype))
-    return jnp.sum(sums.reshape(len(z), -1), axis=1, keepdims=True)
+    # XLA makes z on the fly for a sum of slices, but would store it whole for a long product.
+    terms, width = z * y.T, len(y) // _SLICES
+    folded = sum(terms[:, i * width : (i + 1) * width] for i in range(_SLICES))
+    rest = jnp.sum(terms[:, _SLICES * width :], axis=1, keepdims=True)
+    return mm(jnp.asarray(folded), jnp.ones((width, 1), terms.dtype)) + rest
+
+
+@wide_product.defjvp
+def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(mm, primals, tangents)
 
 
 def row_products(make: Callable[..., Array], *parts: Array) -> Array:

@@ -78,7 +78,7 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     reciprocal = divide(1.0, unit)
     spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))
-    parts = x, origin, offset, reciprocal * divide(1.0, spread)
+    parts = x, origin, offset, divide(reciprocal, spread)
     products = functools.partial(row_products, scaled, *parts)
     return Standardized(
         scaled(*parts), centered, origin + offset, unit * spread, weights, h, products

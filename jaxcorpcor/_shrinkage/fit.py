@@ -271,7 +271,7 @@ def shrinkage_fit(
         lam_var = given_intensity("lam_var", lam_var)
     # A column with fewer than two values has no variance of its own, and takes the target.
     known = e.column_weight > 0
-    target = quantile(var, 0.5, known)
+    target = quantile(e.sd, 0.5, known, jnp.square)
     shrunk = jnp.where(known, (1 - lam_var) * var + lam_var * target, target)
     return ShrinkageFit(
         e.factored.lam, lam_var, e.mean, shrunk, e.converged, e.steps, var, e.factored

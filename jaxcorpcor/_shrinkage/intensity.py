@@ -82,8 +82,9 @@ def correlation_intensity(data: Standardized, products: Gram) -> Array:
 
 def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
     """λ_var = Σ weight·Var(v) / Σ weight·(v - median v)², where Var(v) = relative_noise · v²."""
-    v = divide(sd, lax.stop_gradient(jnp.max(sd))) ** 2
-    distance = v - quantile(v, 0.5, weight > 0)
+    unit = lax.stop_gradient(jnp.max(sd))
+    v = divide(sd, unit) ** 2
+    distance = v - quantile(sd, 0.5, weight > 0, lambda sd: divide(sd, unit) ** 2)
     return noise_fraction(jnp.sum(weight * relative_noise * v**2), jnp.sum(weight * distance**2))
 
 

@@ -43,7 +43,8 @@ class Power(NamedTuple):
         """The product with ``y`` of shape (p, k)."""
         if self.z is None or self.shift is None:
             return mm(self.middle, y)
-        return self.shift[:, None] * y + mm(self.z.T, mm(self.middle, wide_product(self.z, y)))
+        # With a plus sign XLA would join the sum to the product, and then have to store z for it.
+        return self.shift[:, None] * y - mm(self.z.T, mm(-self.middle, wide_product(self.z, y)))
 
     def diagonal(self) -> Array:
         """The diagonal alone."""
