@@ -70,21 +70,19 @@ def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
     return jax.jvp(mm, primals, tangents)
 
 
-def row_products(make: Callable[..., Array], *parts: Array) -> Array:
-    """z zᵀ, exactly symmetric, for a wide z = ``make(*parts)``.
+def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
+    """z zᵀ, exactly symmetric, for a wide z.
 
-    Each column of z must depend only on that column of the parts. A CPU then makes z a panel at
-    a time, since writing it whole takes as long as the product.
+    ``columns(start, size)`` makes a panel of z anew, without a gradient. A CPU works from those,
+    since storing the whole of z takes as long as the product.
     """
-    z = make(*parts)
     p = z.shape[1]
     if p <= _WIDE or not on_cpu():
         return _as_row_products(z, symmetrize(lax.stop_gradient(mm(z, z.T))))
-    parts = lax.stop_gradient(parts)
     whole = p - p % _PANEL
 
     def product(start: Any, size: int) -> Array:
-        panel = make(*(lax.dynamic_slice_in_dim(part, start, size, axis=-1) for part in parts))
+        panel = columns(start, size)
         return mm(panel, panel.T)
 
     def add_panel(total: Array, start: Array) -> tuple[Array, None]:

@@ -1,15 +1,13 @@
 """Weighted means and variances, and the standardised data that shrinkage starts from."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require, require_no_infinity
 from .._inputs import check_dataset, check_shape
-from .._linalg.products import row_products
 from .._numerics import divide, mm, sqrt
 
 
@@ -29,7 +27,7 @@ class Standardized(NamedTuple):
     sd: Array
     w: Array  # sums to 1
     h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
-    row_products: Callable[[], Array]  # z zᵀ
+    columns: Callable[[Any, int], Array]  # makes z[:, start : start + size], without a gradient
 
 
 def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
@@ -69,20 +67,20 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
     )
     require_no_infinity("x", unit)
     offset = mm(weights, shifted)
-
-    def scaled(x: Array, origin: Array, offset: Array, factor: Array) -> Array:
-        return used(used(x - origin[None, :]) - offset[None, :]) * factor[None, :]
-
     centered = used(shifted - offset[None, :])
     h = 1 / (1 - jnp.sum(weights**2))
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     reciprocal = divide(1.0, unit)
     spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))
-    parts = x, origin, offset, divide(reciprocal, spread)
-    products = functools.partial(row_products, scaled, *parts)
-    return Standardized(
-        scaled(*parts), centered, origin + offset, unit * spread, weights, h, products
-    )
+    factor = divide(reciprocal, spread)
+    frozen = lax.stop_gradient((x, origin[None, :], offset[None, :], factor[None, :]))
+
+    def columns(start: Any, size: int) -> Array:
+        x, origin, offset, factor = (lax.dynamic_slice_in_dim(v, start, size, 1) for v in frozen)
+        return used(x - origin - offset) * factor
+
+    z = centered * factor[None, :]
+    return Standardized(z, centered, origin + offset, unit * spread, weights, h, columns)
 
 
 @compiled

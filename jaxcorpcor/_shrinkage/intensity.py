@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require
 from .._inputs import check_shape
+from .._linalg.products import row_products
 from .._numerics import clip, divide, eps, mm, quantile, rescale, sqrt, symmetrize, with_diagonal
 from .._sample.moments import Standardized, standardize
 from .power import Factored
@@ -44,7 +45,7 @@ class Gram(NamedTuple):
 def small_gram(data: Standardized) -> Gram:
     """The one large product of a fit."""
     if is_wide(data):
-        products = data.row_products()
+        products = row_products(data.z, data.columns)
         return Gram(rescale(products, row_scale(data)), jnp.diagonal(products))
     a = data.z * row_scale(data)[:, None]
     return Gram(symmetrize(mm(a.T, a)), mm(data.z**2, jnp.ones_like(data.sd)))

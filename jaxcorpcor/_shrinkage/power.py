@@ -39,12 +39,13 @@ class Power(NamedTuple):
     shift: Array | None = None
     z: Array | None = None
 
-    def apply(self, y: Array) -> Array:
-        """The product with ``y`` of shape (p, k)."""
+    def apply(self, y: Array, zy: Array | None = None) -> Array:
+        """The product with ``y`` of shape (p, k); ``zy`` is z y if that is at hand."""
         if self.z is None or self.shift is None:
             return mm(self.middle, y)
+        zy = wide_product(self.z, y) if zy is None else zy
         # With a plus sign XLA would join the sum to the product, and then have to store z for it.
-        return self.shift[:, None] * y - mm(self.z.T, mm(-self.middle, wide_product(self.z, y)))
+        return self.shift[:, None] * y - mm(self.z.T, mm(-self.middle, zy))
 
     def diagonal(self) -> Array:
         """The diagonal alone."""
@@ -178,9 +179,10 @@ def inverse(r: Factored) -> Inverse:
 
 def quadratic_form(r: Factored, inv: Inverse, y: Array) -> Array:
     """yᵀ R*⁻¹ y for each column of ``y``."""
-    s = inv.power.apply(y)
     if r.z is None or r.row_scale is None or r.varies is None:
-        return jnp.sum(s * y, axis=0)
+        return jnp.sum(inv.power.apply(y) * y, axis=0)
+    zy = wide_product(r.z, y)
+    s = inv.power.apply(y, zy)
     # sᵀR*s is a sum of squares, while sᵀy cancels for a y like the training rows.
-    a_s = mm(inv.core, r.row_scale[:, None] * mm(r.z, y))
+    a_s = mm(inv.core, r.row_scale[:, None] * zy)
     return mm(jnp.where(r.varies, r.lam, 1), s**2) + (1 - r.lam) * jnp.sum(a_s**2, axis=0)

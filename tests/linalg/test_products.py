@@ -14,12 +14,17 @@ def test_tiles_that_do_not_divide_the_size():
 
 
 def test_panels_that_do_not_divide_the_width():
-    x, scale = data(3, 9001), np.linspace(1, 2, 9001)
-    z = x * scale
+    z = data(3, 9001)
 
-    def products(x):
-        return row_products(lambda x, scale: x * scale[None, :], x, scale)
+    def products(z):
+        frozen = jax.lax.stop_gradient(z)
+        return row_products(z, lambda *span: jax.lax.dynamic_slice_in_dim(frozen, *span, axis=1))
 
-    assert_close(jax.jit(products)(x), z @ z.T, 1e-13)
-    assert_gradient(products, x, step=1e-3)
-    assert_close(jax.jit(wide_product)(z, scale[:, None]), z @ scale[:, None], 1e-13)
+    assert_close(jax.jit(products)(z), z @ z.T, 1e-13)
+    assert_gradient(products, z, step=1e-3)
+
+
+def test_slices_that_do_not_divide_the_width():
+    z, y = data(3, 9001), np.linspace(1, 2, 9001)[:, None]
+    assert_close(jax.jit(wide_product)(z, y), z @ y, 1e-13)
+    assert_gradient(lambda z: wide_product(z, y), z, step=1e-3)
