@@ -124,3 +124,15 @@ def test_float32_keeps_its_digits_with_strong_factors_and_a_large_p():
 def test_a_nearly_singular_sample_covariance_still_has_a_pseudo_inverse():
     xs = np.stack([data(25, 24, seed) for seed in range(100)]).astype(np.float32)
     assert np.isfinite(jax.vmap(lambda x: jc.invcor_shrink(x, lam=0))(xs)).all()
+
+
+def test_very_wide_weighted_data_equal_their_thin_svd():
+    rng = np.random.default_rng(0)
+    x = 1e6 + rng.normal(size=(8, 2)) @ rng.normal(size=(2, 9001)) + rng.normal(size=(8, 9001))
+    w, y = np.arange(1, 9) / 36, rng.normal(size=9001)
+    centered = x - w @ x
+    a = np.sqrt(w)[:, None] * centered / np.sqrt(w @ centered**2)
+    _, d, vt = np.linalg.svd(a, full_matrices=False)
+    expected = 0.3**0.5 * y + vt.T @ (((0.3 + 0.7 * d**2) ** 0.5 - 0.3**0.5) * (vt @ y))
+    x, w = np.vstack([np.full(9001, np.nan), x]), np.append(0, w)
+    assert_close(jc.crossprod_powcor_shrink(x, y, 0.5, lam=0.3, w=w), expected, 1e-8)
