@@ -20,6 +20,7 @@ from jax import Array
 
 from ._host import staged
 from ._inputs import check_matrix, default_float, float_type, is_traced, to_array, warn_if_narrowed
+from ._numerics import symmetrize
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -73,7 +74,7 @@ def require_symmetric(name: str, m: Array) -> Array:
     require(
         is_symmetric(m), f"{name} is not symmetric. If you mean it, pass ({name} + {name}.T) / 2."
     )
-    return (m + m.T) / 2
+    return symmetrize(m)
 
 
 def _within(requirements: Any, fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:

@@ -83,7 +83,8 @@ def rescale(m: Array, scale: Array) -> Array:
 
 def symmetrize(m: Array) -> Array:
     """The symmetric part of a square matrix."""
-    return (m + m.T) / 2
+    # In (m + m.T) / 2 a product that made m would be fused into the sum, unrounded on one side.
+    return m / 2 + m.T / 2
 
 
 @jax.custom_jvp

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -94,3 +95,9 @@ def test_weighted_gradient_in_the_matrix_the_weights_and_the_floor():
         rtol=1e-4,
         step=1e-5,
     )
+
+
+@pytest.mark.optimized
+def test_rounding_in_a_product_made_under_the_same_jit_leaves_no_asymmetry():
+    m = np.corrcoef(data(100, 53).T) + 1e-9 * data(53, 53, seed=1)
+    assert_correlation(jax.jit(lambda m, c: jc.nearest_correlation(c * m).cor)(m, 0.37))
