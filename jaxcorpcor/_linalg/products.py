@@ -56,7 +56,7 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def wide_product(z: Array, y: Array) -> Array:
     """z y for a wide z."""
-    if z.shape[1] <= _WIDE or y.shape[1] > 1 or not on_cpu():
+    if z.shape[1] <= _WIDE or y.shape[1] != 1 or not on_cpu():
         return mm(z, y)
     # XLA makes z on the fly for a sum of slices, but would store it whole for a long product.
     terms, width = z * y.T, len(y) // _SLICES

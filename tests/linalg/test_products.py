@@ -28,3 +28,4 @@ def test_slices_that_do_not_divide_the_width():
     z, y = data(3, 9001), np.linspace(1, 2, 9001)[:, None]
     assert_close(jax.jit(wide_product)(z, y), z @ y, 1e-13)
     assert_gradient(lambda z: wide_product(z, y), z, step=1e-3)
+    assert wide_product(z, y[:, :0]).shape == (3, 0)
