@@ -44,7 +44,7 @@ def test_the_files_of_cmappy(shared):
     "content",
     [
         PLAIN,
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         PLAIN.replace("\n", "\t\r\n").encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
         PLAIN.replace("NA", "") + "\n\n",
@@ -62,7 +62,7 @@ def test_forms_of_one_file(write, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(PLAIN.encode())[:-12], "truncated"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "truncated"),
         (PLAIN.replace("\t15", ""), "line 4: 5 fields where the header has 6"),
         (PLAIN.replace("2\t4\n", "3\t4\n"), "3 genes but the file ends at 2"),
         (PLAIN.replace("2\t4\n", "1\t4\n"), "line 5.*there are more"),

@@ -26,7 +26,7 @@ SAVED_AS = {
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": TABS.encode("utf-16"),
     "utf-16 without a mark": TABS.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "NaN and #N/A": CLEAN.replace("NA", "NaN").replace("7,", "7,#N/A"),
     "blank rows": "\n" + CLEAN.replace("\nr2", "\n\n,,,\nr2") + "\n\n",
     "title": "Expression in 2024\n\n" + CLEAN,
@@ -104,7 +104,7 @@ def test_with_and_without_labels(read, text, columns, rows):
         (CLEAN + "Total,4.25,7.4,1197.5\n", "line 5 is a summary"),
         ("", "fewer than two lines"),
         (b"PK\x03\x04", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_faults_and_ambiguities_name_the_line_and_the_cause(read, content, message):
