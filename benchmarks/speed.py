@@ -1,7 +1,7 @@
 """Time jaxcorpcor beside its peers, on whatever device JAX finds, and print the ratios.
 
 Each row runs in a new process, so that its compile time and peak memory are its own. Results are
-compared before anything is timed. Times are the best of several warm runs from NumPy input. The two
+checked against the peer. Times are the best of several warm runs from NumPy input. The two
 sides take turns, so that a slow spell of a shared machine does not fall on one of them alone.
 """
 

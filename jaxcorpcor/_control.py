@@ -65,7 +65,7 @@ def map_blocks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
 
 
 def on_cpu() -> bool:
-    """Whether to arrange work for a CPU. This changes the speed of a result, never its value."""
+    """Whether to arrange work for a CPU. This changes the speed and rounding of a result only."""
     return jax.default_backend() == "cpu"
 
 

@@ -125,6 +125,16 @@ class Uniform(NamedTuple):
         return Evidence(density, mean, var, middle > 0, middle < 0)
 
 
+def left_half(scale: Array) -> Uniform:
+    """Uniform on [-scale, 0]."""
+    return Uniform(-scale, jnp.zeros_like(scale[:1]))
+
+
+def right_half(scale: Array) -> Uniform:
+    """Uniform on [0, scale]."""
+    return Uniform(jnp.zeros_like(scale[:1]), scale)
+
+
 class Halves(NamedTuple):
     """Uniform on [-scale, 0] and on [0, scale].
 
@@ -134,24 +144,20 @@ class Halves(NamedTuple):
 
     scale: Array
 
-    def _both(self) -> tuple[Uniform, Uniform]:
-        zero = jnp.zeros_like(self.scale[:1])
-        return Uniform(-self.scale, zero), Uniform(zero, self.scale)
-
     def reach(self, z: Array, s: Array) -> Array:
         """The distance from z to the widest component."""
         return jnp.maximum(jnp.abs(z) - jnp.max(self.scale), 0)
 
     def pdf(self, z: Array) -> Array:
-        return jnp.hstack([half.pdf(z) for half in self._both()])
+        return jnp.hstack([half(self.scale).pdf(z) for half in (left_half, right_half)])
 
     def cdf(self, z: Array) -> Array:
-        return jnp.hstack([half.cdf(z) for half in self._both()])
+        return jnp.hstack([half(self.scale).cdf(z) for half in (left_half, right_half)])
 
     def evidence(self, z: Array, s: Array, reach: Array) -> Evidence:
         sign = np.repeat([[-1, 1]], z.shape[1], axis=1).astype(z.dtype)
         z, s, reach = (jnp.hstack([v, v]) for v in (z, s, reach))
-        right = self._both()[1].evidence(sign * z, s, reach)
+        right = right_half(self.scale).evidence(sign * z, s, reach)
         above = jnp.arange(2 * len(self.scale))[:, None] >= len(self.scale)
         return right._replace(mean=sign * right.mean, above=above, below=~above)
 

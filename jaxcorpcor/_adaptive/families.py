@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._compiled import Data, compiled
 from .._numerics import divide, eps, maxima, mm, sqrt
-from .components import Block, Halves, Normal, PointMass, Uniform
+from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
 DEFAULT_SCALES = 32
@@ -90,8 +90,8 @@ class Family(NamedTuple):
 FAMILIES = {
     "unimodal": Family(Halves, sides=2),
     "symmetric": Family(Halves, sides=2, tied=True),
-    "positive": Family(lambda scale: Uniform(jnp.zeros_like(scale[:1]), scale)),
-    "negative": Family(lambda scale: Uniform(-scale, jnp.zeros_like(scale[:1]))),
+    "positive": Family(right_half),
+    "negative": Family(left_half),
     "normal": Family(Normal),
     "nonparametric": Family(
         lambda edges: Uniform(edges[:-1], edges[1:]), point_mass=False, grid=_bin_grid

@@ -43,8 +43,11 @@ def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
         r, n = pairwise_pearson(x, y, correlation=True)
     else:
         r = pairwise_spearman(x, y) if method == "spearman" else normalize(*kendall_sums(x, y))
-        r, n = symmetrize(r) if y is None else r, _shared_rows(x, y).astype(x.dtype)
-    return jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r) if y is None else r, n
+        r = symmetrize(r) if y is None else r
+        n = _shared_rows(x, y).astype(x.dtype)
+    if y is None:
+        r = jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r)
+    return r, n
 
 
 def _pairwise_cov(x: Array, y: Array | None, method: str) -> Array:
