@@ -48,6 +48,21 @@ def data(n, p, seed=0, missing=0.0):
     return np.where(rng.random((n, p)) < missing, np.nan, x)
 
 
+@functools.cache
+def genes(kind, count=60, donors=300, tissues=12):
+    """GTEx-like genes of known latent correlation, with tiny overlaps: normal, skewed or zeros."""
+    rng = np.random.default_rng(1000)
+    loadings = rng.uniform(0.3, 1, (tissues, 2)) * [1, 0] + rng.normal(0, 0.3, (count, tissues, 2))
+    cov = loadings @ loadings.mT + np.eye(tissues)
+    sd = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    cor = cov / sd[:, :, None] / sd[:, None, :]
+    z = rng.normal(size=(count, donors, tissues)) @ np.linalg.cholesky(cor).mT
+    if kind == "zeros":
+        z = np.maximum(z - rng.uniform(0.5, 2, (count, 1, tissues)), 0)
+    seen = rng.random((donors, tissues)) < np.geomspace(0.05, 0.8, tissues)
+    return np.where(seen, np.exp(1.5 * z) if kind == "skewed" else z, np.nan), cor
+
+
 def weighted_sum(tree):
     """A scalar that depends on every floating-point entry, in no special way."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f"]

@@ -10,13 +10,11 @@ from .._inputs import check_dataset, check_matrix, check_shape, choose
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import with_diagonal
-from .._sample.stats import METHODS, pairwise_cor
+from .._sample.stats import METHODS, pairwise_cor, with_constant_column
+from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
 from .floor import choose_floor
 from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
-
-# Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
-_INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
 
 
 class CorShrinkMatrix(NamedTuple):
@@ -62,6 +60,13 @@ def _pairs(name: str, value: Array | None, p: int) -> Array | None:
     return pack(require_symmetric(name, with_diagonal(jnp.broadcast_to(value, (p, p)), 0)))
 
 
+def _as_null(pairs: CorShrinkVector, null: Array) -> CorShrinkVector:
+    """The same result, with some pairs known to be uncorrelated."""
+    values = {"cor": 0, "z_mean": 0, "z_sd": 0, "lfdr": 1, "lfsr": 1}
+    fields: dict[str, Any] = {k: jnp.where(null, v, getattr(pairs, k)) for k, v in values.items()}
+    return pairs._replace(**fields)
+
+
 def _as_matrix(
     pairs: CorShrinkVector, r: Array, n: Array | None, floor: Array | None, max_steps: int
 ) -> CorShrinkMatrix:
@@ -95,7 +100,7 @@ def corshrink_data(
     prior: str | Prior = "unimodal",
     method: str = "pearson",
     mode: Number | str = 0.0,
-    se: Number | None = None,
+    se: Number | str | None = None,
     min_eigenvalue: Number | str | None = None,
     repair: bool = True,
     null_weight: Number = 10.0,
@@ -107,7 +112,8 @@ def corshrink_data(
     Each pair's z = atanh(r), from the n rows that it shares, is taken as normal around its true
     value with variance 1/(n - 1) + 2/(n - 1)². One prior is fitted to all pairs, and each pair gets
     its posterior mean, so pairs with few shared rows shrink most. A pair with n ≤ 2, or without
-    a correlation, gets the prior's mean.
+    a correlation, gets the prior's mean. A column whose three or more values are all equal is
+    uncorrelated with the rest.
 
     Args:
         x: Data of shape (n, p), with NaN for missing cells.
@@ -115,8 +121,10 @@ def corshrink_data(
             ``"nonparametric"``; or a fitted :class:`Prior`, which is used as it is.
         method: ``"pearson"``, ``"spearman"`` or ``"kendall"``.
         mode: The centre of the prior on the z scale, or ``"estimate"`` (some 200 times the cost).
-        se: Standard errors of z, a scalar or (p, p), in place of those from n. 0 keeps the
-            observed value; NaN or infinity makes the pair uninformative.
+        se: ``"permutation"`` widens each pair's error to what permutations of its own values
+            allow, and leaves out pairs with n ≤ 3. Use it on skewed or mostly tied data, where
+            the default finds correlations that are not there. Or standard errors of z, a scalar
+            or (p, p): 0 keeps the observed value; NaN or infinity makes the pair uninformative.
         min_eigenvalue: The eigenvalue floor of the result. The default is tiny, so the estimate
             may be nearly singular. ``"auto"`` chooses one by held-out likelihood, which makes
             the estimate safe to invert.
@@ -135,17 +143,22 @@ def corshrink_data(
     require_no_infinity("x", x)
     check_repair(repair, min_eigenvalue)
     method = choose("method", method, METHODS, abbreviate=True)
-    scales = scales_for_rows(len(x)) if se is None else DEFAULT_SCALES
+    permuted = isinstance(se, str) and bool(choose("se, if not numbers,", se, ("permutation",)))
+    errors = None if isinstance(se, str) else _pairs("se", se, x.shape[1])
+    check_errors(errors)
+    scales = scales_for_rows(len(x)) if errors is None else DEFAULT_SCALES
     settings = check_settings(
         prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
     )
 
-    errors = _pairs("se", se, x.shape[1])
-    check_errors(errors)
-
     def shrunk(x: Array, errors: Array | None, settings: Settings) -> tuple[Any, Array, Array]:
         r, n = pairwise_cor(x, None, method)
-        return shrink(pack(r), pack(n), errors, settings, _INFLATION[method]), r, n
+        if permuted:
+            errors = permutation_errors(x, r, n, method, settings.clip)
+        elif errors is None:
+            errors = normal_error(pack(n), method)
+        pairs = shrink(pack(r), pack(n), errors, settings)
+        return _as_null(pairs, pack(with_constant_column(r, n))), r, n
 
     pairs, r, n = shrunk(x, errors, settings)
     if isinstance(min_eigenvalue, str):
@@ -154,7 +167,10 @@ def corshrink_data(
         frozen = lax.stop_gradient(errors), Settings(settings.fit, *lax.stop_gradient(numbers))
         min_eigenvalue = choose_floor(x, lambda x: unpack(shrunk(x, *frozen)[0].cor, len(r), 1))
     floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
-    return _as_matrix(pairs, r, n, floor, max_steps)
+    result = _as_matrix(pairs, r, n, floor, max_steps)
+    # The repair leaves those zeros in place, but for rounding.
+    cor = jnp.where(with_constant_column(r, n), 0, result.cor)
+    return result._replace(cor=with_diagonal(cor, 1))
 
 
 @compiled

@@ -11,6 +11,7 @@ from .._inputs import check_count, check_shape, choose
 from .._numerics import clip as clip_values
 from .._numerics import eps, mm
 from .._sample.bootstrap import check_clip, fisher_z
+from .errors import normal_error
 from .families import DEFAULT_SCALES, FAMILIES, Prior
 from .mode import estimate_mode
 from .posterior import FitOptions, Scores, apply_prior, fit_prior
@@ -113,15 +114,12 @@ def check_errors(se: Array | None) -> None:
         require(~(se < 0), "se has a negative entry. Use NaN or infinity for an unknown one.")
 
 
-def shrink(
-    r: Array, n: Array | None, se: Array | None, settings: Settings, inflation: float = 1.0
-) -> CorShrinkVector:
-    """Shrink a vector. ``inflation`` multiplies the variance that follows from ``n``."""
+def shrink(r: Array, n: Array | None, se: Array | None, settings: Settings) -> CorShrinkVector:
+    """Shrink a vector."""
     known = ~jnp.isnan(r) if n is None else ~jnp.isnan(r) & (n > 2)
     if se is None:
         assert n is not None
-        freedom = jnp.where(known, n - 1, 1)
-        se = jnp.sqrt(inflation * (1 / freedom + 2 / freedom**2))
+        se = normal_error(n)
     exact = known & (se == 0)
     informative = known & jnp.isfinite(se) & (se > 0)
     r = jnp.where(known, r, 0)

@@ -7,6 +7,7 @@ recomputed directly, a few at a time.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +54,19 @@ def center_variables(x: Array) -> Variables:
     return Variables(lax.stop_gradient(clean), seen, shifted * (1 / unit)[:, None], center, unit)
 
 
+def shift_variables(x: Array) -> Variables:
+    """:func:`center_variables`, but a column that crowds at its minimum is measured from there.
+
+    The zeros of a gene then stay exactly 0, and a pair that shares nothing else is seen to be
+    constant without being recomputed.
+    """
+    v = center_variables(x)
+    lowest = jnp.min(jnp.where(v.seen > 0, v.raw, jnp.inf), axis=1)
+    center = jnp.where(jnp.abs(v.center - lowest) < 2 * v.unit, lowest, v.center)
+    z = jnp.where(v.seen > 0, x.T - center[:, None], 0) * (1 / v.unit)[:, None]
+    return v._replace(z=z, center=center)
+
+
 def count_pairs(seen_x: Array, seen_y: Array) -> Array:
     """Shared rows of each pair of variables, given 0/1 masks with variables in rows."""
     if seen_x.shape[1] >= 2**24:  # beyond which float32 cannot count
@@ -60,8 +74,8 @@ def count_pairs(seen_x: Array, seen_y: Array) -> Array:
     return mm(seen_x, seen_y.T)
 
 
-def _directly(x: Variables, y: Variables, i: Array, j: Array) -> Array:
-    """The centred sums xx, yy and xy of the pairs (i, j), from the raw values of shared rows."""
+def center_pairs(x: Variables, y: Variables, i: Array, j: Array) -> Array:
+    """[side, pair, row]: the raw values of the pairs (i, j), centred on their shared rows."""
     shared = (x.seen[i] * y.seen[j])[None]
     ones = jnp.ones(shared.shape[-1], shared.dtype)
     raw, unit = jnp.stack([x.raw[i], y.raw[j]]), jnp.stack([x.unit[i], y.unit[j]])
@@ -69,18 +83,20 @@ def _directly(x: Variables, y: Variables, i: Array, j: Array) -> Array:
         raw, jnp.argmax(shared, axis=2, keepdims=True), axis=2, mode="clip"
     )
     shifted = shared * (raw - origin) / unit[..., None]
-    a, b = shared * (shifted - divide(mm(shifted, ones), mm(shared, ones))[..., None])
-    return mm(jnp.stack([a * a, b * b, a * b]), ones)
+    return shared * (shifted - divide(mm(shifted, ones), mm(shared, ones))[..., None])
 
 
-def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array) -> Array:
+def recompute(
+    directly: Callable[[Array, Array], Array], doubtful: Array, sums: Array, rows: int
+) -> Array:
+    """Three matrices of ``sums``, with ``directly(i, j)`` in place of the doubtful pairs."""
     columns = doubtful.shape[1]
-    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // x.z.shape[1])))
+    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // rows)))
 
     def step(state: Any) -> Any:
         sums, left = state
         flat = lax.top_k(left, width)[1].astype(jnp.uint32)
-        exact = _directly(x, y, flat // columns, flat % columns)
+        exact = directly(flat // columns, flat % columns)
         # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
         return sums.at[:, flat].set(exact), left.at[flat].set(0)
 
@@ -102,7 +118,12 @@ def _moments(x: Variables, y: Variables, same: bool) -> _Moments:
     doubtful = (n > 1) & ((xx < margin * square_x) | (yy < margin * square_y))
     upper = jnp.triu(jnp.ones(n.shape, bool))
     doubtful = doubtful & upper if same else doubtful
-    sums = _recompute(x, y, doubtful, sums)
+
+    def directly(i: Array, j: Array) -> Array:
+        a, b = center_pairs(x, y, i, j)
+        return mm(jnp.stack([a * a, b * b, a * b]), jnp.ones(a.shape[1], a.dtype))
+
+    sums = recompute(directly, doubtful, sums, x.z.shape[1])
     xx, yy, xy = jnp.where((n > 1)[None], sums, 0)
     if same:
         xx, xy = jnp.where(upper, xx, yy.T), jnp.where(upper, xy, xy.T)
@@ -134,8 +155,8 @@ def normalize(xy: Array, xx: Array, yy: Array) -> Array:
 
 def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[Array, Array]:
     """Correlations or covariances of columns over shared rows, and the number of such rows."""
-    a = center_variables(x)
-    b = a if y is None else center_variables(y)
+    a = shift_variables(x)
+    b = a if y is None else shift_variables(y)
     m = _moments(a, b, y is None)
     if correlation:
         return normalize(m.xy, m.xx, m.yy), m.n

@@ -125,6 +125,24 @@ def _untied_pairs(x: _Sorted, other: Array, dtype: Any) -> Array:
     return map_blocks(one, x, vmap_width(4 * other.size))
 
 
+def rank_power_sums(x: Array) -> Array:
+    """[k, i, j], over the rows that column i shares with j: its untied pairs, Σu², Σu³ and Σu⁴.
+
+    u is twice the centred rank within those rows.
+    """
+    a = _sort(x)
+
+    def one(v: _Sorted) -> Array:
+        shared, running = _running_counts(v, a.seen)
+        below = (shared * running[v.below]).astype(x.dtype)
+        u = below + (shared * (running[v.through] - running[-1:])).astype(x.dtype)
+        return jnp.stack(
+            [mm(jnp.ones(len(u), x.dtype), term) for term in (below, u**2, u**3, u**4)]
+        )
+
+    return map_blocks(one, a, vmap_width(8 * x.size)).transpose(1, 0, 2)
+
+
 def kendall_sums(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
     """Over the unordered pairs of shared rows: Σ sign·sign, and the untied pairs of x and of y.
 

@@ -50,6 +50,12 @@ def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
     return r, n
 
 
+def with_constant_column(r: Array, n: Array) -> Array:
+    """The pairs of :func:`pairwise_cor` in which a column has three or more values, all equal."""
+    constant = jnp.isnan(jnp.diagonal(r)) & (jnp.diagonal(n) > 2)
+    return constant[:, None] | constant[None, :]
+
+
 def _pairwise_cov(x: Array, y: Array | None, method: str) -> Array:
     if method != "pearson":
         raise ValueError(

@@ -1,0 +1,115 @@
+"""How surprising a pair's correlation is among the permutations of its own values.
+
+With both columns centred on their n shared rows and scaled to Σx² = 1, the first four moments of
+r over all permutations follow from S₃ = Σx³ and S₄ = Σx⁴ (Pitman 1937). Their tail probability is
+expressed as a normal score, in closed form.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.triangle import pack
+from .._numerics import clip, divide, eps, mm, sqrt
+from .pearson import Variables, center_pairs, recompute, shift_variables
+from .ranks import rank_power_sums
+
+# The fourth moment needs this many rows, and fewer have no permutation that is rare.
+MIN_SHARED = 4
+_LARGEST = 0.99
+
+
+class Permutations(NamedTuple):
+    """The distribution of each pair's correlation over permutations. Its mean is 0.
+
+    ``kurtosis`` is what it has beyond the correlation of normal data.
+    """
+
+    n: Array
+    sd: Array
+    skewness: Array
+    kurtosis: Array
+
+
+def _power_sums(v: Variables, n: Array) -> Array:
+    """[k, i, j]: Σx², Σx³ and Σx⁴ of variable i, centred on the rows that it shares with j."""
+    s1, s2, s3, s4 = (mm(v.z**k, v.seen.T) for k in (1, 2, 3, 4))
+    m = divide(s1, n)
+    sums = jnp.stack(
+        [s2 - m * s1, s3 - m * (3 * s2 - 2 * m * s1), s4 - m * (4 * s3 - m * (6 * s2 - 3 * m * s1))]
+    )
+    frozen, v = lax.stop_gradient((sums, v))
+
+    def directly(i: Array, j: Array) -> Array:
+        a = center_pairs(v, v, i, j)[0]
+        return mm(jnp.stack([a**2, a**3, a**4]), jnp.ones(a.shape[1], a.dtype))
+
+    doubtful = (n >= MIN_SHARED) & (frozen[0] < eps(n) ** 0.25 * s2)
+    exact = recompute(directly, doubtful, frozen, v.z.shape[1])
+    # The products keep the derivative, unless cancellation has left it no digit.
+    return exact + jnp.where((frozen[0] < eps(n) ** 0.5 * s2)[None], 0, sums - frozen)
+
+
+def permutations(x: Array, n: Array, method: str) -> Permutations:
+    """For every pair of columns of ``x``, packed, given the matrix of their shared rows."""
+    if method == "pearson":
+        squares, cubes, fourths = _power_sums(shift_variables(x), n)
+    else:
+        untied, squares, cubes, fourths = rank_power_sums(x)
+    s3, s4 = (
+        divide(divide(cubes, squares), sqrt(squares)),
+        divide(divide(fourths, squares), squares),
+    )
+    n = jnp.maximum(n, MIN_SHARED)
+    variance = 1 / (n - 1)
+    skewness = n * jnp.sqrt(n - 1) / (n - 2) * (s3 * s3.T)
+    # Pitman's E r⁴, about the value 3(n - 1)/(n(n + 1)) that S₄ has on average in normal data.
+    excess = s4 - 3 * (n - 1) / (n * (n + 1))
+    kurtosis = n * (n + 1) * (n - 1) / ((n - 2) * (n - 3)) * (excess * excess.T)
+    if method == "kendall":
+        # Exact under ties (Daniels 1944). τ has nearly the shape of Spearman's rho.
+        triples = divide(squares, 2 * untied) - 1
+        variance = (2 + 4 * triples * triples.T / (n - 2)) / (n * (n - 1))
+    return Permutations(*map(pack, (n, jnp.sqrt(variance), skewness, kurtosis)))
+
+
+def _log_ratio(y: Array) -> Array:
+    """log(1 + y) / y, for y > -1."""
+    small = jnp.abs(y) < eps(y) ** 0.5
+    return jnp.where(small, 1 - y / 2, jnp.log1p(y) / jnp.where(small, 1, y))
+
+
+def _gamma_score(u: Array, skewness: Array) -> Array:
+    """The normal score of u > 0 in a standardised gamma (Barndorff-Nielsen's r*)."""
+    y = u * skewness / 2
+    small = y < eps(y) ** 0.25
+    h = jnp.where(small, 1 - y * (2 / 3 - y / 2), 2 * (1 - _log_ratio(y)) / jnp.where(small, 1, y))
+    root = u * jnp.sqrt(h)
+    return root - jnp.log(h) / (2 * root)
+
+
+def _student_score(u: Array, kurtosis: Array) -> Array:
+    """The normal score of u in a standardised t of this excess kurtosis (Wallace 1959)."""
+    inverse = kurtosis / (4 * kurtosis + 6)  # of the degrees of freedom
+    square = u**2 / (1 - 2 * inverse)
+    return (8 + inverse) / (8 + 3 * inverse) * jnp.sqrt(square * _log_ratio(square * inverse))
+
+
+def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Array]:
+    """|r| and its normal score. Correlations near 0 are moved out, so that the ratio is defined.
+
+    The score is the least of three: the one for normal data, that of a gamma with the skewness of
+    the permutations, and that of a t with the kurtosis that the gamma leaves.
+    """
+    size = clip(jnp.abs(r), null.sd / 2, _LARGEST)
+    plain = normal = size / null.sd
+    if method != "kendall":
+        freedom = null.n - 2
+        normal = (8 * freedom + 1) / (8 * freedom + 3) * jnp.sqrt(-freedom * jnp.log1p(-(size**2)))
+    skewness = jnp.maximum(jnp.where(r < 0, -null.skewness, null.skewness), 0)
+    kurtosis = jnp.maximum(null.kurtosis - 1.5 * skewness**2, 0)
+    # That |r| cannot pass 1 makes a large r rarer in normal data, but not in data far from it.
+    u = plain + (normal - plain) / (1 + 4 * (null.skewness**2 + jnp.abs(null.kurtosis)))
+    tails = jnp.minimum(_gamma_score(u, skewness), _student_score(u, kurtosis))
+    return size, jnp.minimum(normal, tails)
