@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -94,7 +95,9 @@ class GCTStream:
     def __iter__(self) -> Iterator[Row]:
         width = self._leading + len(self.samples)
         count = 0
-        while line := self._next_line().rstrip("\n"):
+        whole = True
+        while line := self._next_line():
+            line, whole = line.rstrip("\n"), line.endswith("\n")
             count += 1
             if count > self.gene_count:
                 raise self._error(f"the counts say {self.gene_count} genes but there are more.")
@@ -106,10 +109,11 @@ class GCTStream:
             fields = line.split("\t", self._leading)
             symbol = "" if self._symbol is None else _label(fields[self._symbol])
             yield Row(self._line, _label(fields[self._id]), symbol, fields[-1])
+        short = f"the counts say {self.gene_count} genes but the file ends at {count}"
+        if count < self.gene_count and not (whole and count):
+            raise self._error(f"{short}, unfinished. Download it again.")
         if count < self.gene_count:
-            raise self._error(
-                f"the counts say {self.gene_count} genes but the file ends at {count}."
-            )
+            warnings.warn(f"{self._path}: {short}. Those genes are read.", stacklevel=2)
 
     def blocks(self) -> Iterator[list[Row]]:
         """The rows in groups that are quick to parse and small to hold."""

@@ -64,7 +64,7 @@ def test_forms_of_one_file(write, content):
     [
         (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "truncated"),
         (PLAIN.replace("\t15", ""), "line 4: 5 fields where the header has 6"),
-        (PLAIN.replace("2\t4\n", "3\t4\n"), "3 genes but the file ends at 2"),
+        (PLAIN.replace("2\t4\n", "3\t4\n")[:-1], "3 genes but the file ends at 2, unfinished"),
         (PLAIN.replace("2\t4\n", "1\t4\n"), "line 5.*there are more"),
         (PLAIN.replace("2\t4\n", "2\t5\n"), "5 samples but 4"),
         (PLAIN.replace("2\t4\n", "2\t4000000000\n"), "outside the limits"),
@@ -114,3 +114,8 @@ def test_selections_that_match_nothing(write):
         GeneReader(gct, samples, tissues=["Skin"])
     with pytest.raises(ValueError, match=r"line 4.*negative"):
         GeneReader(write(PLAIN.replace("\t15", "\t-1")), samples)
+
+
+def test_a_file_cut_down_to_some_of_its_lines(write):
+    with pytest.warns(UserWarning, match="56200 genes but the file ends at 2"):
+        assert len(read_gct(write(PLAIN.replace("2\t4\n", "56200\t4\n"))).genes) == 2
