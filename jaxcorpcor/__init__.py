@@ -10,6 +10,9 @@ from ._linalg.definite import is_positive_definite, make_positive_definite, mpow
 from ._linalg.nearest import nearest_correlation
 from ._linalg.svd import fast_svd, pseudoinverse, rank_condition
 from ._linalg.triangle import sm2vec, sm_index, vec2sm
+from ._pooled.estimate import PooledCor, pooled_cor
+from ._pooled.learn import learn_pool
+from ._pooled.pool import Pool
 from ._sample.bootstrap import bootstrap_se
 from ._sample.convert import (
     cor2pcor,
@@ -45,6 +48,8 @@ __all__ = [
     "CorShrinkAcross",
     "CorShrinkMatrix",
     "CorShrinkVector",
+    "Pool",
+    "PooledCor",
     "Prior",
     "ShrinkageFit",
     "__version__",
@@ -73,6 +78,7 @@ __all__ = [
     "invcor_shrink",
     "invcov_shrink",
     "is_positive_definite",
+    "learn_pool",
     "ledoit_wolf",
     "make_positive_definite",
     "mpower",
@@ -82,6 +88,7 @@ __all__ = [
     "pcor2cor",
     "pcor_shrink",
     "pdsce",
+    "pooled_cor",
     "powcor_shrink",
     "pseudoinverse",
     "pvar_shrink",

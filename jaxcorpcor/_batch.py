@@ -67,8 +67,8 @@ def _survey(jaxpr: Jaxpr) -> tuple[int, bool]:
     )
 
 
-def _plan(fn: Callable[[Any], Any], item: Any) -> _Plan:
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(item)
+def _plan(fn: Callable[..., Any], item: Any, shared: tuple = ()) -> _Plan:
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(item, *shared)
     io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
     return _Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))
 
@@ -103,17 +103,21 @@ def _one_by_one(fn: Callable[[Any], Any], chunk: Any, count: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def _program(fn: Callable[[Any], Any], devices: tuple, wide: bool, small: bool) -> tuple[Any, Any]:
+def _program(fn: Callable[..., Any], devices: tuple, wide: bool, small: bool) -> tuple[Any, Any]:
     """The compiled function of a chunk and each device's count, and where its input goes."""
 
-    def run_chunk(chunk: Any, count: Array) -> Any:
-        return jax.vmap(fn)(chunk) if wide else _one_by_one(fn, chunk, count)
+    def run_chunk(chunk: Any, count: Array, shared: tuple = ()) -> Any:
+        def one(item: Any) -> Any:
+            return fn(item, *shared)
+
+        return jax.vmap(one)(chunk) if wide else _one_by_one(one, chunk, count)
 
     if len(devices) == 1:
         options = _UNSPLIT_KERNELS if small and not wide else None
         return jax.jit(run_chunk, compiler_options=options), devices[0]
     mesh, split = Mesh(np.array(devices), ("datasets",)), PartitionSpec("datasets")
-    sharded = jax.shard_map(run_chunk, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    specs = split, split, PartitionSpec()
+    sharded = jax.shard_map(run_chunk, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return jax.jit(sharded), NamedSharding(mesh, split)
 
 
@@ -160,7 +164,12 @@ def _local_devices(plan: _Plan) -> tuple:
 
 
 def _run(
-    fn: Callable[[Any], Any], xs: Any, plan: _Plan, chunk_size: int | None, advance: Callable
+    fn: Callable[..., Any],
+    xs: Any,
+    shared: tuple,
+    plan: _Plan,
+    chunk_size: int | None,
+    advance: Callable,
 ) -> Any:
     devices = _local_devices(plan)
     on_cpu = _is_cpu(devices[0])
@@ -175,6 +184,7 @@ def _run(
     if on_cpu:
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
     results = jax.tree.map(lambda s: aligned_empty((total, *s.shape), s.dtype), plan.result)
+    shared = jax.device_get(shared)  # so that it follows the chunks to their devices
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     launch = contextlib.nullcontext() if len(devices) == 1 else threading.Lock()
 
@@ -186,7 +196,7 @@ def _run(
             chunk = jax.tree.map(lambda x: _chunk_of(x, start, count, size), xs)
             arguments = jax.device_put((chunk, counts), placement)
             with launch:
-                done = program(*arguments)
+                done = program(*arguments, shared)
         for target, part in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
             target[start : start + count] = np.asarray(part)[:count]
         advance(count)
@@ -209,7 +219,7 @@ def _item_type(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(_converted(x[:0]).dtype))
 
 
-def _as_batch(xs: Any) -> Any:
+def as_batch(xs: Any) -> Any:
     """A pytree of sliceable arrays with one leading length. Nothing large is read."""
 
     def leaf(x: Any) -> Any:
@@ -253,14 +263,24 @@ def batched(
         raise TypeError(f"fn must be a function, not a {type(fn).__name__}: batched(fn, xs).")
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
-    xs = _as_batch(xs)
-    plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs))
-    if plan.closes_over_tracers or is_traced((xs, lax.add(0, 0))):
+    return map_datasets(fn, as_batch(xs), chunk_size=chunk_size, progress=progress)
+
+
+def map_datasets(
+    fn: Callable[..., T],
+    xs: Any,
+    *shared: Any,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> T:
+    """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
+    plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs), shared)
+    if plan.closes_over_tracers or is_traced((xs, shared, lax.add(0, 0))):
         device = jax.local_devices()[0]
         width = chunk_size or (1 if _is_cpu(device) else _default_chunk(plan, device))
         arrays = jax.tree.map(
             lambda x: x if isinstance(x, Array) else jnp.asarray(_converted(x[:])), xs
         )
-        return isolated(map_blocks)(fn, arrays, width)
+        return isolated(map_blocks)(lambda x: fn(x, *shared), arrays, width)
     with ProgressBar(len(jax.tree.leaves(xs)[0]), enabled=progress) as bar:
-        return _run(fn, xs, plan, chunk_size, bar.advance)
+        return _run(fn, xs, shared, plan, chunk_size, bar.advance)

@@ -45,7 +45,10 @@ _EXCEPTIONS: dict[str, dict[str, str]] = {
     "cosine_similarity": {"a": "p np", "b": "p qp"},
     "cross_validate_penalty": {"penalties": "q", "losses": "q"},
     "corshrink_across": {"converged": "g", "steps": "g"},
+    "learn_pool": {"xs": "gnp", "spread_weights": "-", "coefficients": "-"},
+    "pooled_cor": {"xs": "gnp", "converged": "g"},
 }
+_ACROSS_DATASETS = ("corshrink_across", "learn_pool", "pooled_cor")
 
 _Axes = dict[str, tuple[Any, pd.Index]]  # by letter: the name of the dimension, and its labels
 
@@ -156,7 +159,10 @@ def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool)
         if _is_labeled(value):
             as_xarray |= isinstance(value, xr.DataArray)
             given[key] = _strip(key, value, rules.get(key, arguments.get(key, _DEFAULT)), axes)
-    if "g" not in axes or name == "corshrink_across" or first is None:
+        elif isinstance(value, jc.Pool):
+            fields = (_strip(key, v, "pp", axes) if _is_labeled(v) else v for v in value)
+            given[key] = jc.Pool(*fields)
+    if "g" not in axes or name in _ACROSS_DATASETS or first is None:
         return _Labeler(axes, rules, as_xarray).result(fn(*bound.args, **bound.kwargs))
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
 

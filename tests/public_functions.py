@@ -89,6 +89,20 @@ def fitted_prior(a, t):
     return jc.corshrink_vector(a, se=t, prior="normal").prior
 
 
+def permuted(method):
+    return Case(gappy, lambda a, t: jc.corshrink_data(a, se="permutation", method=method, mode=t))
+
+
+def datasets(seed):
+    return np.stack([data(24, 4, 10 * seed + i, missing=0.2) for i in range(5)])
+
+
+def pooled(a, t):
+    target = np.where(np.eye(4), 1, 0.2)
+    parts = np.array([0.5, 0.5, 0.2, 0.6, 1, 0.4, 1, 0.01, 0.4, 1, 4])
+    return jc.pooled_cor(a, pool=jc.Pool(target, target / 10, 0.2, np.full(10, 0.1), parts))
+
+
 CASES = {
     "var_shrink": Case(wide, lambda a, t: jc.var_shrink(a, w=weights(a))),
     "cor_shrink": Case(wide, lambda a, t: jc.cor_shrink(a, lam=t)),
@@ -148,6 +162,9 @@ CASES = {
         indefinite, lambda a, t: jc.nearest_correlation(a, weights=a * a + t), rtol=1e-4
     ),
     "corshrink_data": Case(gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue=t), rtol=1e-4),
+    "corshrink_data-permutation": permuted("pearson"),
+    # One bad dataset must not spoil the rest, which tests/pooled checks.
+    "pooled_cor": Case(datasets, pooled, finite_only=False, rtol=1e-3),
     "corshrink_matrix": Case(
         correlation, lambda a, t: jc.corshrink_matrix(a, se=t, prior="normal")
     ),
@@ -169,6 +186,9 @@ CASES = {
 
 # Too slow to compile under every transformation; their values and gradients have their own tests.
 LOWERED_ONLY = {
+    "corshrink_data-permutation-spearman": permuted("spearman"),
+    "corshrink_data-permutation-kendall": permuted("kendall"),
+    "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),
     "corshrink_data-auto": Case(
         gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto", method="kendall")
     ),

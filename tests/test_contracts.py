@@ -25,7 +25,7 @@ def floats(tree):
 
 def test_the_table_holds_every_public_function():
     public = {name for name in jc.__all__ if inspect.isfunction(getattr(jc, name))}
-    assert public - {name.split("-")[0] for name in CASES} == {"batched"}
+    assert public - {name.split("-")[0] for name in CASES | LOWERED_ONLY} == {"batched"}
 
 
 @over_cases

@@ -12,9 +12,17 @@ Operator = Callable[[Array], Array]
 
 
 def conjugate_gradients(
-    operator: Operator, b: Array, precondition: Operator, rtol: Any, max_steps: int
+    operator: Operator,
+    b: Array,
+    precondition: Operator,
+    rtol: Any,
+    max_steps: int,
+    min_steps: int = 0,
 ) -> tuple[Array, Array]:
-    """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual."""
+    """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual.
+
+    The first ``min_steps`` are taken without a test, so a device need not wait for its host.
+    """
     scale = largest(jnp.abs(b).ravel())
     b = divide(b, scale)
     initial = inner(b, b)
@@ -33,7 +41,10 @@ def conjugate_gradients(
         return x + length * direction, residual - length * image, direction, current, steps + 1
 
     zero = jnp.zeros_like(b)
-    x, residual, *_ = lax.while_loop(unfinished, step, (zero, b, zero, jnp.zeros((), b.dtype), 0))
+    start = zero, b, zero, jnp.zeros((), b.dtype), 0
+    if min_steps:
+        start = lax.fori_loop(0, min_steps, lambda _, state: step(state), start)
+    x, residual, *_ = lax.while_loop(unfinished, step, start)
     return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 

@@ -63,3 +63,17 @@ def test_xarray_with_a_leading_dimension_of_genes():
     assert_close(result.empirical.sel(gene="h", tissue_a="b"), pd.DataFrame(x[1]).corr()[1], 1e-12)
     again = labeled.nearest_correlation(result.cor.sel(gene="h")).cor
     assert again.dims == ("tissue_a", "tissue_b") and list(again.tissue_b) == COLUMNS
+
+
+def test_a_pool_is_matched_to_the_tissues_of_new_genes():
+    x = np.stack([data(24, 4, seed, missing=0.2) for seed in range(10)])
+    coords = {"gene": list("klmnopqrst"), "tissue": COLUMNS}
+    genes = xr.DataArray(x, coords, ("gene", "donor", "tissue"))
+    pool = labeled.learn_pool(genes)
+    assert pool.target_sd.dims == ("tissue_a", "tissue_b")
+    assert not isinstance(pool.spread_weights, xr.DataArray)
+    result = labeled.pooled_cor(genes[:, :, ::-1], pool=pool)
+    assert result.sd.dims == ("gene", "tissue_a", "tissue_b") and result.converged.dims == ("gene",)
+    assert_close(result.cor.sel(tissue_a=COLUMNS, tissue_b=COLUMNS), jc.pooled_cor(x).cor, 1e-5)
+    with pytest.raises(ValueError, match="labels on axis 0 of pool"):
+        labeled.pooled_cor(genes.assign_coords(tissue=ROWS), pool=pool)

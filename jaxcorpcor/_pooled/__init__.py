@@ -1,0 +1,1 @@
+"""Pooling across datasets: learning what they share, and estimating each with it."""

@@ -1,0 +1,151 @@
+"""Learning a pool: the target by averaging, the spreads by EM, the rest from held-out rows."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._batch import map_datasets
+from .._compiled import compiled, require
+from .._inputs import is_traced
+from .._linalg.triangle import unpack
+from .._numerics import mm
+from .evidence import Pairs, weigh
+from .folds import FOLDS, Summary, summarize
+from .inputs import MIN_DATASETS, as_datasets
+from .pool import SPREADS, USUAL_PARTS, Pool
+from .target import Totals, fit_target, shared_noise, totals
+from .tuning import Case, improve, normal_equations
+
+_ROUNDS = 10
+_FULL_STEPS = 5  # the later rounds are averaged
+_EM_STEPS = 100
+# Its multiples, taken mod 1, are spread evenly but have no period that a file's order could share.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class _Shared(NamedTuple):
+    """What the cases are made from, besides the summaries."""
+
+    train: Totals  # per fold
+    noise: Array
+    order: Array  # the usable datasets come first
+    usable: Array  # their number
+
+
+def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
+    """The datasets that a pool is learnt from: 512, or fewer if they are large."""
+    datasets, n, p = shape
+    size = min(max(min(2**21 // p**2, 2**25 // (n * p)), 4 * MIN_DATASETS), 512)
+    return np.sort(np.argsort(np.arange(datasets) * _GOLDEN % 1, kind="stable")[:size])
+
+
+def _sum(terms: Totals) -> Totals:
+    return Totals(*(jnp.sum(term, axis=0) for term in terms))
+
+
+def _fit_shares(log_factor: Array, usable: Array) -> tuple[Array, Array]:
+    """The null mass and the weights of the spreads. One imagined dataset keeps each above 0."""
+
+    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        null, weights = state
+        joint = log_factor + jnp.log(weights)[None, :]
+        log_odds = jax.nn.logsumexp(joint, axis=1) + jnp.log1p(-null) - jnp.log(null)
+        present = usable * jax.nn.sigmoid(log_odds)
+        counts = mm(present, jax.nn.softmax(joint)) + 1 / len(SPREADS)
+        return (jnp.sum(usable - present) + 0.5) / (jnp.sum(usable) + 1), counts / jnp.sum(counts)
+
+    start = jnp.full((), 0.5, usable.dtype), jnp.full(len(SPREADS), 1 / len(SPREADS), usable.dtype)
+    return lax.fori_loop(0, _EM_STEPS, step, start)
+
+
+@compiled
+def _untuned_pool(s: Summary, p: int) -> tuple[Pool, _Shared]:
+    dtype = s.whole.w.dtype
+    usable = jnp.any(s.whole.w > 0, axis=1)
+    count = jnp.sum(usable, dtype=jnp.int32)
+    require(
+        count >= MIN_DATASETS,
+        f"Fewer than {MIN_DATASETS} of the datasets to learn from have any correlation: the rest "
+        "hold infinity, or have no two columns that vary on 4 shared rows. Pass more datasets.",
+    )
+    train, halves, terms = _sum(totals(s.train)), _sum(totals(s.held)), totals(s.whole)
+    held = Totals(halves.weighted.sum(1), halves.weight.sum(1), halves.datasets.max(1))
+    noise, total = shared_noise(train, held), _sum(terms)
+
+    def log_factor(pairs: Pairs, own: Totals) -> Array:
+        return weigh(
+            pairs, *fit_target(jax.tree.map(jnp.subtract, total, own), noise, p)
+        ).log_factor
+
+    null_mass, weights = _fit_shares(jax.vmap(log_factor)(s.whole, terms), usable.astype(dtype))
+    target, variance = fit_target(total, noise, p)
+    matrices = unpack(target, p, 1), unpack(jnp.sqrt(variance), p, 0)
+    order = jnp.argsort(jnp.where(usable, jnp.cumsum(usable, dtype=dtype) * _GOLDEN % 1, 2))
+    pool = Pool(*matrices, null_mass, weights, jnp.asarray(USUAL_PARTS, dtype))
+    return pool, _Shared(train, noise, order.astype(jnp.int32), count)
+
+
+@compiled
+def _cases(s: Summary, shared: _Shared, first: Array, size: int, p: int) -> Case:
+    """Consecutive cases go through all datasets, and then through them again with other folds."""
+
+    def case(number: Array) -> Case:
+        sweep, position = jnp.divmod(number, shared.usable)
+        dataset, fold = shared.order[position], (position + sweep) % FOLDS
+        own, held = jax.tree.map(lambda v: v[dataset, fold], (s.train, s.held))
+        others = jax.tree.map(lambda all_, one: all_[fold] - one, shared.train, totals(own))
+        return Case(own, held, *fit_target(others, shared.noise, p))
+
+    return jax.vmap(case)(first + jnp.arange(size, dtype=jnp.int32))
+
+
+def learn_pool(xs: Any) -> Pool:
+    """Learn what many datasets share, as a prior for :func:`pooled_cor`.
+
+    Args:
+        xs: Shape (datasets, n, p), with NaN for missing cells: at least 5 datasets, and 2 to 256
+            columns. Of more than 512 datasets a fixed sample of 512 is read (fewer if p is above
+            64 or n·p above 65,536), so time and memory do not grow with their number. Datasets
+            that hold infinity are left out.
+
+    The result is deterministic, and a constant to derivatives. It can be saved, and used on other
+    datasets with the same columns, whatever their rows.
+
+    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 20, donors=200, tissues=8).x
+    >>> pool = jc.learn_pool(genes)
+    >>> result = jc.pooled_cor(genes[:3], pool=pool)
+    >>> result.sd.shape, bool(result.converged.all())
+    ((3, 8, 8), True)
+    """
+    xs = as_datasets(xs)
+    datasets, _, p = xs.shape
+    if datasets < MIN_DATASETS:
+        raise ValueError(
+            f"A pool is learnt from at least {MIN_DATASETS} datasets, but there are {datasets}. "
+            "Pass more, or a pool learnt from others, or use corshrink_data on each."
+        )
+    chosen = sample_indices(xs.shape)
+    summary = map_datasets(summarize, xs if len(chosen) == datasets else xs[chosen])
+    pool, shared = _untuned_pool(summary, p)
+    available = FOLDS * len(chosen)
+    size = min(available, 96, max(96 * 64**2 // p**2, 10))
+    copies = min(available / size, _ROUNDS - _FULL_STEPS)
+
+    def tune(k: Any, parts: Array) -> Array:
+        cases = _cases(summary, shared, jnp.asarray(k * size, jnp.int32), size, p)
+        trial = pool._replace(coefficients=parts)
+        equations = map_datasets(normal_equations, cases, trial)
+        averaged = jnp.asarray(jnp.maximum(k + 2 - _FULL_STEPS, 1), parts.dtype)
+        return improve(parts, equations, copies, 1 / averaged)
+
+    if is_traced(pool):
+        return pool._replace(coefficients=lax.fori_loop(0, _ROUNDS, tune, pool.coefficients))
+    # In Python, so that each round can use every core or device.
+    parts = pool.coefficients
+    for k in range(_ROUNDS):
+        parts = tune(k, parts)
+    return pool._replace(coefficients=parts)

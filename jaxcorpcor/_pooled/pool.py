@@ -1,0 +1,51 @@
+"""What is learnt across datasets."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+# The variances that a dataset's correlations may have about its own multiple of the target.
+SPREADS = 1e-5 * 3.0 ** np.arange(10)
+
+
+class Pool(NamedTuple):
+    """The prior that :func:`learn_pool` finds. It fits any datasets with the same p columns.
+
+    Its fields are plain arrays: ``np.savez(path, **pool._asdict())`` saves it, and
+    ``Pool(**np.load(path))`` reads it back.
+
+    Attributes:
+        target: The average correlation of each pair, (p, p).
+        target_sd: Its standard error, (p, p).
+        null_mass: The share of datasets that have no correlation at all.
+        spread_weights: Of the others, the share at each of ten variances about the target,
+            which rise from 1e-5 in steps of three times.
+        coefficients: The weights of the prior's parts; see docs/methods.md.
+    """
+
+    target: Array
+    target_sd: Array
+    null_mass: Array
+    spread_weights: Array
+    coefficients: Array
+
+
+class Parts(NamedTuple):
+    """``Pool.coefficients`` by name. All are positive."""
+
+    own_level: Array  # how far the centre follows the dataset's own multiple of the target
+    own_spread: Array  # likewise, for its own spread
+    masked_spread: Array  # the spread that noise hides from a dataset, in units of that noise
+    centre: Array  # the centre of the prior, in units of that multiple
+    pilot: Array  # the variance that the pilot estimate assumes, in units of the spread
+    wishart: Array  # the weight of the Wishart covariance at the pilot, in the same units
+    relative: Array  # each pair's own variance, in units of the spread times its square
+    outliers: Array  # the odds that a pair is far from everything else
+    unexplained: Array  # for sd: the share of the spread that other pairs cannot predict
+    borrowed_noise: Array  # for sd: the weight of the noise that comes with their help
+    level_noise: Array  # how much noisier the level is than if pairs were independent
+
+
+# Where learning starts, and what it falls back on when rows are too few to hold any out.
+USUAL_PARTS = np.array([0.5, 0.5, 0.15, 0.6, 1.2, 0.35, 1.0, 0.001, 0.4, 1.0, 4.0])

@@ -1,0 +1,57 @@
+"""The average correlation of each pair over many datasets, and its error."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.triangle import pack, unpack
+from .._numerics import clip, divide
+from .evidence import Pairs
+
+
+class Totals(NamedTuple):
+    """Per pair, over datasets: Σ w·r, Σ w, and the number that have the pair."""
+
+    weighted: Array
+    weight: Array
+    datasets: Array
+
+
+def totals(pairs: Pairs) -> Totals:
+    """One dataset's term. Sum them along the first axis."""
+    return Totals(pairs.w * pairs.r, pairs.w, (pairs.w > 0).astype(pairs.w.dtype))
+
+
+def _mean(t: Totals) -> Pairs:
+    return Pairs(divide(t.weighted, t.weight), divide(t.weight, t.datasets))
+
+
+def shared_noise(first: Totals, second: Totals) -> Array:
+    """The part of r's sampling variance that averaging over datasets does not remove.
+
+    The datasets share their rows, and a row that is unusual in one often is in many. It shows in
+    the difference between the averages over two disjoint sets of rows.
+    """
+    a, b = _mean(first), _mean(second)
+    w = divide(a.w * b.w, a.w + b.w)
+    weight = w / (1 + w / 10)
+    excess = w * (a.r - b.r) ** 2 - divide(2.0, first.datasets + second.datasets)
+    return jnp.clip(divide(jnp.sum(weight * excess), jnp.sum(weight)), 0, 1)
+
+
+def fit_target(t: Totals, shared: Array, p: int) -> tuple[Array, Array]:
+    """Each pair's average, shrunk towards what its two columns have with the rest; its variance."""
+    r, rows = _mean(t)
+    w = rows * t.datasets / (1 + shared * t.datasets)
+    # No pair counts for more than one whose standard error is 0.1.
+    weight = w / (1 + w / 100)
+    level = divide(jnp.sum(weight * r), jnp.sum(weight))
+    sums, weights = (jnp.sum(unpack(v, p, 0), axis=1) for v in (weight * (r - level), weight))
+    effect = sums / (weights + 200)
+    base = level + pack(effect[:, None] + effect[None, :])
+    # A few imagined pairs of variance 0.01 keep this positive, and stand in when p is small.
+    excess = jnp.maximum(jnp.sum(weight * ((r - base) ** 2 - divide(1.0, w))), 0)
+    variance = (excess + 0.01 * 200) / (jnp.sum(weight) + 200)
+    kept = 1 / (1 + w * variance)
+    return clip(r + kept * (base - r), -0.99, 0.99), kept * variance
