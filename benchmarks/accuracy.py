@@ -19,6 +19,7 @@ import jaxcorpcor as jc
 from jaxcorpcor.io import read_table
 
 from .accuracy_figures import draw_boxes, draw_eigenvalues
+from .flash import flash_cor
 from .measure import print_table
 from .soft_impute import soft_impute_cor
 
@@ -77,6 +78,7 @@ COMPLETE: dict[str, Callable[[Array], Array]] = {
 INCOMPLETE: dict[str, Callable[[Array], Array]] = {
     "pairwise": lambda x: jnp.nan_to_num(jc.cor(x, use="pairwise")),
     "soft-impute": soft_impute_cor,
+    "FLASH": flash_cor,
     "CorShrink": _corshrink,
     "auto floor": functools.partial(_corshrink, min_eigenvalue="auto"),
     "weighted repair": _weighted_repair,

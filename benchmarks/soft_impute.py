@@ -1,4 +1,4 @@
-"""The imputation baseline: correlations of the matrix completed by soft-impute.
+"""An imputation baseline: correlations of the matrix completed by soft-impute.
 
 Mazumder, Hastie and Tibshirani (2010). The threshold is the one on a falling path that best
 predicts a tenth of the observed cells, held out.
@@ -27,12 +27,15 @@ def _path(z: Array, seen: Array, thresholds: Array) -> Array:
     return lax.scan(solve, jnp.zeros_like(z), thresholds)[1]
 
 
+def standardized(x: Array) -> tuple[Array, Array]:
+    """With 0 in the gaps; and which cells are observed."""
+    z = (x - jnp.nanmean(x, axis=0, keepdims=True)) / jnp.nanstd(x, axis=0, keepdims=True)
+    return jnp.nan_to_num(z), ~jnp.isnan(x)
+
+
 @jax.jit
 def soft_impute_cor(x: Array) -> Array:
-    seen = ~jnp.isnan(x)
-    z = jnp.nan_to_num(
-        (x - jnp.nanmean(x, axis=0, keepdims=True)) / jnp.nanstd(x, axis=0, keepdims=True)
-    )
+    z, seen = standardized(x)
     thresholds = jnp.linalg.norm(z, 2) * jnp.geomspace(0.9, 0.03, 12)
     held = seen & jax.random.bernoulli(jax.random.key(0), 0.1, x.shape)
     errors = jnp.sum(
