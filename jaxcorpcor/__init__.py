@@ -25,6 +25,7 @@ from ._sample.convert import (
 )
 from ._sample.moments import wt_moments, wt_scale, wt_var
 from ._sample.ranks import rank_inverse_normal
+from ._sample.residuals import residualize
 from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
 from ._shrinkage.estimators import (
     cor_shrink,
@@ -96,6 +97,7 @@ __all__ = [
     "rank_inverse_normal",
     "rebuild_cov",
     "rebuild_invcov",
+    "residualize",
     "shrinkage_fit",
     "simulate",
     "sm2vec",
@@ -108,3 +110,10 @@ __all__ = [
     "wt_scale",
     "wt_var",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The modules at the edge are imported on first use, since they need optional packages."""
+    if name not in ("genes", "io", "labeled", "plot", "sklearn"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return __import__(f"{__name__}.{name}", fromlist=[name])

@@ -4,15 +4,18 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import itertools
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 _ALIGNMENT = 64  # JAX takes a host buffer that is aligned like this without copying it
 _LARGE_BYTES = 2**23
@@ -31,6 +34,15 @@ def cores() -> int:
 def thread_pool(threads: int) -> ThreadPoolExecutor:
     """Threads that are kept, since the allocator holds on to memory for each new one."""
     return ThreadPoolExecutor(threads, "jaxcorpcor")
+
+
+def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
+    """The same items, with the next one being made in the background."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(lambda: list(itertools.islice(items, 1)))
+        while ready := pending.result():
+            pending = pool.submit(lambda: list(itertools.islice(items, 1)))
+            yield ready.pop()
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

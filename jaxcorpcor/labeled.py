@@ -40,6 +40,7 @@ _EXCEPTIONS: dict[str, dict[str, str]] = {
     **dict.fromkeys(("crossprod_powcor_shrink", "apply_power", "solve"), _APPLIED),
     **dict.fromkeys(("mahalanobis", "log_prob"), _PER_ROW),
     **{name: {"->": "- --"} for name in ("sm2vec", "sm_index", "vec2sm")},
+    "residualize": {"covariates": "n n- pn-", **_SAME_SHAPE},
     "whiten": {"x": "p np", "->": "p np"},
     "sample": {"->": "-p"},
     "cosine_similarity": {"a": "p np", "b": "p qp"},
@@ -65,6 +66,8 @@ def _strip(name: str, value: Any, alternatives: str, axes: _Axes) -> Any:
     """Record or match the labels of an argument, and return it in the agreed order."""
     is_xarray = isinstance(value, xr.DataArray)
     for axis, letter in enumerate(_letters(alternatives, value.ndim) or ""):
+        if letter == "-":
+            continue
         dim = value.dims[axis] if is_xarray else value.axes[axis].name
         labels = value.get_index(dim) if is_xarray else value.axes[axis]
         stem = str(dim).removesuffix("_a")

@@ -18,7 +18,7 @@ with needs_extra("plot"):
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
-__all__ = ["eigenvalues", "heatmap", "overview", "prior", "shrinkage"]
+__all__ = ["eigenvalues", "gene", "heatmap", "overview", "prior", "shrinkage"]
 
 _MAX_LABELS = 100
 
@@ -137,4 +137,34 @@ def overview(
     prior(result.prior, ax=first)
     shrinkage(result, ax=second)
     eigenvalues({"sample": result.empirical, "CorShrink": result.cor}, ax=third)
+    return figure
+
+
+def gene(result: Any, *, figure: Figure | None = None) -> Figure:
+    """One gene of a store, such as ``results.sel(gene=...)``, with a dot where lfsr < 0.05.
+
+    The shared donors are drawn beside it, if the store has them.
+    """
+    if getattr(getattr(result, "cor", None), "dims", None) != ("tissue_a", "tissue_b"):
+        raise ValueError("Pass one gene of a store, such as results.sel(gene=results.gene[0]).")
+    figure = Figure() if figure is None else figure
+    figure.set_layout_engine("constrained")
+    figure.set_size_inches(17 if "n" in result else 11, 10)
+    ratios = [2, 1] if "n" in result else [1]
+    axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
+    title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
+    title += "" if result.converged else " (did not converge)"
+    heatmap(result.cor.values, labels=list(result.tissue_a.values), ax=axes[0])
+    p = len(result.cor)
+    if "lfsr" in result:
+        rows, columns = np.nonzero((result.lfsr.values < 0.05) & ~np.eye(p, dtype=bool))
+        axes[0].scatter(columns, rows, s=min(200 / p, 30), color="black", linewidths=0)
+        title += "; dots: lfsr < 0.05"
+    axes[0].set_title(title, parse_math=False)
+    if "n" in result:
+        counts = np.ma.masked_less(result.n.values, 1)
+        colors = colormaps["viridis"].with_extremes(bad="0.6")
+        image = axes[1].imshow(counts, cmap=colors, norm=LogNorm(1, max(int(result.n.max()), 2)))
+        figure.colorbar(image, ax=axes[1], shrink=0.3)
+        axes[1].set(xticks=[], yticks=[], title="Shared donors (grey: none)")
     return figure

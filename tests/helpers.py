@@ -137,3 +137,13 @@ def finish(process, seconds=240):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def least_squares_residuals(x, covariates):
+    """Of each column on its own covariates, by NumPy."""
+    residuals = np.full(x.shape, np.nan)
+    for j, own in enumerate(covariates):
+        rows = np.isfinite(x[:, j]) & np.isfinite(own).all(axis=1)
+        design = np.column_stack([np.ones(rows.sum()), own[rows]])
+        residuals[rows, j] = x[rows, j] - design @ np.linalg.lstsq(design, x[rows, j])[0]
+    return residuals

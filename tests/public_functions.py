@@ -154,6 +154,7 @@ CASES = {
     "pair_counts": Case(gappy, lambda a, t: jc.pair_counts(a)),
     "cosine_similarity": Case(wide, lambda a, t: jc.cosine_similarity(a)),
     "rank_inverse_normal": Case(gappy, lambda a, t: jc.rank_inverse_normal(a, offset=t)),
+    "residualize": Case(gappy, lambda a, t: jc.residualize(a[:, 2:], a[:, np.array([0, 1, 1])])),
     "bootstrap_se": Case(tall, lambda a, t: jc.bootstrap_se(key(), jc.cor, a, clip=t + 0.6)),
     "nearest_correlation": Case(
         indefinite, lambda a, t: jc.nearest_correlation(a, min_eigenvalue=t)

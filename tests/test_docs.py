@@ -53,7 +53,7 @@ def test_the_reference_names_every_export():
     text = (ROOT / "docs/api.md").read_text()
     modules = [
         importlib.import_module(f"jaxcorpcor.{m}")
-        for m in ("simulate", "io", "plot", "labeled", "sklearn")
+        for m in ("simulate", "genes", "io", "plot", "labeled", "sklearn")
     ]
     for module in (jc, *modules):
         assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]

@@ -1,5 +1,7 @@
 """The standard error of Fisher's z: from the number of rows, or from the values too."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,7 +19,7 @@ def normal_error(n: Array, method: str = "pearson") -> Array:
     return jnp.sqrt(_INFLATION[method] * (1 / freedom + 2 / freedom**2))
 
 
-def permutation_errors(x: Array, r: Array, n: Array, method: str, clip: Array) -> Array:
+def permutation_errors(x: Array, r: Array, n: Array, method: str, clip: Any = 0.99) -> Array:
     """Per pair, at least :func:`normal_error`, and enough for z/s to be a permutation score."""
     null = permutations(x, n, method)
     r, n = pack(jnp.nan_to_num(r)), pack(n)

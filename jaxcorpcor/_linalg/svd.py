@@ -100,7 +100,11 @@ def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
     [[0.1 0.1]
      [0.2 0.2]]
     """
-    m = _checked(m, tol)
+    return pseudoinverse_unchecked(_checked(m, tol), tol)
+
+
+def pseudoinverse_unchecked(m: Array, tol: Array | None = None) -> Array:
+    """:func:`pseudoinverse` of a matrix that is known to be finite."""
     d, u, v = _truncated_svd(m, tol)
     return as_pseudoinverse(m, mm(v * divide(1.0, d)[None, :], u.T))
 

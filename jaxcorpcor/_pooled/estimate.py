@@ -69,13 +69,13 @@ def _invertible(m: Array, sd: Array) -> Array:
 
 
 @compiled
-def estimate_one(x: Sample, pool: Pool) -> PooledCor:
+def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> PooledCor:
     """:func:`pooled_cor` of one dataset."""
     require_no_infinity("xs", x)
     pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), pool)
     p = x.shape[1]
     r, n = pairwise_cor(x, None, "pearson")
-    pairs = honest_pairs(x, r, n)
+    pairs = honest_pairs(x, r, n, inflation)
     evidence = weigh(pairs, pack(pool.target), pack(pool.target_sd) ** 2)
     fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool)
     variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))

@@ -40,18 +40,19 @@ def plain_pairs(r: Array, n: Array) -> Pairs:
     return Pairs(jnp.where(known, r, 0), jnp.where(known, n - 1, 0))
 
 
-def honest_pairs(x: Array, r: Array, n: Array) -> Pairs:
+def honest_pairs(x: Array, r: Array, n: Array, inflation: Array | None) -> Pairs:
     """With the lesser of two precisions that allow for skewed and tied values.
 
     At a true correlation ρ the variance grows by a factor of about 1 + ρ times the two columns'
     skewnesses; the dataset's average stands in for ρ. And no r is to seem rarer than it is among
-    permutations.
+    permutations. ``inflation`` multiplies the variances, where covariates have been removed.
     """
     null = permutations(x, n, "pearson")
     r, w = plain_pairs(r, n)
     size, score = normal_score(r, null, "pearson")
     average = jnp.maximum(divide(mm(w, r), jnp.sum(w)), 0.01)
     skewed = 1 / (1 + average * jnp.sqrt(null.n) * jnp.maximum(null.skewness, 0))
+    w = w if inflation is None else w / pack(inflation).astype(w.dtype)
     return Pairs(r, w * jnp.minimum(skewed, (score * null.sd / size) ** 2))
 
 

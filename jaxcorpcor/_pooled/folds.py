@@ -22,7 +22,7 @@ class Summary(NamedTuple):
     held: Pairs
 
 
-def summarize(x: Array) -> Summary:
+def summarize(x: Array, inflation: Array | None) -> Summary:
     """Row i is in half-fold i mod 10. A dataset that holds infinity has no pairs."""
     x = lax.stop_gradient(x).astype(float_type(x.dtype))
     x = jnp.where(jnp.isinf(x).any(), jnp.nan, x)
@@ -30,7 +30,7 @@ def summarize(x: Array) -> Summary:
 
     def leave_out(k: Array) -> Pairs:
         rest = jnp.where(fold == k, jnp.nan, x)
-        return honest_pairs(rest, *pairwise_cor(rest, None, "pearson"))
+        return honest_pairs(rest, *pairwise_cor(rest, None, "pearson"), inflation)
 
     # No row is in the fold past the last, so that one gives the whole.
     without = lax.map(leave_out, jnp.arange(FOLDS + 1, dtype=jnp.int32))

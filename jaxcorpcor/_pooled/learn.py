@@ -36,11 +36,20 @@ class _Shared(NamedTuple):
     usable: Array  # their number
 
 
+def sample_size(n: int, p: int) -> int:
+    """The most datasets that a pool is learnt from: 512, or fewer if they are large."""
+    return min(max(min(2**21 // p**2, 2**25 // (n * p)), 4 * MIN_DATASETS), 512)
+
+
+def sample_priority(index: Any) -> Any:
+    """The sample is the datasets for which this is least, so a stream can be sampled too."""
+    return index * _GOLDEN % 1
+
+
 def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
-    """The datasets that a pool is learnt from: 512, or fewer if they are large."""
-    datasets, n, p = shape
-    size = min(max(min(2**21 // p**2, 2**25 // (n * p)), 4 * MIN_DATASETS), 512)
-    return np.sort(np.argsort(np.arange(datasets) * _GOLDEN % 1, kind="stable")[:size])
+    """The datasets that a pool is learnt from."""
+    order = np.argsort(sample_priority(np.arange(shape[0])))
+    return np.sort(order[: sample_size(*shape[1:])])
 
 
 def _sum(terms: Totals) -> Totals:
@@ -84,7 +93,7 @@ def _untuned_pool(s: Summary, p: int) -> tuple[Pool, _Shared]:
     null_mass, weights = _fit_shares(jax.vmap(log_factor)(s.whole, terms), usable.astype(dtype))
     target, variance = fit_target(total, noise, p)
     matrices = unpack(target, p, 1), unpack(jnp.sqrt(variance), p, 0)
-    order = jnp.argsort(jnp.where(usable, jnp.cumsum(usable, dtype=dtype) * _GOLDEN % 1, 2))
+    order = jnp.argsort(jnp.where(usable, sample_priority(jnp.cumsum(usable, dtype=dtype)), 2))
     pool = Pool(*matrices, null_mass, weights, jnp.asarray(USUAL_PARTS, dtype))
     return pool, _Shared(train, noise, order.astype(jnp.int32), count)
 
@@ -122,16 +131,22 @@ def learn_pool(xs: Any) -> Pool:
     ((3, 8, 8), True)
     """
     xs = as_datasets(xs)
-    datasets, _, p = xs.shape
+    datasets = xs.shape[0]
     if datasets < MIN_DATASETS:
         raise ValueError(
             f"A pool is learnt from at least {MIN_DATASETS} datasets, but there are {datasets}. "
             "Pass more, or a pool learnt from others, or use corshrink_data on each."
         )
     chosen = sample_indices(xs.shape)
-    summary = map_datasets(summarize, xs if len(chosen) == datasets else xs[chosen])
+    return learn_from(xs if len(chosen) == datasets else xs[chosen])
+
+
+def learn_from(sample: Any, inflation: Any = None) -> Pool:
+    """:func:`learn_pool` of datasets that are checked and few enough."""
+    datasets, _, p = sample.shape
+    summary = map_datasets(summarize, sample, inflation)
     pool, shared = _untuned_pool(summary, p)
-    available = FOLDS * len(chosen)
+    available = FOLDS * datasets
     size = min(available, 96, max(96 * 64**2 // p**2, 10))
     copies = min(available / size, _ROUNDS - _FULL_STEPS)
 

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 
 from .._version import __version__
-from . import _demo, _estimate, _genes
+from ..genes._processes import Terminated
+from . import _demo, _estimate, _genes, _plot
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -18,16 +19,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("demo", _demo), ("estimate", _estimate), ("genes", _genes)):
+    modules = {"demo": _demo, "estimate": _estimate, "genes": _genes, "plot": _plot}
+    for name, module in modules.items():
         # Abbreviated flags would stop working as soon as a similar flag was added.
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        command.add_argument(
-            "--dtype", choices=("float64", "float32"), default="float64", help="default: float64"
-        )
-        command.set_defaults(run=module.run)
+        if module is not _plot:
+            command.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
+        command.set_defaults(run=module.run, dtype="float64")
     return parser
 
 
@@ -49,4 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxcorpcor: interrupted", file=sys.stderr)
         return 130
+    except Terminated:
+        print("jaxcorpcor: terminated. Run the same command again to resume.", file=sys.stderr)
+        return 143
     return 0

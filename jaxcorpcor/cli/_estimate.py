@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .._catalog import ESTIMATORS, TINY_OVERLAP, Estimator, check_options, count_tiny_overlaps
 from ..io._table import Table, read_table, write_matrix
-from ._estimators import ESTIMATORS, Estimator, add_estimator_arguments, chosen_estimator
+from ..io._transforms import mostly_tied, rank_normal
+from ._options import add_estimator_arguments, given_options
 
 MAX_COLUMNS = 5_000
 
@@ -16,6 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", type=Path, help="a delimited text file, plain or gzip")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the CSV file to write")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the result")
+    parser.add_argument(
+        "--transform",
+        choices=("none", "rank-normal"),
+        default="none",
+        help="rank-normal replaces each column by normal scores (default: none)",
+    )
     group = parser.add_argument_group("reading the table (detected unless given)")
     group.add_argument("--header", action=argparse.BooleanOptionalAction)
     group.add_argument("--row-names", action=argparse.BooleanOptionalAction)
@@ -48,8 +56,18 @@ def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -
         )
 
 
+def _advise(x: np.ndarray, shared: np.ndarray) -> None:
+    tied, tiny = int(mostly_tied(x.T).sum()), count_tiny_overlaps(shared)
+    counts = [f"{tied} columns are mostly one value"] * bool(tied)
+    counts += [f"{tiny} pairs share only 3 to {TINY_OVERLAP} rows"] * bool(tiny)
+    if counts:
+        advice = "There the default finds false correlations: use --se permutation."
+        print(f"{', and '.join(counts)}. {advice}", file=sys.stderr)
+
+
 def run(args: argparse.Namespace) -> None:
-    estimator, options = chosen_estimator(args)
+    estimator = ESTIMATORS[args.estimator]
+    options = check_options(args.estimator, estimator, given_options(args))
     _check_outputs(args.table, [path for path in (args.output, args.plot) if path])
     if args.plot:
         from .. import plot
@@ -61,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
         encoding=args.encoding,
     )
     _check_table(table, args.estimator, estimator, options)
-    result = estimator.function(table.values, **options)
+    x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
+    result = estimator.function(x, **options)
     matrix, converged = estimator.matrix(result)
     if not converged:
         raise ValueError(
@@ -75,6 +94,8 @@ def run(args: argparse.Namespace) -> None:
     if hasattr(result, "prior"):
         summary += f", prior null mass {result.prior.null_mass:.4f}"
     print(f"{summary}: wrote {args.output}", file=sys.stderr)
+    if args.estimator == "corshrink" and "se" not in options:
+        _advise(x, np.asarray(result.n))
     if args.plot:
         shown = result if hasattr(result, "prior") else matrix
         plot.overview(shown, labels=table.columns).savefig(args.plot, dpi=150)

@@ -1,6 +1,6 @@
-"""Reading tables and GCT expression files. The GCT readers need the ``genes`` extra."""
+"""Reading tables and expression files. The latter need the ``genes`` extra."""
 
-from ._gct import GCT, read_gct
+from ._formats import GCT, read_gct
 from ._genes import GeneReader
 from ._table import Table, read_table
 

@@ -1,127 +1,205 @@
-"""A GCT file and its sample attributes as one donors x tissues matrix per gene."""
+"""Expression files of any format as one donors x tissues matrix per gene."""
 
 import hashlib
-import itertools
 import json
+import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
 from .._inputs import check_count, choose
-from ._gct import GCTStream, Row, open_gct
-from ._samples import read_layout
+from .._pooled.learn import sample_size
+from ._covariates import read_covariates
+from ._formats import open_expression
+from ._layout import Columns, lay_out
+from ._prepare import Preparation
+from ._rows import TextMatrix
+from ._samples import read_places
+from ._staged import Staged
+from ._streamed import Streamed
 from ._text import PathLike
+from ._transforms import TRANSFORMS
 
-T = TypeVar("T")
-
-TRANSFORMS = ("log2", "log-cpm", "none")
+_FEW_GENES = 1_000
 
 
-def read_ahead(items: Iterator[T]) -> Iterator[T]:
-    """The same items, with the next one being made in the background."""
-    with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(lambda: list(itertools.islice(items, 1)))
-        while ready := pending.result():
-            pending = pool.submit(lambda: list(itertools.islice(items, 1)))
-            yield ready.pop()
+class _Default(str):
+    """A value that can be told from the same one given on purpose."""
+
+
+DEFAULT_TRANSFORM = _Default("log2")
+
+
+def as_paths(paths: PathLike | Sequence[PathLike] | None) -> list[PathLike]:
+    """One path, several or none, as a list."""
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths or ())
 
 
 def _as_set(names: Collection[str] | None) -> set[str] | None:
     return None if names is None else {names} if isinstance(names, str) else set(names)
 
 
-class GeneReader:
-    """Streams the genes of a GCT file, each arranged as donors x tissues with NaN where unsampled.
+def gene_names(gene: str, symbol: str) -> set[str]:
+    """What selects a gene: its id, that without its version, and its symbol."""
+    return {gene, re.sub(r"\.\d+", "", gene, count=1), symbol}
 
-    Creating it reads the whole file once, in little memory, so that faults are found before
-    work starts. Repeated aliquots of one donor and tissue are averaged after the transform.
+
+def _columns(path: PathLike) -> Columns:
+    with open_expression(path) as (m, _):
+        return Columns(path, m.samples, m.normalized, m.has_symbols, isinstance(m, TextMatrix))
+
+
+def _transform(transform: str, files: list[Columns]) -> str:
+    normalized = {file.normalized for file in files}
+    if not isinstance(transform, _Default):
+        return choose("transform", transform, TRANSFORMS)
+    if len(normalized) > 1:
+        raise ValueError("BED files take no transform and the others take log2. Give --transform.")
+    return "none" if normalized.pop() else str(transform)
+
+
+class GeneReader:
+    """Streams the genes of expression files, each as donors x tissues with NaN where unsampled.
+
+    Creating it reads the files once, in little memory, so that faults are found before work
+    starts. The formats and rules are in docs/files.md.
 
     Args:
-        path: A GCT 1.2 or 1.3 file, plain or gzip.
-        samples: A table of sample attributes with the columns ``SAMPID`` and ``tissue_column``.
-        transform: ``"log2"`` is log2(value + 1). ``"log-cpm"`` is
-            log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes in the
-            file. ``"none"`` leaves the values.
+        path: One file or several: GCT, parquet, eQTL BED or plain tables, told apart by content.
+            Several are joined on their gene ids.
+        samples: A table with each sample's tissue. Without it each file is one tissue, which its
+            name gives.
+        transform: ``"log2"`` is log2(value + 1), and the default but for BED files. ``"log-cpm"``
+            is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes.
+            ``"none"`` leaves the values. ``"rank-normal"`` takes normal scores within each tissue,
+            after the covariates; so do ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"``.
         genes: Keep only these: ids, ids without their version, or symbols.
         tissues: Keep only these.
-        tissue_column: The attribute that names the tissue.
+        tissue_column, sample_column, donor_column: The columns of ``samples``, if not GTEx's.
+        covariates: Files of covariates to remove by least squares, each named after its tissue.
+        adjust_tied: If false, covariates stay in where a gene is mostly one value in a tissue.
+            Removing them there gives the tied values the covariates' own pattern.
+        scratch: The folder for a temporary copy of the values of several files or of parquet.
 
     Attributes:
-        genes: The ids of the selected genes, in the order of the file.
+        genes: The ids of the selected genes, in the order of the files.
         symbols: Their symbols.
         donors: The labels of the rows, sorted.
         tissues: The labels of the columns, sorted.
+        transform: The transform in use.
         fingerprint: A SHA-256 digest of the content, the selection and the arrangement.
     """
 
+    _for_pool = False
+
     def __init__(
         self,
-        path: PathLike,
-        samples: PathLike,
+        path: PathLike | Sequence[PathLike],
+        samples: PathLike | None = None,
         *,
-        transform: str = "log2",
+        transform: str = DEFAULT_TRANSFORM,
         genes: Collection[str] | None = None,
         tissues: Collection[str] | None = None,
         tissue_column: str = "SMTSD",
+        sample_column: str | None = None,
+        donor_column: str | None = None,
+        covariates: PathLike | Sequence[PathLike] | None = None,
+        adjust_tied: bool = True,
+        scratch: PathLike | None = None,
     ) -> None:
-        self._path = path
-        self._transform = choose("transform", transform, TRANSFORMS)
-        self.genes: list[str] = []
-        self.symbols: list[str] = []
-        self._checksums: dict[int, int] = {}  # by line, of the selected genes
-        with open_gct(path) as stream:
-            self._layout = read_layout(stream.samples, samples, tissue_column, _as_set(tissues))
-            self._library_sizes = np.zeros(len(stream.samples))
-            digest = self._survey(stream, _as_set(genes))
-        self.donors, self.tissues = self._layout.donors, self._layout.tissues
-        arrangement = [part if isinstance(part, list) else part.tolist() for part in self._layout]
-        description = json.dumps([digest, self.genes, self.symbols, arrangement])
-        self.fingerprint = hashlib.sha256(description.encode()).hexdigest()
+        # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
+        files = sorted(map(_columns, as_paths(path)), key=lambda file: not file.has_symbols)
+        if not files:
+            raise ValueError("No expression file was given. Does the pattern match any?")
+        self.transform = _transform(transform, files)
+        names = sample_column, tissue_column, donor_column
+        if samples is None and (sample_column or donor_column):
+            raise ValueError("Columns of a sample table are named, but no table: give --samples.")
+        table = None if samples is None else read_places(samples, *names)
+        layout, columns = lay_out(files, table, _as_set(tissues))
+        self.donors, self.tissues = layout.donors, layout.tissues
+        removed: list[np.ndarray | None] = [None] * len(self.tissues)
+        if covariates := as_paths(covariates):
+            removed = read_covariates(covariates, self.donors, self.tissues)
+        self._preparation = Preparation(layout, self.transform, removed, adjust_tied)
 
-    def _survey(self, stream: GCTStream, wanted: set[str] | None) -> str:
-        digest, matched = hashlib.sha256(), set()
-        for rows in read_ahead(stream.blocks()):
-            text = "\t".join(["", *(row.text for row in rows)]).encode("utf-8", "replace")
-            digest.update(text)
-            # Parsing is half the cost of reading, so plain digits are taken on trust until used.
-            odd = text.translate(None, b"0123456789.eE+NA\t")
-            if self._transform == "log-cpm":
-                self._library_sizes += np.nansum(self._values(stream, rows), axis=0)
-            elif odd.strip(b"-") or (odd and self._transform != "none" and b"\t-" in text):
-                self._values(stream, rows)
-            for row in rows:
-                names = {row.gene, re.sub(r"\.\d+", "", row.gene, count=1), row.symbol}
-                if wanted is None or names & wanted:
-                    matched |= names & (wanted or set())
-                    self.genes.append(row.gene)
-                    self.symbols.append(row.symbol)
-                    self._checksums[row.line] = hash(row)
-        if not self.genes:
-            raise ValueError(f"None of the selected genes is in {self._path}. Use ids or symbols.")
-        if wanted and (absent := sorted(wanted - matched)):
+        self._source = self._survey(files, columns, _as_set(genes), scratch)
+        self._indices = self._select(_as_set(genes), files[0].path)
+        self.genes, self.symbols = (
+            [self._source.labels[i][k] for i in self._indices] for k in (0, 1)
+        )
+        # Stores are resumed by this digest, so for one file it must never change.
+        arrangement = [part if isinstance(part, list) else part.tolist() for part in layout]
+        description = [self._source.digest, self.genes, self.symbols, arrangement]
+        if covariates:
+            description.append([None if c is None else c.tolist() for c in removed])
+        self.fingerprint = hashlib.sha256(json.dumps(description).encode()).hexdigest()
+
+    def _advance(self, size: int) -> None:
+        """Called as the first pass goes through the bytes of the files."""
+
+    def _survey(
+        self,
+        files: list[Columns],
+        columns: list[np.ndarray],
+        wanted: set[str] | None,
+        scratch: PathLike | None,
+    ) -> Streamed | Staged:
+        negative, totals = (self._preparation.scale == scale for scale in ("none", "log-cpm"))
+        sample = sample_size(len(self.donors), len(self.tissues)) if self._for_pool else 0
+
+        def keep(gene: str, symbol: str) -> bool:
+            return wanted is None or self._for_pool or bool(wanted & gene_names(gene, symbol))
+
+        source: Streamed | Staged
+        if len(files) == 1 and files[0].is_text:
+            source = Streamed(
+                files[0].path,
+                negative=negative,
+                totals=totals,
+                sample=sample,
+                advance=self._advance,
+            )
+        else:
+            source = Staged(
+                [(file.path, placed) for file, placed in zip(files, columns, strict=True)],
+                negative=negative,
+                keep=keep,
+                sample=sample,
+                scratch=scratch,
+                advance=self._advance,
+            )
+        if totals and source.genes_per_sample < _FEW_GENES:
             warnings.warn(
-                f"{len(absent)} selected genes, such as {absent[0]}, are not in {self._path}.",
+                f"The library sizes of log-cpm are sums over only {source.genes_per_sample} genes, "
+                "so they mean little. Give the whole file, and choose genes with --gene.",
                 stacklevel=3,
             )
-        return digest.hexdigest()
+        return source
 
-    def _values(self, stream: GCTStream, rows: list[Row]) -> np.ndarray:
-        values = stream.values(rows)
-        if self._transform != "none":
-            stream.refuse(rows, values < 0, "is negative. For logged data use the transform none.")
-        return values
+    def _select(self, wanted: set[str] | None, path: PathLike) -> np.ndarray:
+        if wanted is None:
+            return np.arange(len(self._source.labels))
+        matches = [wanted & gene_names(*label) for label in self._source.labels]
+        if not any(matches):
+            raise ValueError(f"None of the selected genes is in {path}. Use ids or symbols.")
+        if absent := sorted(wanted.difference(*matches)):
+            warnings.warn(
+                f"{len(absent)} selected genes, such as {absent[0]}, are not in {path}.",
+                stacklevel=3,
+            )
+        return np.flatnonzero(list(map(bool, matches)))
 
-    def _matrices(self, stream: GCTStream, rows: list[Row]) -> np.ndarray:
-        values = self._values(stream, rows)
-        if self._transform == "log2":
-            values = np.log2(values + 1)
-        elif self._transform == "log-cpm":
-            values = np.log2((values + 0.5) / (self._library_sizes + 1) * 1e6)
-        return self._layout.arrange(values)
+    def _prepared(
+        self, size: int, wanted: Callable[[int], bool] | None
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        starts = [s for s in range(0, len(self.genes), size) if wanted is None or wanted(s)]
+        groups = self._source.read(self._indices[start : start + size] for start in starts)
+        for start, values in zip(starts, groups, strict=True):
+            yield start, *self._preparation.matrices(values, self._source.totals)
 
     def blocks(
         self, size: int = 256, *, wanted: Callable[[int], bool] | None = None
@@ -132,12 +210,14 @@ class GeneReader:
         ``wanted`` are skipped without being parsed.
         """
         check_count("size", size, 1)
-        with open_gct(self._path) as stream:
-            selected = (row for row in stream if row.line in self._checksums)
-            for start in range(0, len(self.genes), size):
-                rows = list(itertools.islice(selected, size))
-                changed = any(hash(row) != self._checksums[row.line] for row in rows)
-                if changed or len(rows) != min(size, len(self.genes) - start):
-                    raise ValueError(f"{self._path} changed while it was being read.")
-                if wanted is None or wanted(start):
-                    yield start, self._matrices(stream, rows)
+        return ((start, x) for start, x, _ in self._prepared(size, wanted))
+
+    def close(self) -> None:
+        """Free any scratch space now. So does leaving a ``with`` block, or dropping the reader."""
+        self._source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

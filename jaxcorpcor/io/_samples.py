@@ -1,112 +1,108 @@
-"""From sample ids and a table of attributes to cells of a donors x tissues matrix."""
+"""Each sample's donor and tissue: from a sample table, or from its id and its file's name."""
 
-import csv
 import io
-import warnings
-from collections.abc import Collection
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ._numbers import is_missing
+from ._rows import delimiter_of, fields_of
 from ._text import PathLike, read_text
 
-MAX_TISSUES = 1_000
-MAX_CELLS = 10_000_000
+# The portal's names, then the consortium's.
+_SAMPLE_COLUMNS = ("SAMPID", "sample_id")
+_TISSUE_COLUMNS = ("SMTSD", "tissue_id")
+_PER_TISSUE_FILE = re.compile(r"gene_(?:tpm|reads)_(?:[\d-]+_)?v\d+_([^.]+)", re.I)
 
 
-class Layout(NamedTuple):
-    """Sample ``source[i]`` goes to the flat cell ``cell[i]``; cells are sorted and may repeat."""
+class Place(NamedTuple):
+    """Where a sample belongs."""
 
-    donors: list[str]
-    tissues: list[str]
-    source: np.ndarray
-    cell: np.ndarray
-
-    def arrange(self, values: np.ndarray) -> np.ndarray:
-        """(genes, samples) as (genes, donors, tissues), averaging the aliquots of one cell."""
-        cells, starts = np.unique(self.cell, return_index=True)
-        values = values[:, self.source]
-        if len(cells) < len(self.cell):
-            seen = ~np.isnan(values)
-            with np.errstate(invalid="ignore"):
-                total = np.add.reduceat(np.where(seen, values, 0), starts, axis=1)
-                values = total / np.add.reduceat(seen, starts, axis=1, dtype=np.int64)
-        x = np.full((len(values), len(self.donors) * len(self.tissues)), np.nan)
-        x[:, cells] = values
-        return x.reshape(len(values), len(self.donors), len(self.tissues))
+    donor: str
+    tissue: str
 
 
-def _canonical(sample: str) -> str:
+def canonical(name: str) -> str:
     """R turns the dashes of a column name into dots."""
-    return sample.replace(".", "-")
+    return name.replace(".", "-")
 
 
-def _tissue_of_samples(path: PathLike, tissue_column: str) -> dict[str, str]:
-    lines = io.StringIO(read_text(path), newline=None).read().split("\n")
-    start = next((i for i, line in enumerate(lines) if "SAMPID" in line.upper()), 0)
-    delimiter = max("\t,;", key=lines[start].count)
+def _as_r_names_it(name: str) -> str:
+    return re.sub(r"^(?=[\d_])", "X", re.sub(r"\W", ".", name))
 
-    def cells(line: str) -> list[str]:
-        # One line at a time, and tabs without quoting: GTEx's free text has stray quotes.
-        fields = (
-            line.split("\t") if delimiter == "\t" else next(csv.reader([line], delimiter=delimiter))
-        )
-        return [field.strip().strip('"') for field in fields]
 
-    header = [name.upper() for name in cells(lines[start])]
-    for name in ("SAMPID", tissue_column):
-        if name.upper() not in header:
-            raise ValueError(f"{path}, line {start + 1}: the header has no column {name}.")
-    ids, tissues = header.index("SAMPID"), header.index(tissue_column.upper())
-    found: dict[str, str] = {}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        row = cells(line)
-        if len(row) <= max(ids, tissues) or not row[ids] or is_missing(row[tissues]):
-            continue
-        if found.setdefault(_canonical(row[ids]), row[tissues]) != row[tissues]:
-            raise ValueError(f"{path}, line {number}: {row[ids]} is listed with two tissues.")
+def match_ids(ids: Sequence[str], known: Iterable[str]) -> list[str | None]:
+    """Each id as the ``known`` canonical ids spell it, or None."""
+    exact = set(known)
+    spelled = {_as_r_names_it(name): name for name in sorted(exact)}
+
+    def find(name: str) -> str | None:
+        return canonical(name) if canonical(name) in exact else spelled.get(_as_r_names_it(name))
+
+    found = [find(name) for name in ids]
+    if not any(found):  # recount3 ends its ids in .1
+        return [find(re.sub(r"\.\d$", "", name)) for name in ids]
     return found
 
 
-def read_layout(
-    samples: list[str], path: PathLike, tissue_column: str, tissues: Collection[str] | None
-) -> Layout:
-    """Place each sample by its donor, the first two fields of its id, and its tissue."""
-    tissue_of = _tissue_of_samples(path, tissue_column)
-    placed = {
-        i: ("-".join(sample.split("-")[:2]), tissue_of[sample])
-        for i, sample in enumerate(map(_canonical, samples))
-        if sample in tissue_of
-    }
-    if not placed:
+def donor_in_id(sample: str) -> str:
+    """The first two fields of a GTEx sample id."""
+    return "-".join(canonical(sample).split("-")[:2])
+
+
+def tissue_key(name: str) -> str:
+    """What "Colon - Transverse", "Colon_Transverse" and "colon_transverse" have in common."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def tissue_in_name(path: PathLike) -> tuple[str, bool]:
+    """The tissue that a file's name gives, and whether it is a name of GTEx's per-tissue files."""
+    name = Path(path).name
+    found = _PER_TISSUE_FILE.match(name)
+    return (found[1], True) if found else (name.split(".")[0], False)
+
+
+def read_places(
+    path: PathLike, sample_column: str | None, tissue_column: str, donor_column: str | None
+) -> dict[str, Place]:
+    """By canonical sample id. Rows without a tissue, or without a donor, are left out."""
+    lines = io.StringIO(read_text(path), newline=None).read().split("\n")
+    id_names = (sample_column,) if sample_column else _SAMPLE_COLUMNS
+    named = re.compile("|".join(map(re.escape, id_names)), re.I)
+    start = next((i for i, line in enumerate(lines) if named.search(line) and line[0] != "#"), 0)
+    delimiter = delimiter_of(lines[start])
+    # One line at a time: GTEx's free text has stray quotes.
+    header, *rows = (fields_of(line, delimiter) for line in lines[start:])
+    if max(map(len, rows), default=0) == len(header) + 1 and rows[0][:1] == ["1"]:
+        header = ["", *header]  # R names no column of row numbers
+    keys = [name.upper().lstrip("# ") for name in header]
+
+    def find(names: Sequence[str], flag: str) -> int:
+        for name in names:
+            if name.upper() in keys:
+                return keys.index(name.upper())
         raise ValueError(
-            f"No sample id of the expression file (such as {samples[0]!r}) has a tissue in {path} "
-            f"(which lists {next(iter(tissue_of), 'none')!r}). Use the matching release."
+            f"{path}, line {start + 1}: the header has no column {' or '.join(names)}. Name one "
+            f"of {', '.join(header[:12])}{' ...' * (len(header) > 12)} with {flag}."
         )
-    if len(placed) < len(samples):
-        example = next(sample for i, sample in enumerate(samples) if i not in placed)
-        warnings.warn(
-            f"{len(samples) - len(placed)} of {len(samples)} samples, such as {example}, have no "
-            f"tissue in {path} and are left out.",
-            stacklevel=3,
+
+    ids = find(id_names, "--sample-column")
+    tissue_names = _TISSUE_COLUMNS if tissue_column == _TISSUE_COLUMNS[0] else (tissue_column,)
+    tissues = find(tissue_names, "--tissue-column")
+    if donor_column is None and keys[ids] != "SAMPID" and "DONOR_ID" in keys:
+        donor_column = "donor_id"
+    donors = find((donor_column,), "--donor-column") if donor_column else ids
+    places: dict[str, Place] = {}
+    for number, row in enumerate(rows, start + 2):
+        if len(row) <= max(ids, tissues, donors) or not row[ids]:
+            continue
+        if is_missing(row[tissues]) or is_missing(row[donors]):
+            continue
+        place = Place(
+            canonical(row[donors]) if donor_column else donor_in_id(row[ids]), row[tissues]
         )
-    names = sorted({tissue for _, tissue in placed.values()}, key=lambda t: (t.casefold(), t))
-    if tissues is not None:
-        for tissue in tissues:
-            if tissue not in names:
-                raise ValueError(f"No sample has the tissue {tissue!r}. Choose from {names}.")
-        names = [name for name in names if name in tissues]
-    column = {name: j for j, name in enumerate(names)}
-    placed = {i: place for i, place in placed.items() if place[1] in column}
-    row = {donor: i for i, donor in enumerate(sorted({donor for donor, _ in placed.values()}))}
-    if len(column) > MAX_TISSUES or len(row) * len(column) > MAX_CELLS:
-        raise ValueError(
-            f"{len(row)} donors by {len(column)} tissues is past the limit of {MAX_TISSUES} "
-            f"tissues and {MAX_CELLS} cells. Select fewer tissues."
-        )
-    cell = np.array(
-        [row[donor] * len(column) + column[tissue] for donor, tissue in placed.values()]
-    )
-    order = np.argsort(cell, kind="stable")
-    return Layout(list(row), names, np.array(list(placed), int)[order], cell[order])
+        if (known := places.setdefault(canonical(row[ids]), place)) != place:
+            kind = "tissues" if known.donor == place.donor else "donors"
+            raise ValueError(f"{path}, line {number}: {row[ids]} is listed with two {kind}.")
+    return places

@@ -5,9 +5,15 @@ import contextlib
 import gzip
 import os
 import warnings
-import zlib
 from collections.abc import Iterator
-from typing import IO, TypeAlias
+from typing import Any, TypeAlias
+
+try:  # about three times as fast as zlib
+    from isal.igzip import IGzipFile as _GzipFile
+    from isal.isal_zlib import error as _InflateError
+except ModuleNotFoundError:
+    from gzip import GzipFile as _GzipFile  # type: ignore[assignment]
+    from zlib import error as _InflateError  # type: ignore[assignment]
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -24,18 +30,27 @@ _MARKS = (
 
 
 @contextlib.contextmanager
-def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file, decompressing it if its content, whatever its name, is gzip."""
-    with open(path, "rb") as file:
-        start = file.peek(4)[:4]
-        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            raise ValueError(f"{path} is a workbook or a zip archive. Save or unpack it as text.")
-        try:
-            yield gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file  # type: ignore[misc]
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(
-                f"{path} is a truncated or damaged gzip file ({error}). Download it again."
-            ) from None
+def decompressed(path: PathLike, file: Any) -> Iterator[Any]:
+    """An open binary file, decompressed if its content, whatever its name, is gzip."""
+    start = file.peek(16)[:16]
+    if start[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is a workbook or a zip archive. Save or unpack it as text.")
+    try:
+        if start[3:4] + start[12:14] == b"\x04BC" and file.seekable():
+            _check_bgzip_end(file)
+        yield _GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file
+    except (EOFError, gzip.BadGzipFile, _InflateError) as error:  # type: ignore[misc]
+        raise ValueError(
+            f"{path} is a truncated or damaged gzip file ({error}). Download it again."
+        ) from None
+
+
+def _check_bgzip_end(file: Any) -> None:
+    """A bgzip file that is cut between two blocks is valid gzip, but lacks its last, empty one."""
+    file.seek(-8, os.SEEK_END)
+    if any(file.read()):
+        raise EOFError("it lacks bgzip's end marker")
+    file.seek(0)
 
 
 def marked_encoding(start: bytes) -> str:
@@ -51,7 +66,7 @@ def marked_encoding(start: bytes) -> str:
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
     """A whole file. What is neither marked nor UTF-8 is read as Windows-1252, with a warning."""
-    with open_binary(path) as file:
+    with open(path, "rb") as raw, decompressed(path, raw) as file:
         content = file.read(MAX_TEXT_BYTES + 1)
     if len(content) > MAX_TEXT_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB.")

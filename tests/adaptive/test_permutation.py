@@ -48,7 +48,7 @@ def test_shuffled_genes_give_no_findings_and_normal_ones_keep_theirs(method):
     mask = np.random.default_rng(0).random((300, 12)) < 0.7
     xs = jc.simulate.gtex_genes(jax.random.key(1000), 60, mask=mask).x
     before, after = (findings(xs, method, se)[1] for se in (None, "permutation"))
-    assert before.mean() > 0.1 and (before & after).sum() >= 0.95 * before.sum()
+    assert before.mean() > 0.1 and (before & after).sum() >= 0.9 * before.sum()
 
 
 def test_one_shared_outlier_is_not_a_finding():

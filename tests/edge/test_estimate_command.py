@@ -4,16 +4,19 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
+from jaxcorpcor._catalog import ESTIMATORS
 from jaxcorpcor.cli import main
-from jaxcorpcor.cli._estimators import ESTIMATORS
 from tests.helpers import assert_close, data
 
 X = data(12, 4)
 R = np.corrcoef(X.T)
 EXPECTED = {
     "corshrink --prior normal": lambda: jc.corshrink_data(X, prior="normal").cor,
+    "corshrink --se permutation": lambda: jc.corshrink_data(X, se="permutation").cor,
+    "cov --transform rank-normal": lambda: np.cov(norm.ppf((rankdata(X, axis=0).T - 0.5) / 12)),
     "cor --method spearman": lambda: pd.DataFrame(X).corr("spearman"),
     "cov": lambda: np.cov(X.T),
     "cor_shrink --lam 0.5": lambda: (R + np.eye(4)) / 2,

@@ -92,7 +92,8 @@ def test_genes_as_donors_by_tissues(write):
     assert start == 0
     np.testing.assert_array_equal(x, [[[3, 1], [np.nan, 3]], [[2, 0], [np.nan, 1]]])
 
-    reader = GeneReader(gct, samples, transform="log-cpm", genes=["ENSG1"], tissues=["Lung"])
+    with pytest.warns(UserWarning, match="only 2 genes, so they mean little"):
+        reader = GeneReader(gct, samples, transform="log-cpm", genes=["ENSG1"], tissues=["Lung"])
     ((_, x),) = reader.blocks()
     assert reader.genes == ["ENSG1.5"]
     np.testing.assert_allclose(x.ravel(), np.log2([1.5e6 / 2, 7.5e6 / 9]))
@@ -112,10 +113,16 @@ def test_selections_that_match_nothing(write):
         GeneReader(gct, samples, genes=["Y"])
     with pytest.raises(ValueError, match="tissue 'Skin'"):
         GeneReader(gct, samples, tissues=["Skin"])
-    with pytest.raises(ValueError, match=r"line 4.*negative"):
+    with pytest.raises(ValueError, match=r"line 4.*negative.*--transform none"):
         GeneReader(write(PLAIN.replace("\t15", "\t-1")), samples)
 
 
 def test_a_file_cut_down_to_some_of_its_lines(write):
     with pytest.warns(UserWarning, match="56200 genes but the file ends at 2"):
         assert len(read_gct(write(PLAIN.replace("2\t4\n", "56200\t4\n"))).genes) == 2
+
+
+def test_gct_1_3_with_real_ids_and_cmappy_s_missing_value(write):
+    rows = NUMBERED.replace("\n0\t", "\n5720\t").replace("\n1\t", "\n466\t").replace("NA", "-666")
+    gct = read_gct(write("#1.3\n2\t4\t2\t0\n" + rows))
+    assert gct.genes == ["5720", "466"] and np.isnan(gct.values[1, 1])

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import jaxcorpcor as jc
 from jaxcorpcor.cli import main
 from tests.helpers import ROOT, assert_close, finish, start_python
 
@@ -66,14 +67,14 @@ def test_a_run_a_repeat_and_what_is_refused(study, tmp_path, capsys):
     assert_store(out, expected)
 
 
-def test_a_killed_run_resumes(study, tmp_path):
+def test_a_run_is_alone_while_it_lives_and_resumes_when_killed(study, tmp_path, capsys):
     arguments, expected = study
     out, partial = tmp_path / "out.zarr", tmp_path / "out.zarr.partial"
     # The run stalls after its first block, so that the kill cannot come too late.
     script = """
 import sys, time
 from jaxcorpcor import _progress, cli
-_progress.ProgressBar.advance = lambda self, count: self._enabled and time.sleep(600)
+_progress.ProgressBar.advance = lambda self, _: self._label == "Estimating" and time.sleep(600)
 cli.main(sys.argv[1:])
 """
     with start_python("-c", script, *arguments, "-o", out) as process:
@@ -84,7 +85,9 @@ cli.main(sys.argv[1:])
             and time.monotonic() < deadline
         ):
             time.sleep(0.05)
+        second = main([*arguments, "-o", str(out)])
         process.kill()
+    assert second == 1 and "Another run is writing" in capsys.readouterr().err
     assert not out.exists() and [p.name for p in (partial / "done").iterdir()] == ["0"]
     written = (partial / "store/cor/0.0.0").stat().st_mtime_ns
     (partial / "store/cor/1.0.0").write_bytes(b"half of a block")
@@ -93,19 +96,60 @@ cli.main(sys.argv[1:])
     assert_store(out, expected)
 
 
-def test_two_processes_with_two_devices_each(study, tmp_path):
-    arguments, expected = study
+def two_processes(arguments, out):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    command = [
-        *arguments,
-        "-o",
-        tmp_path / "out.zarr",
-        "--coordinator",
-        address,
-        "--num-processes",
-        2,
-    ]
+    return [*arguments, "-o", out, "--coordinator", address, "--num-processes", 2]
+
+
+def test_sigterm_to_one_process_stops_both_cleanly(study, tmp_path):
+    arguments, expected = study
+    out = tmp_path / "out.zarr"
+    # Process 1 is terminated as it starts to estimate, and process 0 waits to see that.
+    script = """
+import os, signal, sys, time
+from jaxcorpcor import cli
+from jaxcorpcor.genes import _run
+fill = _run._fill
+def wait(store, reader, process, *rest):
+    if process.index:
+        os.kill(os.getpid(), signal.SIGTERM)
+    while process._locks._alive and os.path.exists(process._locks._stem + "1"):
+        time.sleep(0.05)
+    fill(store, reader, process, *rest)
+_run._fill = wait
+sys.exit(cli.main(sys.argv[1:]))
+"""
+    command = two_processes(arguments, out)
+    processes = [start_python("-c", script, *command, "--process-id", i) for i in (0, 1)]
+    try:
+        outputs = [process.communicate(timeout=120)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [1, 143], outputs
+    assert "Process 1 has stopped" in outputs[0] and "terminated" in outputs[1]
+    assert [path.name for path in tmp_path.iterdir()] == ["out.zarr.partial"]
+    assert main([*arguments, "-o", str(out)]) == 0
+    assert_store(out, expected)
+
+
+def test_a_lost_chunk_is_computed_again(study, tmp_path, capsys):
+    arguments, expected = study
+    out = tmp_path / "out.zarr"
+    assert main([*arguments, "-o", str(out)]) == 0
+    (out / "cor/0.0.0").unlink()
+    (out / "n/2.0.0").write_bytes((out / "n/2.0.0").read_bytes()[:-1])
+    assert main(["plot", str(out), "--gene", "G1", "-o", str(tmp_path / "x.png")]) == 1
+    assert "has lost the part with G1" in capsys.readouterr().err
+    assert main([*arguments, "-o", str(out)]) == 0
+    assert_store(out, expected)
+    assert (xr.open_zarr(out).n == DONORS).all()
+
+
+def test_two_processes_with_two_devices_each(study, tmp_path):
+    arguments, expected = study
+    command = two_processes(arguments, tmp_path / "out.zarr")
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     processes = [
         start_python("-m", "jaxcorpcor", *command, "--process-id", i, **env) for i in (0, 1)
@@ -126,6 +170,31 @@ def test_a_store_of_format_1_still_opens_and_is_recognised(tmp_path, capsys):
     arguments = [folder / "x.gct", "--samples", folder / "a.txt", "-o", folder / "out.zarr"]
     assert main(["genes", *map(str, arguments), "--estimator", "cor", "--transform", "none"]) == 0
     assert "0 did not converge" in capsys.readouterr().out
+
+
+def test_a_half_done_store_of_format_1_is_finished_in_that_format(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/reference/store_format_1", tmp_path / "old")
+    (folder / "out.zarr.partial/done").mkdir(parents=True)
+    store = (folder / "out.zarr").rename(folder / "out.zarr.partial/store")
+    for name in (".zmetadata", "cor/0.0.0", "converged/0"):
+        (store / name).unlink()
+    (store / ".zattrs").write_text((store / ".zattrs").read_text().replace("true", "false"))
+    options = {"samples": folder / "a.txt", "estimator": "cor", "transform": "none"}
+    results = jc.genes.estimate(folder / "x.gct", folder / "out.zarr", **options)
+    assert set(results) == {"cor", "converged"} and results.attrs["jaxcorpcor_format"] == 1
+    assert results.attrs["complete"]
+    assert_close(results.cor[0], [[1, 0.5], [0.5, 1]], 1e-12)
+
+
+def test_a_store_of_format_2_still_opens_and_is_recognised(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/reference/store_format_2", tmp_path / "old")
+    before = xr.load_dataset(folder / "out.zarr", engine="zarr")
+    assert set(before) == {"cor", "converged", "lfsr", "sd", "null_mass", "n"}
+    assert (before.n == 12).all() and before.sd.attrs["scale"] == "correlation"
+    assert jc.Pool(**xr.open_zarr(folder / "out.zarr", group="pool")).target.shape == (3, 3)
+    files = sorted(folder.glob("*.csv"))
+    after = jc.genes.estimate(files, folder / "out.zarr", estimator="pooled", transform="none")
+    xr.testing.assert_identical(before, after)
 
 
 def test_plin1_as_a_gct_row(shared, tmp_path):

@@ -1,0 +1,126 @@
+"""The matrix-valued estimators and their options, as the commands offer them."""
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxcorpcor as jc
+
+from ._sample.stats import PAIRWISE
+
+# Each option's range if it is a number, and the word that may stand in its place.
+_NUMBERS: dict[str, tuple[float, float, str | None]] = {
+    "mode": (-math.inf, math.inf, "estimate"),
+    "min_eigenvalue": (0, 1, "auto"),
+    "lam": (0, 1, None),
+    "lam_var": (0, 1, None),
+    "protect": (0, 1, None),
+    "alpha": (-math.inf, math.inf, None),
+    "penalty": (0, math.inf, None),
+}
+_OPTIONS = ("prior", "method", "se", "use", "missing", "rule", *_NUMBERS)
+# With 3 to this many shared rows, the default's errors are too small even for normal data.
+TINY_OVERLAP = 9
+
+_PENALTIES = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9])
+
+
+def _on_correlations(estimator: Callable, loss: str, x: Array, penalty: float | None) -> Any:
+    r = jc.cor_shrink(x, lam=0)
+    if penalty is None:
+        return estimator(r, jc.cross_validate_penalty(estimator, x, _PENALTIES, loss=loss).penalty)
+    return estimator(r, penalty)
+
+
+def _threshold_cor(x: Array, *, penalty: float | None = None, rule: str = "soft") -> Any:
+    return _on_correlations(functools.partial(jc.threshold_cor, rule=rule), "frobenius", x, penalty)
+
+
+def _graphical_lasso(x: Array, *, penalty: float | None = None) -> Any:
+    return _on_correlations(jc.graphical_lasso, "likelihood", x, penalty)
+
+
+def _pdsce(x: Array, *, penalty: float | None = None) -> Any:
+    return _on_correlations(jc.pdsce, "frobenius", x, penalty)
+
+
+class Estimator(NamedTuple):
+    """A function of the data, the field with its matrix, and how it takes missing cells."""
+
+    function: Callable[..., Any]
+    field: str | None = None
+    for_missing: dict[str, str] | None = None
+
+    def accepts(self, option: str) -> bool:
+        return option in inspect.signature(self.function).parameters
+
+    def defaults(self) -> dict[str, Any]:
+        """The values that the command's options have unless they are given."""
+        parameters = inspect.signature(self.function).parameters
+        return {option: parameters[option].default for option in _OPTIONS if option in parameters}
+
+    def matrix(self, result: Any) -> tuple[Array, Array]:
+        """The matrix in a result, and whether it was computed."""
+        matrix = getattr(result, self.field) if self.field else result
+        return matrix, getattr(result, "converged", ~jnp.isnan(matrix).all())
+
+
+_EM = {"missing": "em"}
+ESTIMATORS = {
+    "corshrink": Estimator(jc.corshrink_data, "cor", {}),
+    "cor": Estimator(jc.cor, None, {"use": PAIRWISE}),
+    "cov": Estimator(jc.cov, None, {"use": PAIRWISE}),
+    "cor_shrink": Estimator(jc.cor_shrink, None, _EM),
+    "cov_shrink": Estimator(jc.cov_shrink, None, _EM),
+    "invcor_shrink": Estimator(jc.invcor_shrink, None, _EM),
+    "invcov_shrink": Estimator(jc.invcov_shrink, None, _EM),
+    "pcor_shrink": Estimator(jc.pcor_shrink, None, _EM),
+    "powcor_shrink": Estimator(jc.powcor_shrink, None, _EM),
+    "ledoit_wolf": Estimator(jc.ledoit_wolf, "cov"),
+    "oas": Estimator(jc.oas, "cov"),
+    "threshold_cor": Estimator(_threshold_cor),
+    "graphical_lasso": Estimator(_graphical_lasso, "cov"),
+    "graphical_lasso_precision": Estimator(_graphical_lasso, "precision"),
+    "pdsce": Estimator(_pdsce, "cov"),
+}
+
+
+def check_number(option: str, value: Any) -> float | str:
+    """A finite number in its option's range. Across many genes a bad one would only give NaN."""
+    low, high, word = _NUMBERS[option]
+    if isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high:
+        return float(value)
+    if isinstance(value, str) and value == word:
+        return value
+    raise ValueError(f"{option} must be a finite number in [{low}, {high}], not {value!r}.")
+
+
+def check_options(name: str, estimator: Estimator | None, given: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given for an estimator. Without one, none applies."""
+    options = {option: value for option, value in given.items() if value is not None}
+    for option, value in options.items():
+        if option not in _OPTIONS:
+            raise TypeError(f"There is no option {option}. Estimators take {', '.join(_OPTIONS)}.")
+        if estimator is None or not estimator.accepts(option):
+            raise ValueError(f"--{option.replace('_', '-')} does not apply to {name}.")
+        if option in _NUMBERS:
+            options[option] = check_number(option, value)
+        elif not isinstance(value, str):
+            raise TypeError(f"{option} must be a name here, not a {type(value).__name__}.")
+    if estimator and estimator.accepts("alpha") and "alpha" not in options:
+        raise ValueError(f"{name} needs --alpha, the exponent.")
+    if estimator and estimator.accepts("use"):
+        options.setdefault("use", PAIRWISE)
+    return options
+
+
+def count_tiny_overlaps(shared: np.ndarray) -> int:
+    """The pairs with a correlation that rests on very few rows."""
+    return int(np.triu((shared > 2) & (shared <= TINY_OVERLAP), 1).sum())

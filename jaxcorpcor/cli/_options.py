@@ -1,0 +1,64 @@
+"""The flags that choose an estimator and its options."""
+
+import argparse
+from collections.abc import Callable, Collection
+from typing import Any
+
+from .._adaptive.families import FAMILIES
+from .._catalog import ESTIMATORS, check_number
+from .._sample.stats import METHODS
+
+
+def _number(option: str, word: str | None = None) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = text if text == word else float(text)
+        try:
+            return check_number(option, value)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return number
+
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "prior": {"choices": tuple(FAMILIES), "help": "corshrink: the prior family"},
+    "method": {"choices": METHODS, "help": "corshrink, cor, cov: the kind of correlation"},
+    "se": {"choices": ("permutation",), "help": "corshrink: errors that hold for skewed data"},
+    "mode": {"type": _number("mode", "estimate"), "help": "corshrink: the mode, or 'estimate'"},
+    "min_eigenvalue": {
+        "type": _number("min_eigenvalue", "auto"),
+        "help": "corshrink: a floor, or 'auto'",
+    },
+    "use": {"help": "cor, cov: what missing cells do, as in R (default: pairwise)"},
+    "lam": {"type": _number("lam"), "help": "*_shrink: the intensity for correlations"},
+    "lam_var": {
+        "type": _number("lam_var"),
+        "help": "cov_shrink, invcov_shrink: the intensity for variances",
+    },
+    "protect": {"type": _number("protect"), "help": "*_shrink: the fraction of entries protected"},
+    "missing": {"choices": ("error", "em"), "help": "*_shrink: 'em' allows missing cells"},
+    "alpha": {"type": _number("alpha"), "help": "powcor_shrink: the exponent"},
+    "penalty": {"type": _number("penalty"), "help": "sparse estimators (default: cross-validated)"},
+    "rule": {"choices": ("soft", "hard"), "help": "threshold_cor: the rule"},
+}
+
+
+def add_estimator_arguments(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    """``--estimator`` with these choices, and every option that one of them takes."""
+    group = parser.add_argument_group("estimator")
+    group.add_argument(
+        "--estimator",
+        default="corshrink",
+        choices=names,
+        type=lambda name: name.replace("-", "_").replace(".", "_"),
+        metavar="NAME",
+        help=f"one of {', '.join(names)} (default: corshrink)",
+    )
+    for option, settings in _FLAGS.items():
+        if any(ESTIMATORS[name].accepts(option) for name in names if name in ESTIMATORS):
+            group.add_argument(f"--{option.replace('_', '-')}", **settings)
+
+
+def given_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The estimator's options that the command line has."""
+    return {k: getattr(args, k) for k in _FLAGS if getattr(args, k, None) is not None}

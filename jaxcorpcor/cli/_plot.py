@@ -1,0 +1,48 @@
+"""Draw one gene of a store that the genes command wrote."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..io._genes import gene_names
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", type=Path, help="a Zarr store")
+    parser.add_argument("--gene", required=True, help="an id, with or without version, or a symbol")
+    parser.add_argument("-o", "--output", type=Path, required=True, help="a PNG, PDF or SVG file")
+
+
+def _position(results: Any, name: str, store: Path) -> int:
+    genes = results.gene.values.tolist()
+    labels = list(zip(genes, results.symbol.values.tolist(), strict=True))
+    found = [i for i, gene in enumerate(genes) if gene == name] or [
+        i for i, label in enumerate(labels) if name.upper() in map(str.upper, gene_names(*label))
+    ]
+    if not found:
+        example = " or ".join(filter(None, labels[0]))
+        raise ValueError(f"{store} has no gene {name}. Give an id or a symbol, such as {example}.")
+    if len(found) > 1:
+        ids = ", ".join(genes[i] for i in found[:9])
+        raise ValueError(f"{name} names {len(found)} genes. Give one of their ids: {ids}.")
+    return found[0]
+
+
+def run(args: argparse.Namespace) -> None:
+    from .. import plot
+    from ..genes._store import ResultStore, open_results
+
+    if not args.store.exists():
+        unfinished = args.store.with_name(args.store.name + ".partial").exists()
+        state = "is not finished. Run genes again" if unfinished else "does not exist"
+        raise ValueError(f"{args.store} {state}.")
+    store, results = ResultStore(args.store), open_results(args.store)
+    position = _position(results, args.gene, args.store)
+    if not store.holds(position - position % store.block_size):
+        raise ValueError(f"{args.store} has lost the part with {args.gene}. Run genes again.")
+    gene = results.isel(gene=position)
+    if np.isnan(gene.cor).all():
+        raise ValueError(f"{args.gene} has no estimate: its matrix is all NaN.")
+    plot.gene(gene).savefig(args.output, dpi=150)

@@ -1,0 +1,98 @@
+"""What a run computes for one gene, under the names that it has in the store."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxcorpcor as jc
+
+from .._adaptive.errors import permutation_errors
+from .._catalog import ESTIMATORS, check_options
+from .._inputs import choose
+from .._linalg.triangle import unpack
+from .._pooled.estimate import estimate_one
+from .._pooled.inputs import MAX_COLUMNS
+from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
+from .._sample.stats import pairwise_cor
+
+POOLED = "pooled"
+NAMES = (*(name for name, e in ESTIMATORS.items() if e.for_missing is not None), POOLED)
+
+_MEANINGS = {
+    "lfsr": "posterior probability that the correlation is 0 or has the other sign",
+    "sd": "posterior standard deviation",
+    "null_mass": "the prior's probability of no correlation",
+    "n": "donors with a value in both tissues",
+}
+
+
+def all_options(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's options with their defaults, so that a store can record them all."""
+    if choose("estimator", name, NAMES) == POOLED:
+        return check_options(name, None, given)
+    estimator = ESTIMATORS[name]
+    options = check_options(name, estimator, given)
+    return estimator.defaults() | (estimator.for_missing or {}) | options
+
+
+def guards_against_ties(name: str, options: dict[str, Any]) -> bool:
+    """Whether an estimator promises to find nothing in shuffled genes."""
+    return name == POOLED or options.get("se") == "permutation"
+
+
+def _results(
+    name: str, options: dict[str, Any], x: Array, pool: Pool | None, inflation: Array | None
+) -> dict[str, Array]:
+    if pool is not None:
+        extras = {"null_mass": jnp.asarray(pool.null_mass, x.dtype)}
+        return estimate_one(x, pool, inflation)._asdict() | extras
+    if inflation is not None:
+        method = options["method"]
+        errors = permutation_errors(x, *pairwise_cor(x, None, method), method)
+        options = options | {"se": unpack(errors, x.shape[1], 0) * jnp.sqrt(inflation)}
+    result = ESTIMATORS[name].function(x, **options)
+    results = dict(zip(("cor", "converged"), ESTIMATORS[name].matrix(result), strict=True))
+    if isinstance(result, jc.CorShrinkMatrix):
+        results |= {"lfsr": result.lfsr, "sd": result.z_sd, "null_mass": result.prior.null_mass}
+    return results
+
+
+@functools.lru_cache(maxsize=16)
+def per_gene(
+    name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...] | None = None
+) -> Callable[..., dict[str, Array]]:
+    """A function of a gene, the pool and the inflation, which is compiled once."""
+
+    def results(x: Array, pool: Pool | None, inflation: Array | None) -> dict[str, Array]:
+        found = _results(name, dict(options), x, pool, inflation) | {"n": jc.pair_counts(x)}
+        return {key: found[key] for key in variables or found}
+
+    return results
+
+
+def describe(
+    name: str, options: dict[str, Any], shape: tuple[int, int], extras: bool
+) -> dict[str, tuple[tuple[int, ...], Any, dict[str, str]]]:
+    """Each variable's shape, dtype and attributes. Options or shapes that cannot work fail here."""
+    pool: Any = None
+    if name == POOLED:
+        if not (2 <= shape[1] <= MAX_COLUMNS and shape[0] >= 4):
+            raise ValueError(
+                f"Pooling takes 2 to {MAX_COLUMNS} tissues and at least 4 donors, but there are "
+                f"{shape[1]} and {shape[0]}. Per-tissue files must be given together."
+            )
+        square = np.eye(shape[1])
+        pool = square, square, np.array(0.5), SPREADS, USUAL_PARTS
+    fn = per_gene(name, tuple(options.items()), None if extras else ("cor", "converged"))
+    described = {}
+    for key, s in jax.eval_shape(fn, np.empty(shape), pool and Pool(*pool), None).items():
+        attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
+        if key == "sd":
+            attributes["scale"] = "correlation" if name == POOLED else "Fisher z"
+        described[key] = s.shape, s.dtype, attributes
+    return described

@@ -1,0 +1,205 @@
+"""A run from files to a store."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._batch import map_datasets
+from .._catalog import TINY_OVERLAP
+from .._host import read_ahead
+from .._inputs import choose
+from .._pooled.inputs import MIN_DATASETS
+from .._pooled.learn import learn_from
+from .._pooled.pool import Pool
+from .._progress import ProgressBar
+from ..io._genes import DEFAULT_TRANSFORM, as_paths
+from ..io._text import PathLike
+from ..io._transforms import TRANSFORMS
+from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
+from ._processes import Process, join_run
+from ._reader import RunReader
+
+
+def _learn(reader: RunReader, inflation: np.ndarray | None, progress: bool) -> Pool:
+    sample = reader.sample()
+    if len(sample) < MIN_DATASETS:
+        raise ValueError(
+            f"Pooling learns from at least {MIN_DATASETS} genes, but the input has {len(sample)}. "
+            "Give the whole file and choose genes with --gene, or use --se permutation."
+        )
+    if progress:
+        print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
+    return learn_from(sample, inflation)
+
+
+def _fill(
+    store: Any, reader: RunReader, process: Process, compute: Callable, progress: bool
+) -> None:
+    """This process's blocks: each is estimated while the next is read and the last is written."""
+    size, total = store.block_size, store.genes
+    starts = range(process.index * size, total, process.count * size)
+    share = {start: min(size, total - start) for start in starts}
+    todo = {start for start in share if not store.holds(start)}
+    if not todo:
+        return
+
+    def write(start: int, results: dict[str, np.ndarray], tied: int) -> None:
+        store.write(start, results, tied)
+        bar.advance(share[start])
+
+    done = sum(length for start, length in share.items() if start not in todo)
+    with (
+        ProgressBar(sum(share.values()), "Estimating", "gene", enabled=progress, done=done) as bar,
+        ThreadPoolExecutor(1) as writer,
+        contextlib.closing(read_ahead(reader.work(size, todo))) as blocks,
+    ):
+        written = writer.submit(lambda: None)
+        for start, x, tied in blocks:
+            process.check()
+            results = jax.tree.map(np.asarray, compute(x))
+            written.result()
+            written = writer.submit(write, start, results, int(tied.sum()))
+        written.result()
+
+
+def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None:
+    genes, tissues = len(reader.genes), len(reader.tissues)
+    print(
+        f"{out}: {genes} genes, {len(reader.donors)} donors x {tissues} tissues; "
+        f"{int((~results.converged).sum())} did not converge",
+        flush=True,
+    )
+    tied, tiny = results.attrs.get("tied_genes", 0), reader.tiny_overlaps()
+    counts = [f"{tied} of {genes} genes are mostly one value in some tissue"] * bool(tied)
+    counts += [f"{tiny} tissue pairs share only 3 to {TINY_OVERLAP} donors"] * bool(tiny)
+    if tissues == 1:
+        print("With one tissue each matrix is 1 x 1: give all files at once.", file=sys.stderr)
+    elif unguarded and counts:
+        print(
+            f"{', and '.join(counts)}. There the default finds false correlations: use "
+            "--se permutation, or --estimator pooled.",
+            file=sys.stderr,
+        )
+
+
+def estimate(
+    files: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    samples: PathLike | None = None,
+    estimator: str = "corshrink",
+    transform: str | None = None,
+    covariates: PathLike | Sequence[PathLike] | None = None,
+    genes: Collection[str] | None = None,
+    tissues: Collection[str] | None = None,
+    sample_column: str | None = None,
+    donor_column: str | None = None,
+    tissue_column: str = "SMTSD",
+    extras: bool = True,
+    dtype: str = "float64",
+    scratch: PathLike | None = None,
+    progress: bool = True,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    num_processes: int | None = None,
+    process_id: int | None = None,
+    **options: Any,
+) -> Any:
+    """Estimate one tissue-by-tissue matrix per gene, into a Zarr store. Call it again to resume.
+
+    Args:
+        files: Expression files: GCT, parquet, eQTL BED or plain tables.
+        output: The store to write.
+        samples: The table with each sample's tissue. Without it each file is one tissue.
+        estimator: ``"pooled"`` suits real genes best. Or ``"corshrink"``, ``"cor"``, ``"cov"``,
+            or a ``*_shrink`` estimator, by EM.
+        transform, covariates, genes, tissues, sample_column, donor_column, tissue_column:
+            As in :class:`jaxcorpcor.io.GeneReader`.
+        extras: Store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, if the estimator has them.
+        dtype: ``"float64"`` or ``"float32"``, whatever JAX is set to.
+        scratch: The folder for a temporary copy of the values of several files or of parquet, at
+            up to 8 bytes each. By default that of ``output``.
+        progress: Show progress, and end with a summary and any advice.
+        distributed, coordinator, num_processes, process_id: For several processes; see
+            docs/many_datasets.md. They must come before any other use of JAX.
+        options: The estimator's, such as ``se="permutation"`` or ``method="spearman"``.
+
+    Returns:
+        The store as an ``xarray.Dataset``, read lazily; None in any process but the first.
+    """
+    from ._store import ResultStore, check_destination, create_store, open_results
+
+    out, paths = Path(output), as_paths(files)
+    options = all_options(estimator, options)
+    guarded = guards_against_ties(estimator, options)
+    dtype = choose("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "float32"))
+    recorded = {"estimator": estimator, "dtype": dtype, "extras": bool(extras), **options}
+    if transform is not None:
+        recorded["transform"] = choose("transform", transform, TRANSFORMS)
+    check_destination(out, recorded)
+    size = sum(map(os.path.getsize, paths))
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(dtype == "float64"))
+        process = stack.enter_context(
+            join_run(out, distributed, coordinator, num_processes, process_id)
+        )
+        with ProgressBar(size, "Checking", "B", enabled=progress) as bar:
+
+            def advance(count: int) -> None:
+                process.check()
+                bar.advance(count)
+
+            reader = RunReader(
+                advance,
+                estimator == POOLED,
+                paths,
+                samples,
+                transform=transform or DEFAULT_TRANSFORM,
+                genes=genes,
+                tissues=tissues,
+                sample_column=sample_column,
+                donor_column=donor_column,
+                tissue_column=tissue_column,
+                covariates=covariates,
+                adjust_tied=not guarded,
+                scratch=out.parent if scratch is None else scratch,
+            )
+            stack.enter_context(reader)
+            recorded["transform"] = reader.transform
+            exists = check_destination(out, recorded, reader.fingerprint)
+            shape = len(reader.donors), len(reader.tissues)
+            variables = {} if exists else describe(estimator, options, shape, extras)
+
+        inflation = reader.inflation() if guarded else None
+        if not exists:
+            pool = _learn(reader, inflation, progress) if estimator == POOLED else None
+            attributes = {
+                "options": json.dumps(recorded, sort_keys=True),
+                "input_name": ", ".join(Path(path).name for path in paths),
+                "covariates": [Path(path).name for path in as_paths(covariates)],
+                "variables": list(variables),
+            }
+            create_store(out, process.index, reader, variables, pool, attributes)
+            check_destination(out, recorded, reader.fingerprint)
+        store = ResultStore(out)
+        # From the store, so that every process and every resumption uses the very same pool.
+        shared = store.pool() if estimator == POOLED else None, inflation
+        fn = per_gene(estimator, tuple(options.items()), store.variables)
+        _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), progress)
+        process.wait_for_others()
+        if process.index:
+            return None
+        store.finish()
+    results = open_results(out)
+    if progress:
+        _report(out, results, reader, estimator == "corshrink" and not guarded)
+    return results

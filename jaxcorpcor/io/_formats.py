@@ -1,0 +1,73 @@
+"""Telling the formats of expression files apart, by their content."""
+
+import contextlib
+import io
+import os
+from collections.abc import Callable, Iterator
+from typing import IO, TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ._bed import bed_header, is_bed
+from ._gct import gct_header, is_gct
+from ._plain import plain_header, skip_preamble
+from ._rows import Header, Lines, TextMatrix
+from ._text import PathLike, decompressed, marked_encoding
+
+if TYPE_CHECKING:
+    from ._parquet import ParquetMatrix
+
+
+class GCT(NamedTuple):
+    """``values`` is (genes, samples) float64, NaN where missing. ``symbols`` may be empty text."""
+
+    values: np.ndarray
+    genes: list[str]
+    symbols: list[str]
+    samples: list[str]
+
+
+def _any_header(lines: Lines) -> Header:
+    if any(map(is_gct, lines.peek(1))):
+        return gct_header(lines)
+    skip_preamble(lines)
+    return bed_header(lines) if any(map(is_bed, lines.peek(1))) else plain_header(lines)
+
+
+@contextlib.contextmanager
+def _open_text(
+    path: PathLike, file: IO[bytes], header: Callable[[Lines], Header]
+) -> Iterator[TextMatrix]:
+    with decompressed(path, file) as content:
+        encoding = marked_encoding(content.peek(1024)[:1024])
+        text = io.TextIOWrapper(content, encoding, "surrogateescape")
+        text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]  # lines are about this long
+        with text:
+            lines = Lines(path, text)
+            yield TextMatrix(lines, header(lines))
+
+
+@contextlib.contextmanager
+def open_expression(
+    path: PathLike,
+) -> Iterator[tuple["TextMatrix | ParquetMatrix", Callable[[], int]]]:
+    """A file's matrix, and a function that tells how many of its bytes have been read."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise ValueError(f"{path} is a folder or a pipe. Name files, which can be read twice.")
+    with open(path, "rb") as file:
+        if file.peek(4)[:4] == b"PAR1":
+            from ._parquet import open_parquet
+
+            with open_parquet(path, file) as table:
+                yield table, file.tell
+        else:
+            with _open_text(path, file, _any_header) as matrix:
+                yield matrix, file.tell
+
+
+def read_gct(path: PathLike) -> GCT:
+    """Read a whole GCT 1.2 or 1.3 file, plain or gzip. :class:`GeneReader` streams a large one."""
+    with open(path, "rb") as file, _open_text(path, file, gct_header) as matrix:
+        _, labels, values = zip(*matrix.pieces(negative=True), strict=True)
+    genes, symbols = ([label[k] for piece in labels for label in piece] for k in (0, 1))
+    return GCT(np.concatenate(values), genes, symbols, matrix.samples)

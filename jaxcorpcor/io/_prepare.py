@@ -1,0 +1,118 @@
+"""From rows of an expression file to donors x tissues matrices, a tissue at a time."""
+
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ._covariates import some_names
+from ._layout import Layout
+from ._transforms import (
+    TRANSFORMS,
+    covariate_basis,
+    mostly_tied,
+    rank_normal,
+    remove_covariates,
+    variance_inflation,
+)
+
+# Covariates that are mostly a tissue's own, as GTEx's are, stay below this.
+_NEGLIGIBLE_INFLATION = 1.05
+
+
+class _Tissue(NamedTuple):
+    samples: np.ndarray  # by donor
+    starts: np.ndarray  # of each donor's aliquots among them
+    donors: np.ndarray
+    covariates: np.ndarray | None
+    basis: np.ndarray
+
+
+def _tissue(samples: np.ndarray, donors: np.ndarray, covariates: np.ndarray | None) -> _Tissue:
+    kept = (
+        np.ones(len(donors), bool) if covariates is None else ~np.isnan(covariates[donors]).any(1)
+    )
+    donors, starts = np.unique(donors[kept], return_index=True)
+    if covariates is None:
+        return _Tissue(samples, starts, donors, None, np.empty((len(donors), 0)))
+    own = covariates[donors]
+    return _Tissue(samples[kept], starts, donors, own, covariate_basis(own))
+
+
+def _average(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    if len(starts) == values.shape[1]:
+        return values
+    seen = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        total = np.add.reduceat(np.where(seen, values, 0), starts, axis=1)
+        return total / np.add.reduceat(seen, starts, axis=1, dtype=np.int64)
+
+
+class Preparation:
+    """The scale, the mean of aliquots, the covariates and the ranks, in that order."""
+
+    def __init__(
+        self, layout: Layout, transform: str, covariates: list[np.ndarray | None], adjust_tied: bool
+    ) -> None:
+        self.scale, self._ranked = TRANSFORMS[transform]
+        self._shape, self._adjust_tied = (len(layout.donors), len(layout.tissues)), adjust_tied
+        self._tissues: dict[int, _Tissue] = {}
+        donors, tissues = np.divmod(layout.cell, len(layout.tissues))
+        reduced, dropped = [], []
+        for j, name in enumerate(layout.tissues):
+            sampled = donors[tissues == j]
+            t = _tissue(layout.source[tissues == j], sampled, covariates[j])
+            if t.covariates is not None and len(t.donors) <= t.basis.shape[1] + 1:
+                dropped.append(
+                    f"{name} ({len(t.donors)} donors, {t.covariates.shape[1]} covariates)"
+                )
+                continue
+            if absent := len(set(sampled)) - len(t.donors):
+                reduced.append(f"{name} ({absent} of {len(set(sampled))})")
+            self._tissues[j] = t
+        if dropped:
+            problem = f"Too few donors have covariates to fit them in {some_names(dropped)}."
+            if not self._tissues:
+                raise ValueError(f"{problem} Use fewer covariates.")
+            warnings.warn(f"{problem} Such a tissue's values are left out.", stacklevel=3)
+        if reduced:
+            message = f"Donors without covariates are left out of {some_names(reduced)}."
+            warnings.warn(message, stacklevel=3)
+
+    def matrices(self, values: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(genes, donors, tissues), and the genes that are mostly one value in some tissue."""
+        x = np.full((len(values), *self._shape), np.nan)
+        any_tied = np.zeros(len(values), bool)
+        for j, t in self._tissues.items():
+            y = values.take(t.samples, axis=1)
+            tied = mostly_tied(y)
+            if self.scale == "log2":
+                y = np.log2(y + 1)
+            elif self.scale == "log-cpm":
+                y = np.log2((y + 0.5) / (totals[t.samples] + 1) * 1e6)
+            y = _average(y, t.starts)
+            if t.covariates is not None:
+                adjusted = ~tied | self._adjust_tied
+                y[adjusted] = remove_covariates(y[adjusted], t.covariates, t.basis)
+            x[:, t.donors, j] = rank_normal(y) if self._ranked else y
+            any_tied |= tied
+        return x, any_tied
+
+    def shared_donors(self) -> np.ndarray:
+        """Of each pair of tissues, for a gene that has every value."""
+        seen = np.zeros(self._shape)
+        for j, t in self._tissues.items():
+            seen[t.donors, j] = 1
+        return seen.T @ seen
+
+    def inflation(self) -> np.ndarray | None:
+        """By how much shared covariates raise each pair's null variance; None if nowhere."""
+        factors = np.ones((self._shape[1],) * 2)
+        adjusted = [(j, t) for j, t in self._tissues.items() if t.basis.size]
+        for (i, a), (j, b) in itertools.combinations(adjusted, 2):
+            _, in_a, in_b = np.intersect1d(a.donors, b.donors, True, return_indices=True)
+            if len(in_a) > 2:
+                factors[i, j] = factors[j, i] = variance_inflation(a.basis[in_a], b.basis[in_b])
+        material = factors > _NEGLIGIBLE_INFLATION
+        return np.where(material, factors, 1) if material.any() else None

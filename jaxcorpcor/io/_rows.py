@@ -1,0 +1,232 @@
+"""A genes x samples matrix in delimited text, a block of rows at a time.
+
+The formats differ in their opening lines alone, which each describes as a :class:`Header`.
+"""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._extras import needs_extra
+from ._text import MISSING, PathLike
+
+MAX_GENES = 1_000_000
+MAX_SAMPLES = 200_000
+MAX_LINE = 2**24
+NEGATIVE = "is negative. For values that are already logged or normalised use --transform none."
+INFINITE = "is infinite. Write NA if it is missing."
+_BLOCK_VALUES = 2**17
+_NULLS = sorted({spelling for t in MISSING for spelling in (t, t.lower(), t.upper())})
+
+
+class Header(NamedTuple):
+    """What the opening lines say. Columns count from 0, and the ``leading`` ones are labels."""
+
+    samples: list[str]
+    delimiter: str
+    leading: int
+    id: int
+    symbol: int | None
+    genes: int | None = None  # as declared
+    missing: float | None = None  # a number that stands for a missing value
+    normalized: bool = False  # one tissue's final values, by donor
+
+
+class Row(NamedTuple):
+    """One gene, with its values still as text, separated by tabs."""
+
+    line: int
+    gene: str
+    symbol: str
+    text: str
+
+
+class Piece(NamedTuple):
+    """Values from ``column`` on. A piece at column 0 starts new rows, and names them."""
+
+    column: int
+    labels: list[tuple[str, str]]
+    values: np.ndarray
+
+
+def _label(field: str) -> str:
+    raw = field.strip().strip('"').strip().encode("utf-8", "surrogateescape")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def delimiter_of(line: str) -> str:
+    """A tab if the line has one, else the commoner of comma and semicolon, else a space."""
+    if "\t" in line.strip("\t\n"):
+        return "\t"
+    found = max(",;|", key=line.count)
+    return found if found in line else " "
+
+
+def fields_of(line: str, delimiter: str) -> list[str]:
+    """The labels in a line, without empty ones at its end."""
+    line = line.rstrip(f"{delimiter} \t\n")
+    # Tabs need no quoting, and a stray quote must not swallow them.
+    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, quoting=quoting), [])
+    except csv.Error:
+        fields = line.split(delimiter)
+    return [_label(field) for field in fields]
+
+
+class Lines:
+    """The lines of an open file that are not blank, with their numbers."""
+
+    def __init__(self, path: PathLike, file: io.TextIOBase) -> None:
+        self.path, self.number = path, 0
+        self._file, self._count = file, 0
+        self._ahead: deque[tuple[int, str]] = deque()
+
+    def error(self, problem: str, line: int | None = None) -> ValueError:
+        """An error at a line, by default the last one taken."""
+        return ValueError(f"{self.path}, line {line or self.number}: {problem}")
+
+    def _read(self) -> tuple[int, str]:
+        while True:
+            line = self._file.readline(MAX_LINE + 1)
+            self._count += 1
+            if len(line) > MAX_LINE:
+                raise self.error(f"longer than the limit of {MAX_LINE >> 20} MiB.", self._count)
+            if not line or line.lstrip(" \t\n,;\x1a\ufeff"):
+                return self._count, line.lstrip("\ufeff")
+
+    def peek(self, count: int) -> list[str]:
+        """Up to ``count`` coming lines."""
+        while len(self._ahead) < count and (not self._ahead or self._ahead[-1][1]):
+            self._ahead.append(self._read())
+        return [line for _, line in itertools.islice(self._ahead, count) if line]
+
+    def take(self) -> str:
+        """The next line, or "" at the end."""
+        self.number, line = self._ahead.popleft() if self._ahead else self._read()
+        return line
+
+
+class TextMatrix:
+    """The rows that follow a header. Iterating checks their shape, and :meth:`values` parses."""
+
+    def __init__(self, lines: Lines, header: Header) -> None:
+        if not 0 < len(header.samples) <= MAX_SAMPLES:
+            raise lines.error(
+                f"the header names {len(header.samples)} samples, outside the limits of 1 to "
+                f"{MAX_SAMPLES}. Rows are genes, and columns are samples."
+            )
+        self._lines, self._header = lines, header
+        self.samples, self.normalized = header.samples, header.normalized
+        self.has_symbols = header.symbol is not None
+        d = re.escape(header.delimiter)
+        quoted = "" if header.delimiter == "\t" else '"(?:[^"]|"")*"|'
+        self._labels = re.compile(f"({quoted}[^{d}]*){d}" * header.leading)
+
+    def _row(self, line: str) -> Row:
+        h, labels = self._header, self._labels.match(line)
+        text = line[labels.end() : len(line) - line.endswith("\n")] if labels else ""
+        if h.delimiter != "\t":
+            text = text.replace(h.delimiter, "\t")
+        if h.delimiter == ";":  # which is chosen where the comma is the decimal mark
+            text = text.replace(",", ".")
+        extra = text.count("\t") + 1 - len(h.samples)
+        unfinished = not line.endswith("\n")
+        if labels and extra > 0 and text.endswith("\t" * extra):
+            text = text[:-extra]
+        elif extra or not labels:
+            width = h.leading + len(h.samples)
+            found = width + extra if labels else line.count(h.delimiter) + 1
+            advice = " The last line is half written: download the file again." * unfinished
+            raise self._lines.error(f"{found} fields where the header has {width}.{advice}")
+        elif unfinished and line.endswith(h.delimiter):
+            raise self._lines.error(
+                "the last line seems half written. If it is whole, end it with a line break."
+            )
+        symbol = "" if h.symbol is None else _label(labels[1 + h.symbol])
+        return Row(self._lines.number, _label(labels[1 + h.id]), symbol, text)
+
+    def __iter__(self) -> Iterator[Row]:
+        count, whole, declared = 0, True, self._header.genes
+        while line := self._lines.take():
+            count, whole = count + 1, line.endswith("\n")
+            if count > (declared or MAX_GENES):
+                source = "the counts say" if declared else "the limit is"
+                raise self._lines.error(f"{source} {count - 1} genes but there are more.")
+            yield self._row(line)
+        if not count:
+            raise self._lines.error("there is a header but no gene.")
+        if declared and count < declared:
+            doubt = f"the counts say {declared} genes but the file ends at {count}"
+            if not whole:
+                raise self._lines.error(f"{doubt}, unfinished. Download it again.")
+            warnings.warn(f"{self._lines.path}: {doubt}. Those genes are read.", stacklevel=2)
+        elif not declared and not whole:
+            warnings.warn(
+                f"{self._lines.path} does not end with a line break. If it was cut short, its "
+                "last value may have lost digits.",
+                stacklevel=2,
+            )
+
+    def blocks(self) -> Iterator[list[Row]]:
+        """The rows in groups that are quick to parse and small to hold."""
+        rows = iter(self)
+        while block := list(itertools.islice(rows, max(_BLOCK_VALUES // len(self.samples), 1))):
+            yield block
+
+    def pieces(self, negative: bool) -> Iterator[Piece]:
+        """All values, in order."""
+        for rows in self.blocks():
+            yield Piece(0, [(row.gene, row.symbol) for row in rows], self.values(rows, negative))
+
+    def values(self, rows: list[Row], negative: bool = True) -> np.ndarray:
+        """The numbers of some rows, as (rows, samples). ``negative`` allows values below 0."""
+        with needs_extra("genes"):
+            import pyarrow as pa
+            from pyarrow import csv
+
+        # As one long column: Arrow's cost per column would dwarf the parsing of so wide a table.
+        text = "\t".join([*(row.text for row in rows), ""]).encode("utf-8", "replace")
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(text.replace(b"\t", b"\n")),
+                csv.ReadOptions(column_names=["value"], use_threads=False),
+                csv.ParseOptions(delimiter="\t", ignore_empty_lines=False),
+                csv.ConvertOptions(column_types={"value": pa.float64()}, null_values=_NULLS),
+            )
+            values = table["value"].to_numpy().reshape(len(rows), len(self.samples))
+        except ValueError:
+            values = np.array([self._values_slowly(row) for row in rows])
+        if self._header.missing is not None and (gaps := values == self._header.missing).any():
+            values = np.where(gaps, np.nan, values)
+        self._refuse(rows, np.isinf(values), INFINITE)
+        if not negative:
+            self._refuse(rows, values < 0, NEGATIVE)
+        return values
+
+    def _values_slowly(self, row: Row) -> list[float]:
+        values = []
+        for sample, field in zip(self.samples, row.text.split("\t"), strict=True):
+            cell = _label(field)
+            try:
+                values.append(np.nan if cell in _NULLS else float(cell.replace("_", "?")))
+            except ValueError:
+                problem = f"{cell[:40]!r} in sample {sample} is not a number. Write NA if missing."
+                raise self._lines.error(problem, row.line) from None
+        return values
+
+    def _refuse(self, rows: list[Row], bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
+            message = f"the value of sample {self.samples[j]} {problem}"
+            raise self._lines.error(message, rows[i].line)

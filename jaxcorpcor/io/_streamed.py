@@ -1,0 +1,79 @@
+"""One text file as a source of genes. It is read anew for each use, and needs no scratch space."""
+
+import hashlib
+import heapq
+import itertools
+from array import array
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from .._host import read_ahead
+from .._pooled.learn import sample_priority
+from ._formats import open_expression
+from ._rows import Row, TextMatrix
+from ._text import PathLike
+
+
+class Streamed:
+    """Creating it checks the file, and keeps the rows of the ``sample`` that a pool needs."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        negative: bool,
+        totals: bool,
+        sample: int,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._path, self._negative = path, negative
+        self.labels: list[tuple[str, str]] = []
+        self._checksums = array("q")
+        kept: list[tuple[float, int, Row]] = []
+        digest, read = hashlib.sha256(), 0
+        with open_expression(path) as (matrix, position):
+            assert isinstance(matrix, TextMatrix)
+            self._parse = matrix.values
+            self.totals = np.zeros(len(matrix.samples))
+            for rows, reached in read_ahead((rows, position()) for rows in matrix.blocks()):
+                text = "\t".join(["", *(row.text for row in rows)]).encode("utf-8", "replace")
+                digest.update(text)
+                # Parsing is half the cost of reading, so plain digits are trusted until used.
+                odd = text.translate(None, b"0123456789.eE+NA\t")
+                if totals or odd.strip(b"-") or (odd and not negative and b"\t-" in text):
+                    self.totals += np.nansum(matrix.values(rows, negative), axis=0)
+                for index, row in enumerate(rows, len(self.labels)):
+                    self.labels.append((row.gene, row.symbol))
+                    self._checksums.append(hash(row))
+                    push = heapq.heappush if len(kept) < sample else heapq.heappushpop
+                    push(kept, (-sample_priority(index), index, row))
+                advance(reached - read)
+                read = reached
+        self._sample = [row for _, _, row in sorted(kept, key=lambda entry: entry[1])]
+        self.digest = digest.hexdigest()
+        self.genes_per_sample = len(self.labels)
+
+    def sample(self) -> np.ndarray:
+        """The values of the sample."""
+        return self._parse(self._sample, self._negative)
+
+    def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """The values of each group of genes. Their indices must rise throughout."""
+        for rows in read_ahead(self._rows(groups)):
+            yield self._parse(rows, self._negative)
+
+    def _rows(self, groups: Iterable[np.ndarray]) -> Iterator[list[Row]]:
+        with open_expression(self._path) as (matrix, _):
+            rows, at = iter(matrix if isinstance(matrix, TextMatrix) else ()), 0
+            for group in groups:
+                found = []
+                for index in group:
+                    row, at = next(itertools.islice(rows, index - at, None), None), index + 1
+                    if row is None or hash(row) != self._checksums[index]:
+                        raise ValueError(f"{self._path} changed while it was being read.")
+                    found.append(row)
+                yield found
+
+    def close(self) -> None:
+        """Nothing is held open between uses."""
