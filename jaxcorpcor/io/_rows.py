@@ -3,6 +3,7 @@
 The formats differ in their opening lines alone, which each describes as a :class:`Header`.
 """
 
+import contextlib
 import csv
 import io
 import itertools
@@ -84,6 +85,25 @@ def fields_of(line: str, delimiter: str) -> list[str]:
     return [_label(field) for field in fields]
 
 
+def _parse(text: str) -> np.ndarray:
+    """Cells that each end in a tab. Arrow casts them twice as fast as it reads them as CSV."""
+    with needs_extra("genes"):
+        import pyarrow as pa
+        from pyarrow import compute
+
+    raw = text.encode("utf-8", "replace")
+    tabs = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\t"))
+    offsets = np.append(0, tabs - np.arange(len(tabs)))
+    buffers = map(pa.py_buffer, (offsets, raw.translate(None, b"\t")))
+    cells = pa.LargeStringArray.from_buffers(len(tabs), *buffers)
+    if b"N" not in raw and b'"' not in raw:
+        with contextlib.suppress(ValueError):
+            return cells.cast(pa.float64()).to_numpy()
+    cells = compute.ascii_trim(cells, ' "')
+    cells = compute.if_else(compute.is_in(cells, pa.array(_NULLS, cells.type)), None, cells)
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
 class Lines:
     """The lines of an open file that are not blank, with their numbers."""
 
@@ -129,6 +149,7 @@ class TextMatrix:
         self._lines, self._header = lines, header
         self.samples, self.normalized = header.samples, header.normalized
         self.has_symbols = header.symbol is not None
+        self._block = max(_BLOCK_VALUES // len(self.samples), 1)
         d = re.escape(header.delimiter)
         quoted = "" if header.delimiter == "\t" else '"(?:[^"]|"")*"|'
         self._labels = re.compile(f"({quoted}[^{d}]*){d}" * header.leading)
@@ -181,7 +202,7 @@ class TextMatrix:
     def blocks(self) -> Iterator[list[Row]]:
         """The rows in groups that are quick to parse and small to hold."""
         rows = iter(self)
-        while block := list(itertools.islice(rows, max(_BLOCK_VALUES // len(self.samples), 1))):
+        while block := list(itertools.islice(rows, self._block)):
             yield block
 
     def pieces(self, negative: bool) -> Iterator[Piece]:
@@ -191,24 +212,16 @@ class TextMatrix:
 
     def values(self, rows: list[Row], negative: bool = True) -> np.ndarray:
         """The numbers of some rows, as (rows, samples). ``negative`` allows values below 0."""
-        with needs_extra("genes"):
-            import pyarrow as pa
-            from pyarrow import csv
-
-        # As one long column: Arrow's cost per column would dwarf the parsing of so wide a table.
-        text = "\t".join([*(row.text for row in rows), ""]).encode("utf-8", "replace")
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(text.replace(b"\t", b"\n")),
-                csv.ReadOptions(column_names=["value"], use_threads=False),
-                csv.ParseOptions(delimiter="\t", ignore_empty_lines=False),
-                csv.ConvertOptions(column_types={"value": pa.float64()}, null_values=_NULLS),
-            )
-            values = table["value"].to_numpy().reshape(len(rows), len(self.samples))
-        except ValueError:
-            values = np.array([self._values_slowly(row) for row in rows])
-        if self._header.missing is not None and (gaps := values == self._header.missing).any():
-            values = np.where(gaps, np.nan, values)
+        values = np.empty((len(rows), len(self.samples)))
+        for start in range(0, len(rows), self._block):
+            some = rows[start : start + self._block]
+            try:
+                numbers = _parse("\t".join([*(row.text for row in some), ""]))
+            except ValueError:
+                numbers = np.array([self._values_slowly(row) for row in some])
+            values[start : start + len(some)] = numbers.reshape(len(some), -1)
+        if self._header.missing is not None:
+            values[values == self._header.missing] = np.nan
         self._refuse(rows, np.isinf(values), INFINITE)
         if not negative:
             self._refuse(rows, values < 0, NEGATIVE)
