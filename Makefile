@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test sweeps lint notebooks benchmark
 
 demo: .venv/core
 	$(BIN)/jaxcorpcor demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	$(BIN)/pytest -n 2 --dist loadfile -q --ignore tests/sweeps
+
+# Every contract and property, over the table of all public functions.
+sweeps: .venv/dev
+	$(BIN)/pytest -n 2 -q tests/sweeps
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -137,9 +137,14 @@ def held_out_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> No
     everything = np.concatenate([xs, others])
     results["pooled, barely expressed genes included"] = score(estimators["pooled"], everything)
     reference = results["CorShrink"][0]
+
+    def shown(gain: float) -> str:
+        return (
+            f"{gain:.2f}" if gain > -100 else "nearly singular" if gain > -np.inf else "indefinite"
+        )
+
     rows = (
-        [name, f"{e:.4f}", f"{e / reference:.3f}", f"{g:.2f}" if g > -np.inf else "indefinite"]
-        for name, (e, g) in results.items()
+        [name, f"{e:.4f}", f"{e / reference:.3f}", shown(g)] for name, (e, g) in results.items()
     )
     print_table(["Held out", "Root mean squared error", "Of CorShrink's", "Gain"], rows)
 

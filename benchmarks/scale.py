@@ -5,7 +5,6 @@ Needs Linux and about 5 GB of temporary disk.
 
 import argparse
 import functools
-import gzip
 import json
 import tempfile
 import threading
@@ -117,35 +116,6 @@ def varied_genes() -> str:
     )
 
 
-def gct_file(count: int) -> str:
-    from jaxcorpcor.cli import main
-
-    mask = np.asarray(jc.simulate.gtex_mask(jax.random.key(0))).copy()
-    surplus = int(mask.sum()) - 8555
-    mask.flat[np.flatnonzero(mask == (surplus > 0))[: abs(surplus)]] = surplus < 0
-    samples = [f"GTEX-{donor:03}-{tissue:02}" for donor, tissue in np.argwhere(mask)]
-    with tempfile.TemporaryDirectory() as folder:
-        gct, attributes = Path(folder, "x.gct.gz"), Path(folder, "a.txt")
-        attributes.write_text("SAMPID\tSMTSD\n" + "".join(f"{s}\tT{s[-2:]}\n" for s in samples))
-        with gzip.open(gct, "wt", compresslevel=1) as file:
-            print(
-                f"#1.2\n{count}\t{len(samples)}\nName\tDescription", *samples, sep="\t", file=file
-            )
-            for start in range(0, count, 100):
-                x = np.asarray(jc.simulate.gtex_genes(jax.random.key(start), 100, mask=mask).x)
-                for i, row in enumerate(2 ** x[:, mask], start):
-                    file.write(f"G{i}\tS{i}" + "\t%.4g" * len(row) % tuple(row) + "\n")
-        # The time inside `batched` would include the reading that overlaps it, so the
-        # estimation is timed apart, from memory, with its compilation.
-        arguments = ["genes", str(gct), "--samples", str(attributes), "-o", f"{folder}/out.zarr"]
-        whole = seconds(lambda: main(arguments))
-    peak = peak_gb()
-    x = np.asarray(jc.simulate.gtex_genes(jax.random.key(0), count, mask=mask).x)
-    jax.clear_caches()
-    alone = seconds(lambda: jc.batched(lambda gene: jc.corshrink_data(gene).cor, x))
-    return f"{whole:.1f} s, {whole / alone:.2f} times the estimation alone; {peak:.2f} GB"
-
-
 PEARSON = pairwise("pearson")
 JOBS: dict[str, tuple[str, Callable[[], str]]] = {
     "memmap": ("CorShrink of 20,000 genes from a memory map", memory_map),
@@ -164,8 +134,6 @@ JOBS: dict[str, tuple[str, Callable[[], str]]] = {
         "2,000 null, strong, heavy-tailed, mostly zero and barely overlapping genes",
         varied_genes,
     ),
-    "gct-500": ("`genes`, 500 x 8,555 from gzip", lambda: gct_file(500)),
-    "gct-5000": ("`genes`, 5,000 x 8,555 from gzip", lambda: gct_file(5000)),
 }
 
 
