@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test sweeps lint notebooks benchmark
+.PHONY: demo test sweeps test-oldest lint notebooks benchmark
 
 demo: .venv/core
 	$(BIN)/jaxcorpcor demo
@@ -12,6 +12,10 @@ test: .venv/dev
 # Every contract and property, over the table of all public functions.
 sweeps: .venv/dev
 	$(BIN)/pytest -n 2 -q tests/sweeps
+
+# Both of the above with every dependency at its lower bound.
+test-oldest: .venv/oldest/ready
+	.venv/oldest/bin/pytest -n 2 --dist loadfile -q
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,4 +36,10 @@ benchmark: .venv/dev
 
 .venv/dev: .venv/core
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv/oldest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv/oldest
+	.venv/oldest/bin/pip install --quiet --editable '.[test]' \
+	  $$(grep -v '^requires' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/')
 	touch $@

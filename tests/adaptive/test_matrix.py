@@ -65,7 +65,8 @@ def test_uninformative_pairs_get_the_prior_mean_and_affect_no_other():
     x[:, 0], x[:, 1], x[2:, 2] = np.nan, 0.7, np.nan
     result = jc.corshrink_data(x)
     assert_close(result.cor_before_pd[3:, 3:], jc.corshrink_data(X[:, 3:]).cor_before_pd, 1e-8)
-    assert np.ptp(np.asarray(result.cor_before_pd)[:3, 3:]) < 1e-12
+    assert np.ptp(np.asarray(result.cor_before_pd)[[0, 2], 3:]) < 1e-12
+    assert not result.cor_before_pd[1, 2:].any()  # which is constant, and so uncorrelated
     for gene in (np.nan * X, 0 * X):
         nothing = jc.corshrink_data(gene)
         assert nothing.converged
