@@ -17,7 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ._compiled import isolated
 from ._control import map_blocks
 from ._host import aligned_empty, cores, single_threaded_blas, thread_pool
-from ._inputs import check_count, is_traced, to_array, warn_if_narrowed
+from ._inputs import check_count, is_traced, to_array
+from ._narrowing import warn_if_falsely_tied, warn_if_narrowed
 from ._progress import ProgressBar
 
 T = TypeVar("T")
@@ -39,6 +40,7 @@ class _Plan(NamedTuple):
     io_bytes: int
     largest_bytes: int
     batches_lapack: bool
+    ranks: bool
     closes_over_tracers: bool
 
 
@@ -57,14 +59,16 @@ def _nbytes(shaped: Any) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _survey(jaxpr: Jaxpr) -> tuple[int, bool]:
-    """The bytes of the largest intermediate, and whether any LAPACK call is batched."""
+def _survey(jaxpr: Jaxpr) -> tuple[int, bool, bool]:
+    """The fields of the plan that its equations show."""
     equations = list(_equations(jaxpr))
     sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
-    return max(sizes, default=0), any(
+    batches_lapack = any(
         e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
         for e in equations
     )
+    ranks = any(e.params.get("name") == "order_columns" for e in equations)
+    return max(sizes, default=0), batches_lapack, ranks
 
 
 def _plan(fn: Callable[..., Any], item: Any, shared: tuple = ()) -> _Plan:
@@ -121,13 +125,15 @@ def _program(fn: Callable[..., Any], devices: tuple, wide: bool, small: bool) ->
     return jax.jit(sharded), NamedSharding(mesh, split)
 
 
-def _chunk_of(x: Any, start: int, count: int, size: int) -> Any:
+def _chunk_of(x: Any, start: int, count: int, size: int, ranks: bool) -> Any:
     """Rows of ``x`` in the dtype that JAX will use, filled up with copies of the last."""
     if isinstance(x, Array):
         return jnp.take(x, start + jnp.arange(size), axis=0, mode="clip")
     part = _converted(x[start : start + count])
     if part.ndim > 2:
         warn_if_narrowed("xs", part, axis=1)
+    if ranks:
+        warn_if_falsely_tied("xs", part, axis=1)
     chunk = aligned_empty((size, *part.shape[1:]), jax.dtypes.canonicalize_dtype(part.dtype))
     with np.errstate(over="ignore"):
         chunk[: len(part)], chunk[len(part) :] = part, part[-1:]
@@ -193,7 +199,7 @@ def _run(
         counts = np.clip(count - each * np.arange(len(devices)), 0, each).astype(np.int32)
         # A context manager's setting does not reach other threads by itself.
         with jax.enable_x64(double):
-            chunk = jax.tree.map(lambda x: _chunk_of(x, start, count, size), xs)
+            chunk = jax.tree.map(lambda x: _chunk_of(x, start, count, size, plan.ranks), xs)
             arguments = jax.device_put((chunk, counts), placement)
             with launch:
                 done = program(*arguments, shared)
@@ -225,7 +231,8 @@ def as_batch(xs: Any) -> Any:
     def leaf(x: Any) -> Any:
         if isinstance(x, list):
             return to_array("xs", [to_array("xs", item) for item in x])
-        return x if hasattr(x, "shape") and not hasattr(x, "iloc") else to_array("xs", x)
+        table = hasattr(x, "iloc") or hasattr(x, "schema")
+        return x if hasattr(x, "shape") and not table else to_array("xs", x)
 
     xs = jax.tree.map(leaf, xs, is_leaf=lambda x: isinstance(x, list))
     shapes = [x.shape for x in jax.tree.leaves(xs)]

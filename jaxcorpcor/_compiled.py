@@ -8,6 +8,7 @@ NaN under a JAX transformation, where nothing can be raised.
 
 import functools
 import inspect
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -18,15 +19,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._arguments import bind, check_key, warn_if_misaligned
 from ._host import staged
-from ._inputs import check_matrix, default_float, float_type, is_traced, to_array, warn_if_narrowed
-from ._numerics import symmetrize
+from ._inputs import check_matrix, default_float, float_type, is_traced, to_array
+from ._narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
+from ._numerics import symmetrize, variable_sizes
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 Sample: TypeAlias = Annotated[Any, "sample"]
 """Array-like observations. They set the dtype, and are checked for visible narrowing."""
+Ranked: TypeAlias = Annotated[Any, "ranked"]
+"""Observations of which only the order matters."""
 Data: TypeAlias = Annotated[Any, "data"]
 """Any other array-like that sets the dtype."""
 Number: TypeAlias = Annotated[Any, "number"]
@@ -39,6 +44,10 @@ _ASYMMETRY = 1e-3
 _requirements: ContextVar[OrderedDict[str, Array] | None] = ContextVar("requirements", default=None)
 
 
+class _Caution(str):
+    """The message of a requirement whose failure leaves the result as it is."""
+
+
 def require(condition: Array, message: str) -> None:
     """State that ``condition`` must be true everywhere.
 
@@ -47,6 +56,11 @@ def require(condition: Array, message: str) -> None:
     requirements = _requirements.get()
     assert requirements is not None, "require() belongs inside a compiled function"
     requirements[message] = jnp.all(condition) & requirements.get(message, True)
+
+
+def caution(condition: Array, message: str) -> None:
+    """Warn if ``condition`` is true anywhere. Under a transformation nothing can be said."""
+    require(~condition, _Caution(message))
 
 
 def require_finite(name: str, value: Array) -> None:
@@ -64,8 +78,9 @@ def require_no_infinity(name: str, value: Array) -> None:
 
 def is_symmetric(m: Array) -> Array:
     """Whether a square matrix is symmetric but for rounding, its missing entries included."""
-    size = jnp.max(jnp.where(jnp.isfinite(m), jnp.abs(m), 0))
-    return jnp.all(~(jnp.abs(m - m.T) > _ASYMMETRY * size) & (jnp.isnan(m) == jnp.isnan(m.T)))
+    root = jnp.sqrt(variable_sizes(m))
+    apart = jnp.abs(m - m.T) > _ASYMMETRY * root[:, None] * root[None, :]
+    return jnp.all(~apart & (jnp.isnan(m) == jnp.isnan(m.T)))
 
 
 def require_symmetric(name: str, m: Array) -> Array:
@@ -87,7 +102,18 @@ def _within(requirements: Any, fn: Callable[..., T], *args: Any, **kwargs: Any) 
 
 def isolated(fn: Callable[..., T]) -> Callable[..., T]:
     """Let ``fn`` call public functions inside a loop or ``vmap``; bad values give NaN there."""
-    return lambda *args, **kwargs: _within(None, fn, *args, **kwargs)
+
+    def call(*args: Any, **kwargs: Any) -> T:
+        try:
+            return _within(None, fn, *args, **kwargs)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                "The function that you passed (the statistic or estimator) is compiled, so it "
+                "cannot use NumPy, SciPy, pandas or a Python branch on its data. Write it with "
+                "jax.numpy and jaxcorpcor."
+            ) from error
+
+    return call
 
 
 def _spoil(ok: Array, leaf: Array) -> Array:
@@ -101,7 +127,7 @@ def _spoil(ok: Array, leaf: Array) -> Array:
 
 def _role(annotation: Any) -> str | None:
     for candidate in (annotation, *get_args(annotation)):
-        if candidate in (Sample, Data, Number):
+        if candidate in (Sample, Ranked, Data, Number):
             return str(candidate.__metadata__[0])
     return None
 
@@ -118,6 +144,36 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
     return value is None
 
 
+def _converted(name: str, value: Any, role: str, arguments: dict[str, Any]) -> Any:
+    """An array-like as an array, with a warning if narrowing it would show."""
+    array = to_array(name, value)
+    method = arguments.get("method")
+    by_rank = role == "sample" and isinstance(method, str) and method.startswith(("s", "k"))
+    if by_rank and isinstance(arguments.get("min_eigenvalue"), str):  # that needs the values too
+        warn_if_falsely_tied(name, array)
+    elif by_rank or role == "ranked":
+        return keeping_order(array)
+    if role == "sample":
+        warn_if_narrowed(name, array)
+    elif role == "data":
+        warn_if_out_of_range(name, array)
+    return array
+
+
+class _Shown(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
+    """For ``help``, with ArrayLike in place of a role."""
+    if not _role(parameter.annotation):
+        return parameter
+    others = {str: " | str", type(None): " | None"}
+    words = [text for kind, text in others.items() if kind in get_args(parameter.annotation)]
+    return parameter.replace(annotation=_Shown("".join(["ArrayLike", *words])))
+
+
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
@@ -130,7 +186,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
 
     def body(traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> T:
-        data = [v for k, v in traced.items() if roles[k] in ("sample", "data")]
+        data = [v for k, v in traced.items() if roles[k] in ("sample", "ranked", "data")]
         data += [v for v in jax.tree.leaves(traced.get("self")) if v.dtype.kind == "f"]
         dtype = np.result_type(*(float_type(v.dtype) for v in data)) if data else default_float()
         arguments = {k: jnp.asarray(v, dtype) if roles[k] else v for k, v in traced.items()}
@@ -143,7 +199,8 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         if not requirements:
             return result, None, None
         met = jnp.stack(list(requirements.values()))
-        result = jax.tree.map(functools.partial(_spoil, met.all()), result)
+        cautions = np.array([isinstance(message, _Caution) for message in requirements])
+        result = jax.tree.map(functools.partial(_spoil, jnp.all(met | cautions)), result)
         # The messages leave the compiled function as the keys of a pytree with no leaves.
         return result, met, OrderedDict.fromkeys(requirements)
 
@@ -152,26 +209,28 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        try:
-            bound = signature.bind(*args, **kwargs)
-        except TypeError as error:
-            raise TypeError(f"{fn.__name__}(): {error}. Options are keyword-only.") from None
-        bound.apply_defaults()
+        arguments = bind(fn.__name__, signature, args, kwargs)
+        if "key" in arguments:
+            check_key(arguments["key"])
+        warn_if_misaligned(arguments, axis=-1 if fn.__name__ == "cosine_similarity" else 0)
         traced, static = {}, []
-        for name, value in bound.arguments.items():
-            if _is_static(name, value, signature.parameters[name], roles[name]):
+        for name, value in arguments.items():
+            role = roles[name]
+            if _is_static(name, value, signature.parameters[name], role):
                 static.append((name, value))
-                continue
-            traced[name] = to_array(name, value) if roles[name] else value
-            if roles[name] == "sample":
-                warn_if_narrowed(name, traced[name])
+            else:
+                traced[name] = _converted(name, value, role, arguments) if role else value
         if _requirements.get() is not None:
             return body(traced, tuple(static))
         result, met, messages = jitted({k: staged(v) for k, v in traced.items()}, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
-                if not ok:
+                if not ok and isinstance(message, _Caution):
+                    warnings.warn(message, stacklevel=2)
+                elif not ok:
                     raise ValueError(message)
         return result
 
+    readable = [_readable(parameter) for parameter in signature.parameters.values()]
+    call.__signature__ = signature.replace(parameters=readable)  # type: ignore[attr-defined]
     return call

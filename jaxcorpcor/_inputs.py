@@ -1,6 +1,6 @@
 """Array-likes in, floating-point arrays out; checks of shapes and options."""
 
-import warnings
+import dataclasses
 from collections.abc import Collection
 from typing import Any
 
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Data narrowed to float32 should keep three digits of each column's range.
-_VISIBLE_ROUNDING = 1e-3
+_MAX_DENSIFIED = 2**28
 
 
 def is_traced(tree: Any) -> bool:
@@ -32,6 +31,7 @@ def float_type(dtype: Any) -> np.dtype:
 
 def to_array(name: str, value: Any) -> Any:
     """A JAX array as it is; anything else as a NumPy float array with NaN for missing."""
+    _refuse_results(name, value)
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if isinstance(value, Array):
@@ -39,6 +39,12 @@ def to_array(name: str, value: Any) -> Any:
         return value
     if hasattr(value, "iloc"):
         return _from_pandas(name, value)
+    if hasattr(value, "schema") and hasattr(value, "shape"):
+        return _from_columns(name, value)
+    if hasattr(value, "todense"):
+        if np.prod(value.shape, dtype=float) > _MAX_DENSIFIED:
+            raise TypeError(f"{name} is sparse and large. If it fits in memory, densify it first.")
+        return to_array(name, np.asarray(value.todense()))
     try:
         array = np.ma.asarray(value) if isinstance(value, list | tuple) else np.asanyarray(value)
     except ValueError as error:
@@ -56,8 +62,23 @@ def to_array(name: str, value: Any) -> Any:
     return np.asarray(np.ma.filled(array, np.nan))
 
 
+def _refuse_results(name: str, value: Any) -> None:
+    first = value[0] if type(value) in (list, tuple) and value else value
+    kind = type(first)
+    if kind.__module__.startswith("jaxcorpcor"):
+        if dataclasses.is_dataclass(first) or not hasattr(first, "_fields"):
+            example = ".cor()" if callable(getattr(first, "cor", None)) else ".cor"
+        else:
+            example = f".{first._fields[0]}"
+        raise TypeError(
+            f"{name} holds a whole result ({kind.__name__}), not an array. Pass one of its "
+            f"fields, such as {example}."
+        )
+
+
 def _check_real(name: str, dtype: Any) -> None:
-    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+    if not real or getattr(dtype, "kind", "") == "m":
         found = "text" if getattr(dtype, "kind", "") in ("U", "S", "T") else f"{dtype} values"
         raise TypeError(f"{name} holds {found}. Pass real numbers, with NaN for missing values.")
 
@@ -65,7 +86,9 @@ def _check_real(name: str, dtype: Any) -> None:
 def _from_object(name: str, cell: Any) -> float:
     if cell is None or type(cell).__name__ == "NAType":
         return np.nan
-    if isinstance(cell, str | bytes) or not hasattr(cell, "__float__"):
+    if isinstance(cell, str | bytes | np.datetime64 | np.timedelta64) or not hasattr(
+        cell, "__float__"
+    ):
         found = f"text ({cell!r})" if isinstance(cell, str | bytes) else f"a {type(cell).__name__}"
         raise TypeError(f"{name} holds {found}. Pass real numbers, with NaN for missing values.")
     return float(cell)
@@ -82,29 +105,16 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
             to_array(where, column.to_numpy(dtype=object))
     if any(dtype.kind not in "fiub" for dtype in dtypes.values()):
         return to_array(name, table.to_numpy(dtype=object))
-    narrow = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes.values())
+    # A sparse dtype has the size of its subtype.
+    narrow = all(d.kind == "f" and getattr(d, "subtype", d).itemsize <= 4 for d in dtypes.values())
     return table.to_numpy(dtype=np.float32 if narrow else np.float64, na_value=np.nan)
 
 
-def warn_if_narrowed(name: str, array: Any, *, axis: int = 0, stacklevel: int = 2) -> None:
-    """Warn when JAX is about to round float64 observations to float32 and it would show."""
-    if isinstance(array, Array) or array.dtype != np.float64 or default_float() == np.float64:
-        return
-    if array.ndim <= axis or array.size == 0:
-        return
-    low, high = np.fmin.reduce(array, axis=axis), np.fmax.reduce(array, axis=axis)
-    limits = np.finfo(np.float32)
-    with np.errstate(invalid="ignore", over="ignore"):
-        size, spread = np.maximum(np.abs(low), np.abs(high)), high - low
-        rounding = np.maximum(size * float(limits.eps), float(limits.tiny))
-        lost = (rounding > _VISIBLE_ROUNDING * spread) | (size > float(limits.max))
-    if np.any(lost & (spread > 0) & np.isfinite(size)):
-        warnings.warn(
-            f"{name} is float64 but JAX is set to float32, which cannot hold the spread of some "
-            "columns at their offset or scale. Centre and scale the columns first, or call "
-            "jax.config.update('jax_enable_x64', True).",
-            stacklevel=stacklevel + 1,
-        )
+def _from_columns(name: str, table: Any) -> np.ndarray:
+    """A polars or Arrow table. Converted whole, its dates would become numbers."""
+    names = getattr(table, "column_names", None) or table.columns
+    columns = [to_array(f"column {c!r} of {name}", np.asarray(table[c])) for c in names]
+    return np.stack(columns, axis=1) if columns else np.empty(table.shape)
 
 
 def check_dataset(name: str, x: Array, *, min_rows: int = 1) -> None:
@@ -113,7 +123,7 @@ def check_dataset(name: str, x: Array, *, min_rows: int = 1) -> None:
         advice = (
             "For many datasets use jax.vmap or jaxcorpcor.batched."
             if x.ndim > 2
-            else f"For a single variable pass {name}[:, None]."
+            else f"For a single variable pass {name}[:, None], or {name}.to_frame() of a Series."
         )
         raise ValueError(f"{name} must have shape (n, p) but has shape {x.shape}. {advice}")
     if x.shape[1] == 0:

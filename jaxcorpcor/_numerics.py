@@ -8,10 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_LONG_SUM = 4096
+_SUM_BLOCK = 512
+# A variance this far below the largest is taken for rounding, whatever the dtype.
+NEGLIGIBLE_VARIANCE = 1e-19
+
 
 def mm(a: Array, b: Array) -> Array:
-    """``a @ b`` at the highest precision, which GPUs do not use unless asked."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """``a @ b`` at the highest precision, which GPUs do not use unless asked.
+
+    A running float32 sum of a million terms keeps two digits, so long ones are taken in blocks.
+    """
+    highest, length = lax.Precision.HIGHEST, a.shape[-1]
+    if length <= _LONG_SUM or b.ndim > 2 or not a.dtype == b.dtype == np.float32:
+        return jnp.matmul(a, b, precision=highest)
+    # The partial products must be no larger than the operands.
+    size = max(_SUM_BLOCK, min(a.size, b.size) // length)
+    whole = length - length % size
+    left = a[..., :whole].reshape(*a.shape[:-1], whole // size, size)
+    right = b[:whole].reshape(whole // size, size, *b.shape[1:])
+    parts = lax.dot_general(left, right, (((a.ndim,), (1,)), ((a.ndim - 1,), (0,))), highest)
+    return jnp.sum(parts, axis=0) + jnp.matmul(a[..., whole:], b[whole:], precision=highest)
+
+
+def filled(length: int, value: Any, dtype: Any) -> Array:
+    """A constant vector. XLA would sum a long one while compiling, at a microsecond an element."""
+    vector = jnp.full(length, value, dtype)
+    return lax.optimization_barrier(vector) if length > _LONG_SUM else vector
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -79,6 +102,15 @@ def add_diagonal(m: Array, values: Any) -> Array:
 def rescale(m: Array, scale: Array) -> Array:
     """``diag(scale) @ m @ diag(scale)``; exactly symmetric if ``m`` is."""
     return m * (scale[:, None] * scale[None, :])
+
+
+def variable_sizes(m: Array) -> Array:
+    """Positive sizes with |m_ij| ≤ √(size_i · size_j): the diagonal, if m is a covariance."""
+    a = jnp.abs(lax.stop_gradient(jnp.where(jnp.isfinite(m), m, 0)))
+    a = jnp.maximum(a, a.T)
+    sizes = jnp.max(a * divide(a, jnp.maximum(jnp.diagonal(a)[None, :], a)), axis=1)
+    real = sizes > NEGLIGIBLE_VARIANCE * jnp.max(sizes)
+    return jnp.where(real, sizes, jnp.where(real.any(), jnp.max(sizes), 1))
 
 
 def symmetrize(m: Array) -> Array:

@@ -19,6 +19,7 @@ from jax import Array
 
 import jaxcorpcor as jc
 
+from ._arguments import bind
 from ._extras import needs_extra
 
 with needs_extra("labeled"):
@@ -130,6 +131,9 @@ class _LabeledResult:
     def __repr__(self) -> str:
         return f"labeled {self._result!r}"
 
+    def __dir__(self) -> list[str]:
+        return [name for name in dir(self._result) if not name.startswith("_")]
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -137,16 +141,22 @@ class _LabeledResult:
         if not inspect.ismethod(value):
             return self._labeler.result(value, name)
         variables = {k: v for k, v in self._labeler.axes.items() if k == "p"}
-        return lambda *args, **kwargs: _call(
-            value, args, kwargs, variables, self._labeler.as_xarray
-        )
+
+        @functools.wraps(value)
+        def method(*args: Any, **kwargs: Any) -> Any:
+            return _call(value, args, kwargs, variables, self._labeler.as_xarray)
+
+        return method
 
 
 def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
     axes = dict(axes)
     name = getattr(getattr(fn, "func", fn), "__name__", "")
     rules = _EXCEPTIONS.get(name, {})
-    bound = inspect.signature(fn).bind(*args, **kwargs)
+    signature = inspect.signature(fn)
+    if name in jc.__all__:
+        bind(name, signature, args, kwargs)  # for its messages
+    bound = signature.bind(*args, **kwargs)
     given = bound.arguments
     first = next(iter(given), None)
     # With two operands, only one that is a table rather than a vector gives its labels.
@@ -193,8 +203,23 @@ def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return _call(fn, args, kwargs, {}, False)
 
 
+def _labeled(fn: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(fn)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return apply(fn, *args, **kwargs)
+
+    call.__module__ = __name__  # where pickle will look for it
+    return call
+
+
+_FUNCTIONS = {n: _labeled(getattr(jc, n)) for n in jc.__all__ if inspect.isfunction(getattr(jc, n))}
+
+
 def __getattr__(name: str) -> Callable[..., Any]:
-    fn = getattr(jc, name) if name in jc.__all__ else None
-    if not inspect.isfunction(fn):
+    if name not in _FUNCTIONS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return functools.wraps(fn)(functools.partial(apply, fn))
+    return _FUNCTIONS[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_FUNCTIONS]

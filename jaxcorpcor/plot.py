@@ -17,6 +17,7 @@ with needs_extra("plot"):
     from matplotlib.axes import Axes
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
 __all__ = ["eigenvalues", "gene", "heatmap", "overview", "prior", "shrinkage"]
 
@@ -58,20 +59,29 @@ def heatmap(
         names = [str(label) for label in labels]
         ax.set_xticks(range(len(names)), names, rotation=90, **style)
         ax.set_yticks(range(len(names)), names, **style)
+    else:
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_title(title)
     return ax
 
 
 def prior(fitted: Prior, *, ax: Axes | None = None) -> Axes:
     """The density of a fitted prior, with its distribution function on a second scale."""
+    if not isinstance(fitted, Prior):
+        raise TypeError(f"fitted must be a result's .prior, not a {type(fitted).__name__}.")
     ax = _axes(ax)
     mode, extent = float(fitted.mode), 3 * float(np.max(np.abs(fitted.grid))) or 1
     wide = np.linspace(mode - extent, mode + extent, 4001, dtype=fitted.mode.dtype)
     cdf = np.asarray(fitted.cdf(wide))
     reach = np.max(np.abs(wide - mode), initial=0.1, where=(cdf > 0.001) & (cdf < 0.999))
     z = np.linspace(mode - 1.2 * reach, mode + 1.2 * reach, 1001, dtype=wide.dtype)
-    ax.fill_between(z, np.asarray(fitted.pdf(z)), alpha=0.6)
-    ax.set(xlabel="Fisher's z", ylabel="density without the point mass", ylim=(0, None))
+    # What a solver leaves beside a point mass of 1 would be scaled up to the full height.
+    all_null = fitted.null_mass > 0.999
+    if not all_null:
+        ax.fill_between(z, np.asarray(fitted.pdf(z)), alpha=0.6)
+    ax.set(xlabel="Fisher's z", ylabel="density without the point mass")
+    ax.set_ylim(0, 1 if all_null else None)
     ax.set_title(f"Fitted prior ({fitted.family}): mass {fitted.null_mass:.2f} at the mode")
     cumulative = ax.twinx()
     cumulative.plot(z, np.asarray(fitted.cdf(z)), color="black")
@@ -81,6 +91,8 @@ def prior(fitted: Prior, *, ax: Axes | None = None) -> Axes:
 
 def shrinkage(result: Any, *, ax: Axes | None = None) -> Axes:
     """Each pair of a CorShrink matrix result before and after, coloured by its shared rows."""
+    if not hasattr(result, "empirical"):
+        raise TypeError(f"result must be a whole CorShrink result, not a {type(result).__name__}.")
     ax = _axes(ax)
     pairs = np.triu_indices(len(result.cor), 1)
     before, after = _matrix(result.empirical)[pairs], _matrix(result.cor)[pairs]
@@ -99,7 +111,13 @@ def shrinkage(result: Any, *, ax: Axes | None = None) -> Axes:
 
 def eigenvalues(matrices: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     """The falling eigenvalues of each named matrix. NaN counts as 0, which the legend says."""
+    if not isinstance(matrices, Mapping):
+        raise TypeError(
+            f"matrices must be a dict of names and matrices, not a {type(matrices).__name__}: "
+            "eigenvalues({'estimate': matrix})."
+        )
     ax = _axes(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for name, matrix in matrices.items():
         values = _matrix(matrix)
         label = f"{name} (undefined entries as 0)" if np.isnan(values).any() else name

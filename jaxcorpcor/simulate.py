@@ -12,12 +12,14 @@ from ._control import map_blocks, vmap_width
 from ._inputs import check_count, choose, default_float
 from ._linalg.definite import mpower
 from ._numerics import add_diagonal, as_correlation, mm, rescale
+from ._results import summarized
 
 __all__ = ["Genes", "correlation_structure", "gtex_genes", "gtex_mask", "multivariate_normal"]
 
 _FACTORS = 4
 
 
+@summarized
 class Genes(NamedTuple):
     """``x`` is (genes, donors, tissues) with NaN where unsampled; ``cor`` is the truth."""
 

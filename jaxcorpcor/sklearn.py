@@ -1,5 +1,7 @@
 """A scikit-learn covariance estimator. Needs the ``sklearn`` extra."""
 
+import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -10,16 +12,26 @@ from ._shrinkage.fit import shrinkage_fit
 
 with needs_extra("sklearn"):
     from sklearn.covariance import EmpiricalCovariance
-    from sklearn.utils.validation import validate_data
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["ShrinkageCovariance"]
+
+
+def _precision(cov: np.ndarray) -> np.ndarray:
+    """As ``invcov_shrink``: through the correlations, so that units do not matter."""
+    sd = np.sqrt(np.diagonal(cov))
+    scale = np.divide(1, sd, np.zeros_like(sd), where=sd > 0)
+    scales, rounding = np.outer(scale, scale), max(len(cov), 16) * np.finfo(float).eps
+    return np.linalg.pinv(cov * scales, rounding, hermitian=True) * scales
 
 
 class ShrinkageCovariance(EmpiricalCovariance):
     """James-Stein shrinkage of correlations and variances, computed in float64.
 
-    ``lam``, ``lam_var`` and ``missing`` are those of :func:`jaxcorpcor.shrinkage_fit`. The
-    inherited ``score`` and ``mahalanobis`` take complete rows.
+    ``lam``, ``lam_var`` and ``missing`` are those of :func:`jaxcorpcor.shrinkage_fit`. With
+    ``missing="em"``, ``score`` and ``mahalanobis`` use the observed cells of each row. Two rows
+    cannot estimate an intensity, and shrink fully.
 
     Attributes:
         location_: The column means.
@@ -47,18 +59,57 @@ class ShrinkageCovariance(EmpiricalCovariance):
         tags.input_tags.allow_nan = self.missing == "em"
         return tags
 
+    def _validated(self, X: Any, reset: bool) -> np.ndarray:
+        finite = "allow-nan" if self.missing == "em" else True
+        return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=finite)
+
     def fit(self, X: Any, y: Any = None) -> "ShrinkageCovariance":
         """Fit to ``X`` of shape (n, p); ``y`` is ignored."""
-        finite = "allow-nan" if self.missing == "em" else True
-        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2, ensure_all_finite=finite)
+        x = self._validated(X, reset=True)
+        if len(x) == 1:
+            warnings.warn("X has only one sample, so its covariance is 0.", stacklevel=2)
+            x = np.vstack([x, x])
+        lam, lam_var = (1 if v is None and len(x) < 3 else v for v in (self.lam, self.lam_var))
         with jax.enable_x64(True):
-            fit = shrinkage_fit(x, lam=self.lam, lam_var=self.lam_var, missing=self.missing)
+            fit = shrinkage_fit(x, lam=lam, lam_var=lam_var, missing=self.missing)
+            if not fit.converged:
+                message = f"EM stopped after {fit.steps} steps without converging. Raise lam."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                fit = dataclasses.replace(fit, converged=~fit.converged)
             self.covariance_ = np.array(fit.cov())
             self.location_ = np.array(fit.mean)
             self.lam_, self.lam_var_ = float(fit.lam), float(fit.lam_var)
             self.precision_ = None
-            if self.store_precision and np.all(np.asarray(fit.var) > 0):
-                self.precision_ = np.array(fit.invcov())
-            elif self.store_precision:
-                self.precision_ = np.linalg.pinv(self.covariance_, hermitian=True)
+            if self.store_precision:
+                regular = self.lam_ > 0 and np.all(np.asarray(fit.var) > 0)
+                self.precision_ = np.array(fit.invcov()) if regular else self.get_precision()
         return self
+
+    def get_precision(self) -> np.ndarray:
+        """``precision_``, whether or not it was stored."""
+        check_is_fitted(self)
+        return _precision(self.covariance_) if self.precision_ is None else self.precision_
+
+    def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Of each row's observed cells: the squared distance, and log det 2πΣ."""
+        check_is_fitted(self)
+        deviations = self._validated(X, reset=False) - self.location_
+        patterns, which = np.unique(~np.isnan(deviations), axis=0, return_inverse=True)
+        distances, logdets = np.zeros((2, len(deviations)))
+        for i, seen in enumerate(patterns):
+            rows, cov = which.ravel() == i, self.covariance_[np.ix_(seen, seen)]
+            if seen.any():
+                d = deviations[np.ix_(rows, seen)]
+                precision = self.get_precision() if seen.all() else _precision(cov)
+                distances[rows] = np.sum(d @ precision * d, axis=1)
+                regular = round(np.sum(precision * cov)) == len(cov)
+                logdets[rows] = np.linalg.slogdet(2 * np.pi * cov)[1] if regular else np.inf
+        return distances, logdets
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The mean log-likelihood of the rows; -inf if the covariance is singular."""
+        return float(-np.mean(np.add(*self._marginals(X_test))) / 2)
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared distance of each row from ``location_``."""
+        return self._marginals(X)[0]

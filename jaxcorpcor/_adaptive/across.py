@@ -13,6 +13,7 @@ from .._control import map_blocks, vmap_width
 from .._inputs import check_shape
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
+from .._results import summarized
 from .corshrink import check_repair
 from .families import Prior
 from .shrink import CorShrinkVector, check_settings, check_values, shrink
@@ -25,6 +26,7 @@ def _shrunk(triangles: dict[str, Array], gene: Array) -> Array:
     return jnp.where(kept, empirical, jnp.tanh(z_mean))
 
 
+@summarized
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CorShrinkAcross:

@@ -10,6 +10,7 @@ from .._inputs import check_dataset, check_matrix, check_shape, choose
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import with_diagonal
+from .._results import summarized
 from .._sample.stats import METHODS, pairwise_cor, with_constant_column
 from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
@@ -17,6 +18,7 @@ from .floor import choose_floor
 from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
 
 
+@summarized
 class CorShrinkMatrix(NamedTuple):
     """A shrunk correlation matrix. The fields of :class:`CorShrinkVector` mean the same here.
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._compiled import Data, compiled
 from .._numerics import divide, eps, maxima, mm, sqrt
+from .._results import summarized
 from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
@@ -99,6 +100,7 @@ FAMILIES = {
 }
 
 
+@summarized
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Prior:

@@ -10,6 +10,7 @@ from .._compiled import require, require_finite
 from .._inputs import check_count, check_shape, choose
 from .._numerics import clip as clip_values
 from .._numerics import eps, mm
+from .._results import summarized
 from .._sample.bootstrap import check_clip, fisher_z
 from .errors import normal_error
 from .families import DEFAULT_SCALES, FAMILIES, Prior
@@ -17,6 +18,7 @@ from .mode import estimate_mode
 from .posterior import FitOptions, Scores, apply_prior, fit_prior
 
 
+@summarized
 class CorShrinkVector(NamedTuple):
     """Shrunk correlations and their posterior summaries.
 

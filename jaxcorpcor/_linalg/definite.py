@@ -5,7 +5,8 @@ from jax import Array, lax
 
 from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
 from .._inputs import check_shape, choose
-from .spectral import Spectrum, matrix_function, rank_tolerance, spectrum
+from .graded import spectrum_in_any_units
+from .spectral import Spectrum, matrix_function
 from .svd import check_tolerance
 
 
@@ -19,8 +20,7 @@ def _decomposed(m: Array, tol: Array | None) -> tuple[Array, Spectrum, Array]:
     m = require_symmetric("m", m)
     require_finite("m", m)
     check_tolerance(tol)
-    eigen = spectrum(m)
-    return m, eigen, rank_tolerance(eigen.values, len(m), tol)
+    return m, *spectrum_in_any_units(m, tol)
 
 
 def nonzero_power(t: Array, alpha: Array, tol: Array) -> Array:
@@ -45,7 +45,8 @@ def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None =
         m: A symmetric matrix.
         alpha: The exponent.
         pseudo: Leave out the zero eigenvalues, as a pseudo-inverse does.
-        tol: Eigenvalues up to this size are zero. Default: p · max|eigenvalue| · eps.
+        tol: Eigenvalues up to this size are zero. Default: p · max|eigenvalue| · eps. If the
+            variables are in very unequal units, each eigenvalue is held against its own.
 
     >>> print(jc.mpower([[5, 4], [4, 5]], 0.5))
     [[2. 1.]

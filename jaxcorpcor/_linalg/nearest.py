@@ -17,10 +17,12 @@ from .._numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._results import summarized
 from .nearest_dual import project
 from .nearest_weighted import project_weighted
 
 
+@summarized
 class NearestCorrelation(NamedTuple):
     """The repaired matrix, whether the solver converged, and its number of steps."""
 

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, compiled, require, require_finite
+from .._compiled import Data, Number, caution, compiled, require, require_finite
+from .._control import rarely, select
 from .._implicit import first_order_only
 from .._inputs import check_matrix, check_shape
-from .._numerics import divide, mm
+from .._numerics import NEGLIGIBLE_VARIANCE, divide, mm
+from .._results import summarized
+from .graded import UNEQUAL_UNITS, is_graded
 from .inverse import as_pseudoinverse
 from .spectral import rank_tolerance
 
 
+@summarized
 class SVD(NamedTuple):
     """``m = u @ diag(d) @ v.T`` with min(n, p) columns, all zero past ``rank``."""
 
@@ -23,6 +27,7 @@ class SVD(NamedTuple):
     rank: Array
 
 
+@summarized
 class RankCondition(NamedTuple):
     """The numerical rank, the condition number, and the tolerance that was used."""
 
@@ -50,6 +55,70 @@ def _truncated_svd(m: Array, tol: Array | None) -> tuple[Array, Array, Array]:
     u, d, vt = jnp.linalg.svd(lax.stop_gradient(m), full_matrices=False)
     kept = d > rank_tolerance(d, max(m.shape), lax.stop_gradient(tol))
     return jnp.where(kept, d, 0), jnp.where(kept[None], u, 0), jnp.where(kept[None], vt.T, 0)
+
+
+def _balanced(m: Array) -> tuple[Array, Array]:
+    """Scales that bring the largest entry of each row and column near 1 (Ruiz 2001)."""
+    a = jnp.abs(lax.stop_gradient(m))
+
+    def step(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        b = a * scales[0][:, None] * scales[1][None, :]
+        rows, columns = (
+            jnp.where(jnp.max(a, axis=k) > NEGLIGIBLE_VARIANCE * jnp.max(a), jnp.max(b, axis=k), 1)
+            for k in (1, 0)
+        )
+        return scales[0] * lax.rsqrt(rows), scales[1] * lax.rsqrt(columns)
+
+    start = lax.rsqrt(jnp.where(jnp.max(a) > 0, jnp.max(a), 1))
+    return lax.fori_loop(0, 10, step, (jnp.full(len(a), start), jnp.full(a.shape[1], start)))
+
+
+def _hidden_by_units(m: Array, rank: Array) -> Array:
+    """Whether ``m`` has a higher rank than this once its rows and columns are of one size."""
+
+    def balanced_rank(_: Array) -> Array:
+        rows, columns = _balanced(m)
+        b = lax.stop_gradient(m) * rows[:, None] * columns[None, :]
+        d = _singular_values(b)
+        spread = jnp.max(rows) / jnp.min(rows) * (jnp.max(columns) / jnp.min(columns))
+        graded = is_graded(jnp.stack([spread, jnp.ones_like(spread)]))
+        return graded & (jnp.sum(d > rank_tolerance(d, max(m.shape)), dtype=jnp.int32) > rank)
+
+    return rarely(rank < min(m.shape), balanced_rank, jnp.array(False))
+
+
+def _singular_values(m: Array) -> Array:
+    return jnp.linalg.svd(m, full_matrices=False, compute_uv=False)
+
+
+def _rank(d: Array) -> Array:
+    return jnp.sum(d > 0, dtype=jnp.int32)
+
+
+def _inverse_and_rank(m: Array, tol: Array | None) -> tuple[Array, Array]:
+    d, u, v = _truncated_svd(m, tol)
+    return mm(v * divide(1.0, d)[None, :], u.T), _rank(d)
+
+
+def _inverse_in_any_units(m: Array, plain: tuple[Array, Array]) -> tuple[Array, Array]:
+    """At full rank the scale of each short side can be taken out, and put back exactly."""
+    m, (n, p) = lax.stop_gradient(m), m.shape
+    if n == p:
+        rows, columns = _balanced(m)
+    else:
+        size = jnp.max(jnp.abs(m), axis=int(n < p))
+        short = 1 / jnp.where(size > NEGLIGIBLE_VARIANCE**0.5 * jnp.max(size), size, jnp.max(size))
+        short = jnp.where(jnp.isfinite(short), short, 1)
+        long = jnp.ones(max(n, p), m.dtype)
+        rows, columns = (short, long) if n < p else (long, short)
+
+    def rebalanced(plain: tuple[Array, Array]) -> tuple[Array, Array]:
+        inverse, rank = _inverse_and_rank(m * rows[:, None] * columns[None, :], None)
+        inverse = inverse * columns[:, None] * rows[None, :]
+        return select(rank == min(n, p), (inverse, rank), plain)
+
+    extremes = jnp.stack([jnp.min(rows) * jnp.min(columns), jnp.max(rows) * jnp.max(columns)])
+    return rarely(is_graded(extremes), rebalanced, plain)
 
 
 @jax.custom_jvp
@@ -89,7 +158,9 @@ def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
     """
     m = _checked(m, tol)
     d, u, v = _as_svd(m, _truncated_svd(m, tol))
-    return SVD(d, u, v, jnp.sum(d > 0, dtype=jnp.int32))
+    if tol is None:
+        caution(_hidden_by_units(m, _rank(d)), UNEQUAL_UNITS)
+    return SVD(d, u, v, _rank(d))
 
 
 @compiled
@@ -100,13 +171,18 @@ def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
     [[0.1 0.1]
      [0.2 0.2]]
     """
-    return pseudoinverse_unchecked(_checked(m, tol), tol)
+    m = _checked(m, tol)
+    inverse, rank = _inverse_and_rank(m, tol)
+    if tol is None and m.dtype == jnp.float32:  # float64 keeps to R's tolerance
+        inverse, rank = _inverse_in_any_units(m, (inverse, rank))
+    if tol is None:
+        caution(_hidden_by_units(m, rank), UNEQUAL_UNITS)
+    return as_pseudoinverse(m, inverse)
 
 
-def pseudoinverse_unchecked(m: Array, tol: Array | None = None) -> Array:
-    """:func:`pseudoinverse` of a matrix that is known to be finite."""
-    d, u, v = _truncated_svd(m, tol)
-    return as_pseudoinverse(m, mm(v * divide(1.0, d)[None, :], u.T))
+def pseudoinverse_unchecked(m: Array) -> Array:
+    """:func:`pseudoinverse` of a finite matrix whose variables are of one size."""
+    return as_pseudoinverse(m, _inverse_and_rank(m, None)[0])
 
 
 @compiled
@@ -115,6 +191,10 @@ def rank_condition(m: Data, *, tol: Number | None = None) -> RankCondition:
 
     Arguments as in :func:`fast_svd`. The condition number of a singular matrix may be infinite.
     """
-    d = jnp.linalg.svd(_checked(m, tol), compute_uv=False)
-    tol = rank_tolerance(d, max(m.shape), tol)
-    return RankCondition(jnp.sum(d > tol, dtype=jnp.int32), divide(d[0], d[-1], jnp.inf), tol)
+    m = _checked(m, tol)
+    d = _singular_values(m)
+    level = rank_tolerance(d, max(m.shape), tol)
+    rank = jnp.sum(d > level, dtype=jnp.int32)
+    if tol is None:
+        caution(_hidden_by_units(m, rank), UNEQUAL_UNITS)
+    return RankCondition(rank, divide(d[0], d[-1], jnp.inf), level)

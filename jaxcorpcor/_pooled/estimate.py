@@ -14,6 +14,7 @@ from .._control import rarely
 from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack
 from .._numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
+from .._results import summarized
 from .._sample.stats import pairwise_cor, with_constant_column
 from .evidence import Evidence, Pairs, honest_pairs, outlier_log_factor, weigh
 from .inputs import as_datasets, check_pool
@@ -28,6 +29,7 @@ _LOWEST_FLOOR = 0.01
 _NEGLIGIBLE = 0.01
 
 
+@summarized
 class PooledCor(NamedTuple):
     """Pooled estimates. Matrices are (datasets, p, p); ``sd`` and ``lfsr`` have a zero diagonal.
 

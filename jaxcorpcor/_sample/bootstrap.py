@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arguments import check_key, warn_if_misaligned
 from .._compiled import Number, Sample, compiled, isolated, require
 from .._inputs import check_count, check_shape, is_traced
 from .._numerics import clip as clip_values
@@ -101,12 +102,12 @@ def _bootstrap(
 def bootstrap_se(
     key: Array,
     statistic: Callable[..., Array],
-    x: Sample,
+    x: Any,
     *,
     replicates: int = 100,
     groups: Any = None,
     pass_weights: bool = False,
-    clip: Number = 0.99,
+    clip: Any = 0.99,
 ) -> Array:
     """The bootstrap standard deviation of atanh(statistic), ready for ``se=`` in CorShrink.
 
@@ -129,6 +130,8 @@ def bootstrap_se(
     >>> jc.bootstrap_se(jax.random.key(1), jc.cor, x).shape
     (3, 3)
     """
+    check_key(key)
+    warn_if_misaligned({"x": x, "groups": groups})
     check_count("replicates", replicates, 2)
     if not callable(statistic):
         raise TypeError(f"statistic must be a function, not a {type(statistic).__name__}.")

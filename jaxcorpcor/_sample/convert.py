@@ -17,8 +17,10 @@ from .._compiled import (
 from .._inputs import check_matrix, check_shape
 from .._linalg.svd import pseudoinverse, rank_condition
 from .._numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
+from .._results import summarized
 
 
+@summarized
 class CovDecomposition(NamedTuple):
     """Correlations and variances."""
 
@@ -26,6 +28,7 @@ class CovDecomposition(NamedTuple):
     v: Array
 
 
+@summarized
 class InvcovDecomposition(NamedTuple):
     """Partial correlations and partial variances."""
 

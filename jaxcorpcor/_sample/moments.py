@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from .._compiled import Number, Sample, compiled, require, require_no_infinity
 from .._inputs import check_dataset, check_shape
-from .._numerics import divide, mm, sqrt
+from .._numerics import divide, filled, mm, sqrt
+from .._results import summarized
 
 
+@summarized
 class Moments(NamedTuple):
     """The weighted mean and the unbiased weighted variance of each column."""
 
@@ -34,7 +36,7 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     """Check a dataset's shape and its weights, and normalise them to sum to 1."""
     check_dataset("x", x, min_rows=min_rows)
     if w is None:
-        return jnp.full(len(x), 1 / len(x), x.dtype)
+        return filled(len(x), 1 / len(x), x.dtype)
     check_shape("w", w, (len(x),))
     require(
         jnp.isfinite(w) & (w >= 0),

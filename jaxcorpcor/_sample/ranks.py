@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Number, Sample, compiled, require, require_no_infinity
+from .._compiled import Number, Ranked, compiled, require, require_no_infinity
 from .._control import map_blocks, on_cpu, to_blocks, vmap_width
 from .._inputs import check_dataset, check_shape
 from .._numerics import mm
@@ -27,7 +27,8 @@ class _Sorted(NamedTuple):
     through: Array  # how many are smaller or equal
 
 
-def _sort(x: Array) -> _Sorted:
+@jax.jit  # by whose name `batched` sees that a function ranks its data
+def order_columns(x: Array) -> _Sorted:
     values = lax.stop_gradient(x).T
     seen = jnp.isfinite(values)
     n = values.shape[1]
@@ -42,12 +43,12 @@ def _sort(x: Array) -> _Sorted:
 
 def ranks(x: Array) -> Array:
     """Ranks from 1 within each column. Ties get their average, and NaN stays."""
-    s = _sort(x)
+    s = order_columns(x)
     return jnp.where(s.seen, (s.below + s.through + 1).astype(x.dtype) / 2, jnp.nan).T
 
 
 @compiled
-def rank_inverse_normal(x: Sample, *, offset: Number = 0.5) -> Array:
+def rank_inverse_normal(x: Ranked, *, offset: Number = 0.5) -> Array:
     """Replace each column by normal scores: Φ⁻¹((rank - offset) / (n + 1 - 2·offset)).
 
     This makes skewed or heavy-tailed data fit the normal theory behind CorShrink's standard
@@ -91,8 +92,8 @@ def _ranks_within(x: _Sorted, other: Array) -> Array:
 
 def pairwise_spearman(x: Array, y: Array | None) -> Array:
     """Spearman's rho, each pair ranked anew within its shared rows."""
-    a = _sort(x)
-    b = a if y is None else _sort(y)
+    a = order_columns(x)
+    b = a if y is None else order_columns(y)
     (p, n), q = a.seen.shape, len(b.seen)
     side = max(math.isqrt(_SPEARMAN_BLOCK // n), 1)
 
@@ -130,7 +131,7 @@ def rank_power_sums(x: Array) -> Array:
 
     u is twice the centred rank within those rows.
     """
-    a = _sort(x)
+    a = order_columns(x)
 
     def one(v: _Sorted) -> Array:
         shared, running = _running_counts(v, a.seen)
@@ -152,8 +153,8 @@ def kendall_sums(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
     n = len(x)
     if n >= 2**24:
         raise ValueError(f"Kendall's tau compares all pairs of rows, and {n} rows are too many.")
-    a = _sort(x)
-    b = a if y is None else _sort(y)
+    a = order_columns(x)
+    b = a if y is None else order_columns(y)
     budget = _KENDALL_BLOCK if on_cpu() else 16 * _KENDALL_BLOCK
     per_step = max(min(budget // (n * max(len(a.seen), len(b.seen))), n // 2), 1)
     row = jnp.arange(n)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .._compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
 from .._inputs import check_dataset, choose
-from .._numerics import as_correlation, diagonal_mask, divide, mm, symmetrize, with_diagonal
+from .._numerics import as_correlation, diagonal_mask, divide, filled, mm, symmetrize, with_diagonal
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import kendall_sums, pairwise_spearman, ranks
 
@@ -104,7 +104,7 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
         require(
             complete.any(), f"No row is complete, as 'complete.obs' needs. Try use={PAIRWISE!r}."
         )
-    rows = jnp.ones_like(complete) if use == "everything" else complete
+    rows = filled(len(a), True, bool) if use == "everything" else complete
     return _scalar_for_vectors(_casewise(a, b, rows, method, correlation), x, y)
 
 

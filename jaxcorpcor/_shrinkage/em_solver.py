@@ -132,7 +132,8 @@ def minimize(start: Array, problem: Problem) -> Solution:
     # The first step has length 0 and only evaluates the start, so the E step is compiled once.
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     history = jnp.zeros((_MEMORY, start.size), start.dtype)
-    initial = _State(start, one, zero, zero, zero[1:], history, history, history[:, :_MEMORY])
+    products = jnp.zeros((_MEMORY, _MEMORY), start.dtype)
+    initial = _State(start, one, zero, zero, zero[1:], history, history, products)
     state, _, steps = lax.while_loop(unfinished, step, (initial, one, jnp.int32(0)))
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
 

@@ -20,6 +20,7 @@ from .._numerics import (
     sqrt,
     with_diagonal,
 )
+from .._results import summarized
 from .._sample.moments import standardize
 from . import power as powers
 from .em import fit_incomplete
@@ -35,6 +36,7 @@ from .intensity import (
 )
 
 
+@summarized
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ShrinkageFit:

@@ -7,10 +7,12 @@ from jax import Array, lax
 
 from .._compiled import Sample, compiled
 from .._numerics import add_diagonal, mm, symmetrize
+from .._results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.intensity import noise_fraction
 
 
+@summarized
 class LinearShrinkage(NamedTuple):
     """``cov = (1 - shrinkage) S + shrinkage · mean(diag S) I``, where S has denominator n."""
 

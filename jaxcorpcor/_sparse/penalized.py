@@ -17,9 +17,11 @@ from .._compiled import (
 from .._inputs import check_count, check_shape, choose
 from .._linalg.inverse import spd_inverse
 from .._numerics import rescale, with_diagonal
+from .._results import summarized
 from .splitting import Problem, minimize, soft_threshold
 
 
+@summarized
 class GraphicalLasso(NamedTuple):
     """The covariance, its sparse inverse, and how the solver fared."""
 
@@ -29,6 +31,7 @@ class GraphicalLasso(NamedTuple):
     steps: Array
 
 
+@summarized
 class PDSCE(NamedTuple):
     """The sparse positive definite covariance, and how the solver fared."""
 
@@ -82,7 +85,7 @@ def graphical_lasso(
         penalty: A non-negative scalar or symmetric matrix.
         penalize_diagonal: By default the diagonal is free, as in scikit-learn. R's ``glasso``
             penalises it by default, as ``True`` does.
-        max_steps: The cap on steps, each of which is one eigendecomposition.
+        max_steps: The cap on steps, each an eigendecomposition or, on a hard problem, Newton's.
 
     Friedman, Hastie and Tibshirani (2008). With too small a penalty a singular or indefinite
     ``s`` has no solution, and ``converged`` is false.
@@ -96,7 +99,7 @@ def graphical_lasso(
     r, penalty = with_diagonal(rescale(s, scale), 1), with_diagonal(rescale(penalty, scale), 0)
     zero = jnp.zeros((), s.dtype)
     precision, converged, steps = minimize(
-        Problem(zero, -r, zero + 1, penalty), jnp.int32(max_steps)
+        Problem(zero, -r, zero + 1, penalty), jnp.int32(max_steps), True
     )
     cov = with_diagonal(rescale(spd_inverse(precision)[0], 1 / scale), variances)
     return GraphicalLasso(cov, rescale(precision, scale), converged, steps)
@@ -117,5 +120,5 @@ def pdsce(s: Data, penalty: Number, *, barrier: Number = 1e-4, max_steps: int = 
     penalty = with_diagonal(_penalty_matrix("penalty", penalty, s), 0)
     sd = jnp.sqrt(jnp.diagonal(s))
     problem = Problem(jnp.ones((), s.dtype), with_diagonal(rescale(s, 1 / sd), 1), barrier, penalty)
-    cor, converged, steps = minimize(problem, jnp.int32(max_steps))
+    cor, converged, steps = minimize(problem, jnp.int32(max_steps), False)
     return PDSCE(rescale(cor, sd), converged, steps)

@@ -10,10 +10,12 @@ from .._compiled import Data, Number, Sample, compiled, isolated, require, requi
 from .._inputs import check_count, check_matrix, check_shape, choose
 from .._linalg.inverse import spd_inverse
 from .._numerics import mm
+from .._results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.estimators import cor_shrink
 
 
+@summarized
 class CrossValidation(NamedTuple):
     """The best penalty, and the mean held-out loss of each; infinite where a fit failed."""
 

@@ -4,6 +4,7 @@ Both minimise  a/2 ‖X‖² - ⟨B, X⟩ - τ log det X + Σ penalty·|X|  over
 proximal map of the smooth part acts on eigenvalues, and that of the penalty is a soft threshold.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,11 @@ from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
 from .._numerics import add_diagonal, divide, eps, mm, symmetrize
+from .newton import finish
 
 _MEMORY = 10
 _RETUNE_EVERY = 50
+_BEFORE_NEWTON = 400
 
 
 class Problem(NamedTuple):
@@ -55,7 +58,7 @@ def _evaluate(problem: Problem, v: Array, rho: Array) -> _Point:
     return _Point(v, sparse, residual, x, jnp.max(jnp.abs(violation)))
 
 
-def _solve(problem: Problem, max_steps: Array) -> Solution:
+def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
     b = problem.b
 
     tolerance = 1e-9 if b.dtype.itemsize == 8 else 1e-5
@@ -65,9 +68,9 @@ def _solve(problem: Problem, max_steps: Array) -> Solution:
         noise = 4 * eps(b) * jnp.maximum(point.eigenvalues[-1], jnp.max(jnp.abs(point.v)))
         return (point.violation <= tolerance) | (jnp.max(jnp.abs(point.residual)) <= noise)
 
-    def unfinished(state: Any) -> Array:
+    def unfinished(limit: Array, state: Any) -> Array:
         point, *_, steps = state
-        return ~converged(point) & jnp.isfinite(point.residual).all() & (steps < max_steps)
+        return ~converged(point) & jnp.isfinite(point.residual).all() & (steps < limit)
 
     def step(state: Any) -> Any:
         point, rho, moves, changes, steps = state
@@ -97,22 +100,46 @@ def _solve(problem: Problem, max_steps: Array) -> Solution:
     rho = jnp.ones((), b.dtype)
     history = jnp.zeros((_MEMORY, b.size), b.dtype)
     start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history, history)
-    point, *_, steps = lax.while_loop(unfinished, step, (*start, jnp.int32(0)))
-    definite = jnp.all(jnp.diagonal(jnp.linalg.cholesky(point.sparse)) > 0)
-    return Solution(point.sparse, converged(point) & definite, steps)
+
+    def split(state: Any, limit: Array) -> tuple[Any, Solution]:
+        state = lax.while_loop(functools.partial(unfinished, limit), step, state)
+        point, *_, steps = state
+        definite = jnp.all(jnp.diagonal(jnp.linalg.cholesky(point.sparse)) > 0)
+        return state, Solution(point.sparse, converged(point) & definite, steps)
+
+    if not lasso:
+        return split((*start, jnp.int32(0)), max_steps)[1]
+
+    def stage(carried: Any, limit: Array) -> Any:
+        """Splitting, and Newton's method if that was not enough."""
+        state, best = carried
+        state, found = split((*state[:-1], best.steps), jnp.where(best.converged, 0, limit))
+        # In float32 splitting may stall at its own rounding, short of the optimum.
+        settled = found.converged & (state[0].violation <= 10 * tolerance)
+        left = jnp.where(best.converged | settled, 0, max_steps - found.steps)
+        newton = finish(found.value, -b, problem.penalty, tolerance, left)
+        found = select(newton.converged, newton, found)._replace(steps=found.steps + newton.steps)
+        return (state, select(best.converged, best, found)), None
+
+    nothing = Solution(b, jnp.array(False), jnp.int32(0))
+    limits = jnp.stack([jnp.minimum(max_steps, _BEFORE_NEWTON), max_steps])
+    return lax.scan(stage, ((*start, jnp.int32(0)), nothing), limits)[0][1]
 
 
-@jax.custom_jvp
-def minimize(problem: Problem, max_steps: Array) -> Solution:
-    """The minimiser, with exact zeros. Its derivative holds the pattern of zeros fixed."""
-    return _solve(problem, max_steps)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def minimize(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
+    """The minimiser, with exact zeros. Its derivative holds the pattern of zeros fixed.
+
+    ``lasso`` says that a = 0 and τ = 1.
+    """
+    return _solve(problem, max_steps, lasso)
 
 
 @minimize.defjvp
-def _minimize_jvp(primals: Any, tangents: Any) -> Any:
+def _minimize_jvp(lasso: bool, primals: Any, tangents: Any) -> Any:
     problem, max_steps = first_order_only(primals, primals)
     change = tangents[0]
-    solution = _solve(problem, max_steps)
+    solution = _solve(problem, max_steps, lasso)
     x, inverse = solution.value, spd_inverse(solution.value)[0]
     free = (x != 0) | (problem.penalty == 0)
 

@@ -128,6 +128,20 @@ def _has_row_names(corner: str | None, column: list[str]) -> bool:
     return False
 
 
+def _is_text_column(cells: list[str]) -> bool:
+    """Whether a column is remarks or labels, rather than numbers of which some are spoilt."""
+    texts = [cell for cell in cells if is_text(cell)]
+    # Such as 12%, <0.1, $5 or inf.
+    spoilt = sum(bool(re.fullmatch(r"\W*(\d[\d.,]*\W*|inf(inity)?)", t, re.I)) for t in texts)
+    return len(texts) - spoilt > 3 * (sum(map(is_number, cells)) + spoilt)
+
+
+def _is_id(name: str, cells: list[str]) -> bool:
+    distinct = len(set(cells)) == len(cells)
+    labels = all(cell.isdigit() or is_text(cell) for cell in cells)
+    return distinct and labels and bool(_ID_NAMES.fullmatch(name))
+
+
 def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str | None) -> Table:
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
     text = text[declared.end() :] if declared else text
@@ -159,14 +173,28 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
     # A column with neither a name nor a value is only layout.
     kept = [j for j in range(width) if (names and names[j]) or any(line.cells[j] for line in body)]
     first = [line.cells[kept[0]] for line in body]
+    forced = row_names is False
     if row_names is None:
         row_names = _has_row_names(names[kept[0]] if names else None, first)
-    if row_names and re.fullmatch(r"((grand )?totals?|sum|mean|average):?", first[-1], re.I):
-        raise ValueError(
-            f"line {body[-1].number} is a summary ({first[-1]!r}), not data. Remove it."
-        )
+    rows = first if row_names else None
     kept = kept[1:] if row_names else kept
-    columns = [names[j] if names else f"V{k + 1}" for k, j in enumerate(kept)]
+    name_of = {j: names[j] if names else f"V{k + 1}" for k, j in enumerate(kept)}
+    cells = {j: [line.cells[j] for line in body] for j in kept}
+    ids = [j for j in kept if not forced and _is_id(name_of[j], cells[j])]
+    left_out = [j for j in kept if j in ids or _is_text_column(cells[j])]
+    if len(left_out) == len(kept):
+        raise ValueError("no column holds numbers.")
+    if left_out:
+        listed = ", ".join(repr(name_of[j]) for j in left_out)
+        warnings.warn(f"Left out, as ids or text: {listed}.", stacklevel=3)
+    rows = cells[ids[0]] if rows is None and ids else rows
+    for label in [first[-1]] * bool(row_names) + [cells[j][-1] for j in left_out]:
+        if re.fullmatch(r"((grand )?totals?|sum|mean|average):?", label, re.I):
+            raise ValueError(
+                f"line {body[-1].number} is a summary ({label!r}), not data. Remove it."
+            )
+    kept = [j for j in kept if j not in left_out]
+    columns = [name_of[j] if names else f"V{k + 1}" for k, j in enumerate(kept)]
 
     def where(index: int) -> str:
         return f"line {body[index // len(kept)].number}, column {columns[index % len(kept)]!r}"
@@ -174,7 +202,7 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
     numbers = parse_numbers(
         [line.cells[j] for line in body for j in kept], delimiter, decimal, where
     )
-    return Table(np.array(numbers).reshape(len(body), -1), columns, first if row_names else None)
+    return Table(np.array(numbers).reshape(len(body), -1), columns, rows)
 
 
 def read_table(

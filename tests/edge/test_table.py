@@ -124,3 +124,19 @@ def test_formulas_stay_text(tmp_path):
     rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
     expected = [f"'{label}" for label in labels[:4]] + labels[4:]
     assert rows[0][1:] == [row[0] for row in rows[1:]] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "left_out", "rows"),
+    [
+        ("a,sample,b\n1.5,u,2\n3,v,4\n5,w,6\n", "'sample'", ["u", "v", "w"]),
+        ("a,b,donor_id\n1.5,2,17\n3,4,12\n5,6,40\n", "'donor_id'", ["17", "12", "40"]),
+        ("id,a,b,remarks\nu,1.5,2,\nv,3,4,thawed twice\nw,5,6,\n", "'remarks'", ["u", "v", "w"]),
+        ("a,day,b,sex\n1.5,2020-01-02,2,f\n3,2020-01-03,4,m\n5,,6,m\n", "'day', 'sex'", None),
+    ],
+)
+def test_columns_of_text_are_left_out_by_name(read, text, left_out, rows):
+    with pytest.warns(UserWarning, match=f"Left out, as ids or text: {left_out}."):
+        table = read(text)
+    np.testing.assert_array_equal(table.values, [[1.5, 2], [3, 4], [5, 6]])
+    assert (table.columns, table.rows) == (["a", "b"], rows)

@@ -1,0 +1,79 @@
+"""float64 from the host while JAX is set to float32: what the rounding would hide."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ._inputs import default_float
+
+# Narrowed data should keep three digits of each column's range.
+_VISIBLE_ROUNDING = 1e-3
+_LIMITS = np.finfo(np.float32)
+_ADVICE = "or call jax.config.update('jax_enable_x64', True)."
+
+
+def _is_narrowed(array: Any, axis: int) -> bool:
+    wide = isinstance(array, np.ndarray) and array.dtype == np.float64
+    return wide and default_float() != np.float64 and array.ndim > axis and array.size > 0
+
+
+def warn_if_narrowed(name: str, array: Any, *, axis: int = 0) -> None:
+    """For observations, whose spread must survive."""
+    if not _is_narrowed(array, axis):
+        return
+    low, high = np.fmin.reduce(array, axis=axis), np.fmax.reduce(array, axis=axis)
+    with np.errstate(invalid="ignore", over="ignore"):
+        size, spread = np.maximum(np.abs(low), np.abs(high)), high - low
+        rounding = np.maximum(size * float(_LIMITS.eps), float(_LIMITS.tiny))
+        lost = (rounding > _VISIBLE_ROUNDING * spread) | (size > float(_LIMITS.max))
+    if np.any(lost & (spread > 0) & np.isfinite(size)):
+        warnings.warn(
+            f"{name} is float64 but JAX is set to float32, which cannot hold the spread of some "
+            f"columns at their offset or scale. Centre and scale the columns first, {_ADVICE}",
+            stacklevel=3,
+        )
+
+
+def warn_if_out_of_range(name: str, array: Any) -> None:
+    """For a matrix, whose largest entry and whose diagonal must survive."""
+    if not _is_narrowed(array, 1) or array.ndim > 2:
+        return
+    sizes = np.abs([np.fmin.reduce(array, axis=None), np.fmax.reduce(array, axis=None)]).max()
+    if array.shape[0] == array.shape[1] and (np.diagonal(array) > 0).all():
+        sizes = np.append(np.diagonal(array), sizes)
+    if np.any((sizes > 0) & (sizes < _LIMITS.tiny) | (sizes > _LIMITS.max) & (sizes < np.inf)):
+        warnings.warn(
+            f"{name} is float64 but JAX is set to float32, whose range is 1e-38 to 1e38. "
+            f"Rescale it, {_ADVICE}",
+            stacklevel=3,
+        )
+
+
+def _false_ties(array: np.ndarray, axis: int) -> np.ndarray:
+    """How many distinct values each column would lose."""
+    ordered = np.moveaxis(np.sort(array, axis=axis), axis, 0)
+    with np.errstate(over="ignore"):
+        narrow = ordered.astype(np.float32)
+    narrow[np.abs(narrow) < _LIMITS.tiny] = 0  # as XLA takes them
+    return np.sum((narrow[1:] == narrow[:-1]) & (ordered[1:] != ordered[:-1]), axis=0)
+
+
+def keeping_order(array: Any) -> Any:
+    """For a method that sees only ranks: values in the same order, which float32 tells apart."""
+    if not _is_narrowed(array, 0) or array.ndim > 2 or np.isinf(array).any():
+        return array
+    if not _false_ties(array, 0).any() and not np.any(np.abs(array) > _LIMITS.max):
+        return array
+    ranks = np.apply_along_axis(lambda v: np.unique(v, return_inverse=True)[1], 0, array)
+    return np.where(np.isnan(array), np.nan, ranks)
+
+
+def warn_if_falsely_tied(name: str, array: Any, *, axis: int = 0) -> None:
+    """For ranks among other uses. A few ties arise by chance, and change little."""
+    if _is_narrowed(array, axis) and _false_ties(array, axis).max() > 1 + array.shape[axis] / 100:
+        warnings.warn(
+            f"{name} is float64 but JAX is set to float32, in which many of its values are tied, "
+            f"so ranks are wrong. Take logarithms or ranks first, {_ADVICE}",
+            stacklevel=3,
+        )

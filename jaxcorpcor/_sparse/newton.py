@@ -1,0 +1,84 @@
+"""Newton's method within an orthant, for a graphical lasso that splitting cannot finish.
+
+Variables of large variance are hardly penalised, and if they are also collinear a first-order
+method crawls. Newton's steps do not depend on the units. Each is found by conjugate gradients on
+the entries that may move, with the inverse of the whole Hessian, Θ ⊗ Θ, as the preconditioner.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._implicit import Solution
+from .._linalg.cg import conjugate_gradients
+from .._linalg.inverse import spd_inverse
+from .._numerics import eps, inner, mm, symmetrize
+
+_MAX_STEPS = 100
+_PASSES = 4
+_MAX_GRADIENT_STEPS = 100
+
+
+def _direction(x: Array, w: Array, gradient: Array, sign: Array, penalty: Array) -> Array:
+    """Zeros that would leave their orthant are held, and the rest is solved again."""
+
+    def solve(state: Any) -> Any:
+        free, _, _, passes = state
+
+        def between(m: Array) -> Any:
+            return lambda h: jnp.where(free, mm(mm(m, h), m), 0)
+
+        pull = jnp.where(free, -gradient, 0)
+        step = conjugate_gradients(between(w), pull, between(x), 0.01, _MAX_GRADIENT_STEPS)[0]
+        step = symmetrize(step)
+        wrong = (x == 0) & (step * sign < 0) & (penalty > 0)
+        return free & ~wrong, step, wrong.any(), passes + 1
+
+    start = (sign != 0) | (penalty == 0), jnp.zeros_like(x), jnp.array(True), 0
+    return lax.while_loop(lambda state: state[2] & (state[3] < _PASSES), solve, start)[1]
+
+
+def finish(start: Array, s: Array, penalty: Array, tolerance: float, max_steps: Array) -> Solution:
+    """Minimise ⟨s, X⟩ - log det X + Σ penalty·|X|, from ``start`` if that is positive definite."""
+
+    def objective(x: Array) -> Array:
+        logdet = 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x))))
+        return inner(s, x) - logdet + inner(penalty, jnp.abs(x))
+
+    def step(state: Any) -> Any:
+        x, _, _, steps = state
+        w = spd_inverse(x)[0]
+        smooth = s - w
+        sign = jnp.where(
+            x != 0, jnp.sign(x), -jnp.sign(smooth) * (jnp.abs(smooth) > penalty).astype(x.dtype)
+        )
+        gradient = jnp.where(sign != 0, smooth + penalty * sign, 0)
+        direction = _direction(x, w, gradient, sign, penalty)
+        # Without a solution the gradient fades too, but the decrement stays near 1.
+        noise = eps(x) * jnp.max(mm(jnp.abs(w), jnp.abs(x)))
+        small = jnp.max(jnp.abs(gradient)) <= jnp.clip(noise, tolerance, 50 * tolerance)
+        converged = small & (-inner(gradient, direction) <= 100 * tolerance)
+        limit = objective(x) + 8 * eps(x) * inner(jnp.abs(s), jnp.abs(x))
+
+        def moved(length: Array) -> Array:
+            trial = x + length * direction
+            return jnp.where((trial * sign < 0) & (penalty > 0), 0, trial)
+
+        def too_long(length: Array) -> Array:
+            trial = moved(length)
+            return ~(objective(trial) <= limit + 1e-4 * inner(gradient, trial - x)) & (
+                length > 1e-6
+            )
+
+        length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), x.dtype))
+        going = ~converged & (length > 1e-6)
+        return jnp.where(going, moved(length), x), converged, going, steps + 1
+
+    def unfinished(state: Any) -> Array:
+        return state[2] & (state[3] < jnp.minimum(max_steps, _MAX_STEPS))
+
+    start = jnp.where(jnp.isfinite(objective(start)), start, jnp.eye(len(s), dtype=s.dtype))
+    initial = start, jnp.array(False), jnp.array(True), jnp.int32(0)
+    x, converged, _, steps = lax.while_loop(unfinished, step, initial)
+    return Solution(x, converged, steps)
