@@ -23,7 +23,7 @@ from ._arguments import bind, check_key, warn_if_misaligned
 from ._host import staged
 from ._inputs import check_matrix, default_float, float_type, is_traced, to_array
 from ._narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
-from ._numerics import symmetrize, variable_sizes
+from ._numerics import anywhere, symmetrize, variable_sizes
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,7 +55,7 @@ def require(condition: Array, message: str) -> None:
     """
     requirements = _requirements.get()
     assert requirements is not None, "require() belongs inside a compiled function"
-    requirements[message] = jnp.all(condition) & requirements.get(message, True)
+    requirements[message] = ~anywhere(~jnp.asarray(condition)) & requirements.get(message, True)
 
 
 def caution(condition: Array, message: str) -> None:

@@ -1,5 +1,6 @@
 """Small numerical tools: exact products, and operations with safe gradients."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONG_SUM = 4096
-_SUM_BLOCK = 512
+LONG_SUM = 4096
 # A variance this far below the largest is taken for rounding, whatever the dtype.
 NEGLIGIBLE_VARIANCE = 1e-19
 
@@ -20,21 +20,31 @@ def mm(a: Array, b: Array) -> Array:
     A running float32 sum of a million terms keeps two digits, so long ones are taken in blocks.
     """
     highest, length = lax.Precision.HIGHEST, a.shape[-1]
-    if length <= _LONG_SUM or b.ndim > 2 or not a.dtype == b.dtype == np.float32:
+    if length <= LONG_SUM or b.ndim > 2 or not a.dtype == b.dtype == np.float32:
         return jnp.matmul(a, b, precision=highest)
     # The partial products must be no larger than the operands.
-    size = max(_SUM_BLOCK, min(a.size, b.size) // length)
-    whole = length - length % size
-    left = a[..., :whole].reshape(*a.shape[:-1], whole // size, size)
-    right = b[:whole].reshape(whole // size, size, *b.shape[1:])
+    size = max(2 ** (length.bit_length() // 2), min(a.size, b.size) // length)
+    blocks, padding = -(-length // size), (0, -length % size)
+    left = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [padding]).reshape(*a.shape[:-1], blocks, size)
+    right = jnp.pad(b, [padding] + [(0, 0)] * (b.ndim - 1)).reshape(blocks, size, *b.shape[1:])
     parts = lax.dot_general(left, right, (((a.ndim,), (1,)), ((a.ndim - 1,), (0,))), highest)
-    return jnp.sum(parts, axis=0) + jnp.matmul(a[..., whole:], b[whole:], precision=highest)
+    return jnp.tensordot(jnp.ones(blocks, a.dtype), parts, 1, precision=highest)
+
+
+def anywhere(flags: Array, axis: int | None = None) -> Array:
+    """``jnp.any``. XLA splits a long reduction into many kernels, unless it has two operands."""
+    axes = tuple(range(flags.ndim)) if axis is None else (axis,)
+    if math.prod(flags.shape[k] for k in axes) <= LONG_SUM:
+        return jnp.any(flags, axis)
+    pair = flags, ~flags
+    some, _ = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0] | ~b[1], a[1] & b[1]), axes)
+    return some
 
 
 def filled(length: int, value: Any, dtype: Any) -> Array:
     """A constant vector. XLA would sum a long one while compiling, at a microsecond an element."""
     vector = jnp.full(length, value, dtype)
-    return lax.optimization_barrier(vector) if length > _LONG_SUM else vector
+    return lax.optimization_barrier(vector) if length > LONG_SUM else vector
 
 
 def inner(a: Array, b: Array) -> Array:

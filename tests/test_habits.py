@@ -95,7 +95,7 @@ def test_labeled_completes_and_pickles():
 def test_results_and_help_are_short_and_readable():
     result = jc.corshrink_data(data(9, 4), prior="normal")
     assert len(repr(result)) < 400 and "cor: float64 (4, 4)" in repr(result)
-    assert "converged: True" in str(result) and "lam: 0." in repr(jc.shrinkage_fit(X))
+    assert "converged: True" in str(result) and "lam_var: 0." in repr(jc.shrinkage_fit(X))
     assert "DataFrame (3, 3)" in repr(labeled.oas(FRAME))
     for documented in (jc, jc.ShrinkageFit, labeled.cor):
         text = pydoc.render_doc(documented)

@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._control import rarely
 from .._inputs import check_shape, choose
-from .graded import spectrum_in_any_units
+from .._numerics import add_diagonal, variable_sizes
+from .graded import is_graded, own_rounding, spectrum_in_any_units
 from .spectral import Spectrum, matrix_function
 from .svd import check_tolerance
 
@@ -91,5 +93,14 @@ def make_positive_definite(m: Data, *, tol: Number | None = None) -> Array:
     ``tol`` defaults as in :func:`mpower`. The diagonal changes; :func:`nearest_correlation`
     keeps it at 1.
     """
-    m, eigen, tol = _decomposed(m, tol)
-    return m + matrix_function(_shortfall, m, eigen, (2 * tol,))
+    m, eigen, level = _decomposed(m, tol)
+    lifted = m + matrix_function(_shortfall, m, eigen, (2 * level,))
+    if tol is not None:
+        return lifted
+
+    def rebuilt(_: Array) -> Array:
+        """A sum of squares, since the one above cancels in the small variables."""
+        positive = matrix_function(lambda t: jnp.maximum(t, 0), m, eigen, ())
+        return add_diagonal(positive, 2 * own_rounding(positive))
+
+    return rarely(is_graded(variable_sizes(m)) & jnp.any(eigen.values < 2 * level), rebuilt, lifted)

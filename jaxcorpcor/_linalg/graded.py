@@ -29,6 +29,13 @@ def is_graded(sizes: Array) -> Array:
     return eps(sizes) * jnp.max(sizes) > _ACCURACY * jnp.min(sizes)
 
 
+def own_rounding(m: Array) -> Array:
+    """Per variable: what ``rank_tolerance`` is for all of them, at that variable's own size."""
+    sizes = variable_sizes(m)
+    norm = jnp.max(jnp.sum(jnp.abs(rescale(lax.stop_gradient(m), lax.rsqrt(sizes))), axis=1))
+    return len(m) * eps(m) * norm * sizes
+
+
 def _jacobi(m: Array) -> Spectrum:
     """Each round rotates row i against row i + p/2, and then all but the first move one seat on."""
     p, half = len(m), (len(m) + 1) // 2
@@ -76,8 +83,7 @@ def spectrum_in_any_units(m: Array, tol: Array | None) -> tuple[Spectrum, Array]
     def accurately(_: Any) -> tuple[Spectrum, Array]:
         clean = jnp.where(graded, m, 0)
         eigen = _jacobi(clean)
-        norm = jnp.max(jnp.sum(jnp.abs(rescale(clean, lax.rsqrt(sizes))), axis=1))
-        return eigen, max(p, 8) * eps(m) * norm * mm(sizes, eigen.vectors**2)
+        return eigen, jnp.minimum(mm(own_rounding(clean), eigen.vectors**2), level)
 
     if p > _MAX_JACOBI:
         caution(graded & (eps(m) * jnp.max(sizes) > 10 * _ACCURACY * jnp.min(sizes)), UNEQUAL_UNITS)

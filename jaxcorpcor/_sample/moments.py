@@ -70,7 +70,7 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
     require_no_infinity("x", unit)
     offset = mm(weights, shifted)
     centered = used(shifted - offset[None, :])
-    h = 1 / (1 - jnp.sum(weights**2))
+    h = 1 / (1 - mm(weights, weights))
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     reciprocal = divide(1.0, unit)
     spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))

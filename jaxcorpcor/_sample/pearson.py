@@ -167,7 +167,7 @@ def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[A
 def complete_pearson(x: Array, y: Array | None, rows: Array, *, correlation: bool) -> Array:
     """Correlations or covariances over the given rows, where finite data are assumed."""
     used = rows.astype(x.dtype)
-    n = jnp.sum(used)
+    n = mm(used, used)
 
     def centered(v: Array) -> tuple[Array, Array]:
         origin = lax.stop_gradient(v[jnp.argmax(rows)])

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._compiled import Number, Ranked, compiled, require, require_no_infinity
 from .._control import map_blocks, on_cpu, to_blocks, vmap_width
 from .._inputs import check_dataset, check_shape
-from .._numerics import mm
+from .._numerics import LONG_SUM, mm
 from .pearson import normalize
 
 # Elements in the largest temporary of one step.
@@ -77,7 +77,11 @@ def _running_counts(v: _Sorted, other: Array) -> tuple[Array, Array]:
     """Which rows one variable shares with each other one; how many of its k smallest are shared."""
     count = jnp.int16 if other.shape[1] < 2**14 else jnp.int32
     shared = (v.seen[:, None] & other.T).astype(count)
-    return shared, jnp.pad(lax.associative_scan(jnp.add, shared[v.order]), ((1, 0), (0, 0)))
+    # The scan is faster to run, but has kernels for every doubling of the rows.
+    ordered = shared[v.order]
+    long = len(ordered) > LONG_SUM
+    running = lax.cumsum(ordered) if long else lax.associative_scan(jnp.add, ordered)
+    return shared, jnp.pad(running, ((1, 0), (0, 0)))
 
 
 def _ranks_within(x: _Sorted, other: Array) -> Array:

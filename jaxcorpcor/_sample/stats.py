@@ -5,7 +5,17 @@ from jax import Array, lax
 
 from .._compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
 from .._inputs import check_dataset, choose
-from .._numerics import as_correlation, diagonal_mask, divide, filled, mm, symmetrize, with_diagonal
+from .._numerics import (
+    anywhere,
+    as_correlation,
+    diagonal_mask,
+    divide,
+    filled,
+    inner,
+    mm,
+    symmetrize,
+    with_diagonal,
+)
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import kendall_sums, pairwise_spearman, ranks
 
@@ -76,7 +86,7 @@ def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: 
         return ranks(kept) if method == "spearman" else kept
 
     def spoiled(v: Array) -> Array:
-        return jnp.any(jnp.isnan(v) & rows[:, None], axis=0)
+        return anywhere(jnp.isnan(v) & rows[:, None], axis=0)
 
     a, b = prepared(x), None if y is None else prepared(y)
     if method == "kendall":
@@ -87,7 +97,7 @@ def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: 
     missing = spoiled(x)[:, None] | spoiled(x if y is None else y)[None, :]
     result = jnp.where(missing, jnp.nan, result)
     result = with_diagonal(result, 1) if correlation and y is None else result
-    return jnp.where(jnp.sum(rows) > 1, result, jnp.nan)
+    return jnp.where(inner(*[rows.astype(x.dtype)] * 2) > 1, result, jnp.nan)
 
 
 def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bool) -> Array:

@@ -100,7 +100,9 @@ def minimize(start: Array, problem: Problem) -> Solution:
     tolerance = 1e-7 if start.dtype.itemsize == 8 else 1e-5
 
     def converged(state: _State) -> Array:
-        return jnp.max(jnp.abs(state.direction)) <= tolerance
+        # Where no minimum exists, Σ turns singular in ever shorter steps, with as steep a slope.
+        slope = mm(state.params[1:], state.gradient[1:])
+        return (inner(slope, slope.T) <= 1e-3) & (jnp.max(jnp.abs(state.direction)) <= tolerance)
 
     def unfinished(loop: Any) -> Array:
         state, length, steps = loop

@@ -78,7 +78,7 @@ def correlation_intensity(data: Standardized, products: Gram) -> Array:
     a = jnp.where(varying > 1, a / data.h**2, 0)
     # b = a when every product z_k z_l is constant; rounding must not turn that into a tiny λ.
     excess = jnp.where(b - a > 16 * eps(b) * b, b - a, 0)
-    return noise_fraction(data.h * jnp.sum(data.w**2) * excess, a)
+    return noise_fraction(data.h * mm(data.w, data.w) * excess, a)
 
 
 def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
@@ -91,7 +91,7 @@ def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array
 
 def variance_noise(data: Standardized) -> Array:
     """The estimated Var(v) / v² of each column."""
-    return data.h * jnp.sum(data.w**2) * (data.h**2 * mm(data.w, data.z**4) - 1)
+    return data.h * mm(data.w, data.w) * (data.h**2 * mm(data.w, data.z**4) - 1)
 
 
 @compiled

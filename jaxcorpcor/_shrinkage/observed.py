@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import batch_max, to_blocks, vmap_width
-from .._numerics import mm
+from .._numerics import LONG_SUM, mm
 
 _SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
 _CPU_GROUP = 32
@@ -131,5 +131,16 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         return lax.switch(batch_max(fitting), branches, totals, group), None
 
     zeros = (jnp.zeros((), cov.dtype), jnp.zeros(side, cov.dtype), jnp.zeros_like(extended))
-    value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
+
+    def compensated(state: Any, group: Rows) -> tuple[Any, None]:
+        """Kahan's sum, since a long running one would lose the digits that end the search."""
+        totals, lost = state
+        terms = step(lost, group)[0]
+        sums = jax.tree.map(jnp.add, totals, terms)
+        return (sums, jax.tree.map(lambda t, new, old: t - (new - old), terms, sums, totals)), None
+
+    if rows.w.size > LONG_SUM and cov.dtype == jnp.float32:
+        value, by_mean, by_cov = lax.scan(compensated, (zeros, zeros), rows)[0][0]
+    else:
+        value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
     return value, by_mean[:p], by_cov.reshape(side, side)[:p, :p]

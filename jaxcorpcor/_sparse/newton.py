@@ -72,8 +72,8 @@ def finish(start: Array, s: Array, penalty: Array, tolerance: float, max_steps: 
             )
 
         length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), x.dtype))
-        going = ~converged & (length > 1e-6)
-        return jnp.where(going, moved(length), x), converged, going, steps + 1
+        found = length > 1e-6
+        return jnp.where(found, moved(length), x), converged, found & ~converged, steps + 1
 
     def unfinished(state: Any) -> Array:
         return state[2] & (state[3] < jnp.minimum(max_steps, _MAX_STEPS))

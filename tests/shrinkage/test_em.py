@@ -90,3 +90,14 @@ def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
     z = (x[held] - np.nanmean(train, axis=0)) / np.nanstd(train, axis=0, ddof=1)
     independent = -np.nansum(z**2 + np.log(2 * np.pi * np.nanvar(train, axis=0, ddof=1))) / 2
     assert fit.log_prob(x[held], missing="marginalize").sum() > independent
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_one_or_two_columns(p, dtype):
+    x = data(30, p).astype(dtype)
+    assert_close(jc.cov_shrink(x, missing="em"), jc.cov_shrink(x), 1e-5)
+    x[:9, -1] = np.nan
+    fit = jc.shrinkage_fit(x, lam=0, missing="em")
+    # Where only the last column has gaps, its mean is that of a regression on the others.
+    design = np.column_stack([np.ones(30), x[:, :-1]])
+    assert_close(fit.mean[-1], np.mean(design @ np.linalg.lstsq(design[9:], x[9:, -1])[0]), 1e-4)

@@ -1,0 +1,97 @@
+"""What the mathematics says of every public function, over one table, from fixed seeds."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcorpcor as jc
+from tests.helpers import assert_close
+from tests.public_functions import CASES, LOWERED_ONLY
+from tests.sweeps.symmetries import SMALLEST, SYMMETRIES
+
+ALL = CASES | LOWERED_ONLY
+SEEDS = range(3)
+
+
+def test_the_tables_hold_every_case():
+    assert set(SYMMETRIES) == set(SMALLEST) == set(ALL)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_smallest_shapes(name):
+    """The smallest is run, and the next two are traced."""
+    make, call = ALL[name].make, SMALLEST[name].call or ALL[name].call
+    shape, a = SMALLEST[name].shape, make(0)
+    for extra in (1, 2):
+        grown = jax.ShapeDtypeStruct(SMALLEST[name].grown(extra), a.dtype)
+        jax.eval_shape(call, grown, 0.3)
+    small = np.nan_to_num(a[tuple(map(slice, shape))], nan=0.5)
+    assert small.shape == shape
+    result = call(small, 0.3)
+    assert np.all(getattr(result, "converged", True))
+    assert np.isfinite(SYMMETRIES[name].read(result)).all()
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if SYMMETRIES[name].units is not None])
+def test_units_change_results_only_as_they_must(name, dtype):
+    rule = SYMMETRIES[name]
+    call = rule.call or ALL[name].call
+    for seed in SEEDS:
+        a = ALL[name].make(seed)
+        factors = 10 ** np.random.default_rng(seed).permutation(np.linspace(-3, 5, a.shape[-1]))
+        plain = rule.read(call(a.astype(dtype), 0.3))
+        scaled = rule.read(call(rule.rescaled(a, factors).astype(dtype), 0.3))
+        tolerance = 1e-6 if dtype == np.float64 else 2e-4
+        assert_close(rule.unscaled(np.asarray(scaled, float), factors), plain, tolerance)
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if SYMMETRIES[name].axes is not None])
+def test_permuting_rows_and_columns_permutes_the_result(name):
+    rule = SYMMETRIES[name]
+    call = rule.call or ALL[name].call
+    for seed in SEEDS:
+        a, rng = ALL[name].make(seed), np.random.default_rng(seed)
+        orders = {
+            k: rng.permutation(n) for k, n in zip(rule.given, a.shape, strict=True) if k != "-"
+        }
+
+        def permuted(value, letters, orders=orders):
+            for axis, letter in enumerate(letters):
+                value = np.take(value, orders[letter], axis) if letter in orders else value
+            return value
+
+        before, after = (rule.read(call(v, 0.3)) for v in (a, permuted(a, rule.given)))
+        assert_close(after, permuted(np.asarray(before, float), rule.axes), 1e-6)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_float32_agrees_with_float64_or_warns(name):
+    rule = SYMMETRIES[name]
+    call = rule.call or ALL[name].call
+    for seed in SEEDS:
+        a = ALL[name].make(seed).astype(np.float32)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            single = call(a, 0.3)
+        if not caught:
+            assert np.all(getattr(single, "converged", True))
+            assert_close(rule.read(single), rule.read(call(a.astype(float), 0.3)), rule.float32)
+
+
+@pytest.mark.parametrize("check", ["cor2pcor", "cov2cor", "mpower", "graphical_lasso"])
+def test_units_change_no_verdict(check, dtype):
+    call = CASES[check].call
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        factors = 10 ** rng.permutation(np.linspace(-3, 5, 5))
+        m = (CASES["cov2cor"].make(seed) * np.outer(factors, factors)).astype(dtype)
+        call(m, 0.3)
+        assert jc.is_positive_definite(m) and not jc.is_positive_definite(
+            1.5 * m - np.diag(np.diag(m)) * 1.4
+        )
+        i, j = rng.choice(5, 2, replace=False)
+        m[i, j] += 0.01 * np.sqrt(m[i, i]) * np.sqrt(m[j, j])
+        with pytest.raises(ValueError, match="not symmetric"):
+            call(m, 0.3)
