@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -82,7 +83,7 @@ def _is_cpu(device: Any) -> bool:
 
 
 def _default_chunk(plan: _Plan, device: Any) -> int:
-    """Datasets per device and call. It ignores their number, so one compilation serves any."""
+    """The most datasets per device and call."""
     if _is_cpu(device):
         return min(max(_CPU_CHUNK_BYTES // max(plan.io_bytes, 1), 1), 256)
     limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
@@ -125,19 +126,37 @@ def _program(fn: Callable[..., Any], devices: tuple, wide: bool, small: bool) ->
     return jax.jit(sharded), NamedSharding(mesh, split)
 
 
-def _chunk_of(x: Any, start: int, count: int, size: int, ranks: bool) -> Any:
-    """Rows of ``x`` in the dtype that JAX will use, filled up with copies of the last."""
+def _rounded_up(count: int) -> int:
+    """To three binary digits, so that few sizes are compiled and at most a fifth is filling."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return max(-(-count // step) * step, 1)
+
+
+def _slots(count: int, each: int, devices: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For an even split: the dataset in each slot, the slot of each dataset, each device's count.
+
+    A device's spare slots repeat a real dataset.
+    """
+    counts = (count + np.arange(devices)[::-1]) // devices
+    slot = np.arange(each)[None, :]
+    datasets = np.minimum((np.cumsum(counts) - counts)[:, None] + slot, count - 1)
+    return datasets.ravel(), np.flatnonzero(slot < counts[:, None]), counts.astype(np.int32)
+
+
+def _chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool) -> Any:
+    """Those datasets of ``x``, counted from ``start``, in the dtype that JAX will use."""
     if isinstance(x, Array):
-        return jnp.take(x, start + jnp.arange(size), axis=0, mode="clip")
-    part = _converted(x[start : start + count])
+        return jnp.take(x, start + datasets, axis=0, mode="clip")
+    part = _converted(x[start : start + int(datasets[-1]) + 1])
     if part.ndim > 2:
         warn_if_narrowed("xs", part, axis=1)
     if ranks:
         warn_if_falsely_tied("xs", part, axis=1)
-    chunk = aligned_empty((size, *part.shape[1:]), jax.dtypes.canonicalize_dtype(part.dtype))
+    dtype = jax.dtypes.canonicalize_dtype(part.dtype)
     with np.errstate(over="ignore"):
-        chunk[: len(part)], chunk[len(part) :] = part, part[-1:]
-    return chunk
+        part = part.astype(dtype, copy=False)
+    chunk = aligned_empty((len(datasets), *part.shape[1:]), dtype)
+    return np.take(part, datasets, axis=0, out=chunk, mode="clip")
 
 
 def _converted(part: Any) -> np.ndarray:
@@ -181,38 +200,47 @@ def _run(
     on_cpu = _is_cpu(devices[0])
     total = len(jax.tree.leaves(xs)[0])
     each = -(-chunk_size // len(devices)) if chunk_size else _default_chunk(plan, devices[0])
-    size = each * len(devices)
     lanes = max(min(_lanes(plan, devices), total), 1)
-    # A CPU skips the filling of a chunk, so its lanes can take equal shares at no cost.
-    rounds = max(-(-total // (size * lanes)), 1)
-    stride = max(-(-total // (rounds * lanes)), 1) if on_cpu else size
+    # Chunks are of equal length, and on a CPU, which skips their filling, so are the lanes' shares.
+    together = lanes if on_cpu else 1
+    calls = max(-(-total // (each * len(devices) * together)), 1) * together
+    stride = max(-(-total // calls), 1)
+    if not on_cpu:
+        each = min(each, _rounded_up(-(-stride // len(devices))))
     program, placement = _program(fn, devices, not on_cpu, plan.largest_bytes < _SMALL_BYTES)
     if on_cpu:
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
-    results = jax.tree.map(lambda s: aligned_empty((total, *s.shape), s.dtype), plan.result)
+    resident = not on_cpu and all(isinstance(x, Array) for x in jax.tree.leaves(xs))
+    stored = 0 if resident else total
+    results = jax.tree.map(lambda s: aligned_empty((stored, *s.shape), s.dtype), plan.result)
     shared = jax.device_get(shared)  # so that it follows the chunks to their devices
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    double, chosen = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
     launch = contextlib.nullcontext() if len(devices) == 1 else threading.Lock()
 
-    def run_chunk(start: int) -> None:
+    def run_chunk(start: int) -> Any:
         count = min(stride, total - start)
-        counts = np.clip(count - each * np.arange(len(devices)), 0, each).astype(np.int32)
+        datasets, slots, counts = _slots(count, each, len(devices))
         # A context manager's setting does not reach other threads by itself.
-        with jax.enable_x64(double):
-            chunk = jax.tree.map(lambda x: _chunk_of(x, start, count, size, plan.ranks), xs)
+        with jax.enable_x64(double), jax.default_device(chosen):
+            chunk = jax.tree.map(lambda x: _chunk_of(x, start, datasets, plan.ranks), xs)
             arguments = jax.device_put((chunk, counts), placement)
             with launch:
                 done = program(*arguments, shared)
-        for target, part in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
-            target[start : start + count] = np.asarray(part)[:count]
+        if not resident:
+            real = slice(count) if len(devices) == 1 else slots
+            for target, part in zip(*map(jax.tree.leaves, (results, done)), strict=True):
+                target[start : start + count] = np.asarray(part)[real]
+        kept = (jax.block_until_ready(done), slots) if resident else None
         advance(count)
+        return kept
 
     shares_cores = on_cpu and lanes * len(devices) > 1
     with single_threaded_blas() if shares_cores else contextlib.nullcontext():
-        list(thread_pool(lanes).map(run_chunk, range(0, total, stride)))
-    if on_cpu or all(isinstance(x, Array) for x in jax.tree.leaves(xs)):
-        return jax.device_put(results)
-    return results
+        parts = list(thread_pool(lanes).map(run_chunk, range(0, total, stride)))
+    if resident and parts:
+        real = [jax.tree.map(operator.itemgetter(slots), done) for done, slots in parts]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *real)
+    return jax.device_put(results) if on_cpu or resident else results
 
 
 def _is_plain_array(x: Any) -> bool:
@@ -251,11 +279,11 @@ def batched(
 
     Args:
         fn: Any JAX function of one dataset. As with ``jax.jit``, it is compiled once per function
-            object and dataset shape, whatever the number of datasets. Return only the fields
-            that you need: the rest is then neither computed nor stored.
+            object and dataset shape; on an accelerator, also per size of chunk. Return only the
+            fields that you need: the rest is then neither computed nor stored.
         xs: An array with one dataset per index of the first axis, or a tuple or dict of them.
             NumPy arrays, memory maps and Zarr arrays are read a chunk at a time.
-        chunk_size: Datasets per call. By default it is chosen for the device.
+        chunk_size: The most datasets per call. By default it is chosen for the device.
         progress: Show a progress bar on standard error.
 
     A dataset with bad values gets NaN and a false ``converged``, and harms no other. On an
@@ -283,7 +311,7 @@ def map_datasets(
     """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
     plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs), shared)
     if plan.closes_over_tracers or is_traced((xs, shared, lax.add(0, 0))):
-        device = jax.local_devices()[0]
+        device = _local_devices(plan)[0]
         width = chunk_size or (1 if _is_cpu(device) else _default_chunk(plan, device))
         arrays = jax.tree.map(
             lambda x: x if isinstance(x, Array) else jnp.asarray(_converted(x[:])), xs

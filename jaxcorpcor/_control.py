@@ -66,7 +66,8 @@ def map_blocks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
 
 def on_cpu() -> bool:
     """Whether to arrange work for a CPU. This changes the speed and rounding of a result only."""
-    return jax.default_backend() == "cpu"
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 def vmap_width(elements: int) -> int:

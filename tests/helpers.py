@@ -120,9 +120,10 @@ def count_compilations():
 
 
 def start_python(*args, **env):
+    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     return subprocess.Popen(
         [sys.executable, *map(str, args)],
-        env=os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | env,
+        env=os.environ | quick | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": os.devnull} | env,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

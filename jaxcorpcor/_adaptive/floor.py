@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import to_blocks
+from .._control import map_blocks, to_blocks, vmap_width
 from .._linalg.marginal import marginal_log_density
 from .._linalg.nearest import nearest_unchecked
 from .._numerics import divide, sqrt
@@ -38,11 +38,13 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
         unrepaired = estimate(jnp.where(left_out[:, None], jnp.nan, x))
         rows = folds[:, fold]
 
-        def score(floor: Array) -> Array:
-            cor = nearest_unchecked(unrepaired, floor).cor
+        def repair(floor: Array) -> Array:
+            return nearest_unchecked(unrepaired, floor).cor
+
+        def score(cor: Array) -> Array:
             return jnp.sum(marginal_log_density(cor, jnp.nan_to_num(rows), ~jnp.isnan(rows)))
 
-        return lax.map(score, candidates)
+        return lax.map(score, map_blocks(repair, candidates, vmap_width(8 * unrepaired.size)))
 
     scores = lax.map(fold_scores, jnp.arange(_FOLDS, dtype=jnp.int32))
     return candidates[jnp.argmax(jnp.sum(scores, axis=0))]

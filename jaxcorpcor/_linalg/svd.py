@@ -51,8 +51,24 @@ def _checked(m: Array, tol: Array | None) -> Array:
     return jnp.where(jnp.isfinite(m).all(), m, 0)
 
 
+def _is_long(m: Array) -> bool:
+    """CUDA's batched SVD builds square factors for the long side too, so QR must shorten it."""
+    return max(m.shape) > 2 * min(m.shape)
+
+
+def _thin_svd(m: Array) -> Any:
+    if not _is_long(m):
+        return jnp.linalg.svd(m, full_matrices=False)
+    if m.shape[0] < m.shape[1]:
+        v, d, ut = _thin_svd(m.T)
+        return ut.T, d, v.T
+    q, r = jnp.linalg.qr(m)
+    u, d, vt = jnp.linalg.svd(r)
+    return mm(q, u), d, vt
+
+
 def _truncated_svd(m: Array, tol: Array | None) -> tuple[Array, Array, Array]:
-    u, d, vt = jnp.linalg.svd(lax.stop_gradient(m), full_matrices=False)
+    u, d, vt = _thin_svd(lax.stop_gradient(m))
     kept = d > rank_tolerance(d, max(m.shape), lax.stop_gradient(tol))
     return jnp.where(kept, d, 0), jnp.where(kept[None], u, 0), jnp.where(kept[None], vt.T, 0)
 
@@ -88,6 +104,10 @@ def _hidden_by_units(m: Array, rank: Array) -> Array:
 
 
 def _singular_values(m: Array) -> Array:
+    if _is_long(m):
+        # The basis is held still, since QR has no derivative at a deficient rank.
+        m = m.T if m.shape[0] < m.shape[1] else m
+        m = mm(jnp.linalg.qr(lax.stop_gradient(m))[0].T, m)
     return jnp.linalg.svd(m, full_matrices=False, compute_uv=False)
 
 

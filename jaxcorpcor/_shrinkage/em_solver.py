@@ -126,7 +126,9 @@ def minimize(start: Array, problem: Problem) -> Solution:
         history = (moves, jnp.vstack([turn.ravel(), state.turns[:-1]]), products)
         history = select(curvature > 0, history, (state.moves, state.turns, state.products))
         params = state.params + move
-        root = rarely(steps % _REFRESH_EVERY == 0, lambda _: _root(params), state.root)
+        # Under vmap a dataset that has finished keeps its count, and must not ask every time.
+        due = (steps % _REFRESH_EVERY == 0) & unfinished(loop)
+        root = rarely(due, lambda _: _root(params), state.root)
         trial = _State(params, value, gradient, move, root, *history)
         trial = trial._replace(direction=_quasi_newton(trial, _em_metric(root, problem)))
         return select(accepted, trial, state), jnp.where(accepted, 1, length / 3), steps + 1

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import batch_max, to_blocks, vmap_width
+from .._control import batch_max, on_cpu, to_blocks, vmap_width
 from .._numerics import LONG_SUM, mm
 
 _SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
@@ -74,7 +74,11 @@ def _invert(blocks: Array, pivots: Array) -> tuple[Array, Array]:
         return a, prepare(a, 2 * i + 2), logdet + jnp.log(determinant)
 
     start = (blocks, prepare(blocks, 0), jnp.zeros_like(blocks[0, 0]))
-    swept, _, logdet = lax.fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
+    if on_cpu():
+        swept, _, logdet = lax.fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
+    else:  # where a loop of unknown length waits for the host at every pass
+        passes = jnp.arange(len(blocks) // 2, dtype=jnp.int32)
+        swept, _, logdet = lax.scan(lambda state, i: (sweep(i, state), None), start, passes)[0]
     return 2 * jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None] - swept, logdet
 
 

@@ -85,7 +85,7 @@ def graphical_lasso(
         penalty: A non-negative scalar or symmetric matrix.
         penalize_diagonal: By default the diagonal is free, as in scikit-learn. R's ``glasso``
             penalises it by default, as ``True`` does.
-        max_steps: The cap on steps, each an eigendecomposition or, on a hard problem, a linear solve.
+        max_steps: The cap on steps, each an eigendecomposition or a linear solve.
 
     Friedman, Hastie and Tibshirani (2008). With too small a penalty a singular or indefinite
     ``s`` has no solution, and ``converged`` is false.

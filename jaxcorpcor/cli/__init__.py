@@ -11,6 +11,7 @@ import jax
 from .._version import __version__
 from ..genes._processes import Terminated
 from . import _demo, _estimate, _genes, _plot
+from ._cache import use_cache
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,7 +29,8 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         if module is not _plot:
             command.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
-        command.set_defaults(run=module.run, dtype="float64")
+            command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
+        command.set_defaults(run=module.run, dtype="float64", no_cache=module is _plot)
     return parser
 
 
@@ -43,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), jax.enable_x64(args.dtype == "float64"):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
+            # Called from Python, with arguments, it must leave JAX's settings alone.
+            if argv is None and not args.no_cache:
+                use_cache()
             args.run(args)
     except (ValueError, OSError, ModuleNotFoundError) as error:
         print(f"jaxcorpcor: error: {' '.join(str(error).splitlines())}", file=sys.stderr)

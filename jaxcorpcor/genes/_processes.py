@@ -1,6 +1,8 @@
 """The processes of a run: how they meet, and how they stop."""
 
 import contextlib
+import os
+import re
 import signal
 import threading
 from collections.abc import Iterator
@@ -22,13 +24,17 @@ class Terminated(SystemExit):
 
 def _connect(coordinator: str | None, count: int | None, index: int | None) -> None:
     # That service would take SIGTERM for itself, and only set a flag.
-    jax.config.update("jax_enable_preemption_service", False)
+    if "jax_enable_preemption_service" in jax.config.values:
+        jax.config.update("jax_enable_preemption_service", False)
     # JAX would listen on every interface, which a run on one machine does not need.
     local = coordinator and coordinator.startswith(("localhost:", "127.", "[::1]"))
+    # JAX takes the GPU with the task's local rank, though Slurm may show each task just its own.
+    own = re.fullmatch(r"[\w-]+", os.environ.get("CUDA_VISIBLE_DEVICES", ""))
     jax.distributed.initialize(
         coordinator,
         count,
         index,
+        local_device_ids=[0] if own else None,
         coordinator_bind_address=coordinator if local else None,
         shutdown_timeout_seconds=_WAIT_SECONDS,
     )

@@ -1,10 +1,11 @@
 """A run from files to a store."""
 
 import contextlib
+import itertools
 import json
 import os
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 
 from .._batch import map_datasets
 from .._catalog import TINY_OVERLAP
+from .._control import on_cpu
 from .._host import read_ahead
 from .._inputs import choose
 from .._pooled.inputs import MIN_DATASETS
@@ -26,6 +28,8 @@ from ..io._transforms import TRANSFORMS
 from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
 from ._processes import Process, join_run
 from ._reader import RunReader
+
+_CALL_BYTES = 2**29
 
 
 def _learn(reader: RunReader, inflation: np.ndarray | None, progress: bool) -> Pool:
@@ -51,22 +55,33 @@ def _fill(
     if not todo:
         return
 
-    def write(start: int, results: dict[str, np.ndarray], tied: int) -> None:
-        store.write(start, results, tied)
-        bar.advance(share[start])
+    def write(group: list[Any], results: dict[str, np.ndarray]) -> None:
+        for i, (start, tied) in enumerate(group):
+            block = {name: v[i * size : i * size + share[start]] for name, v in results.items()}
+            store.write(start, block, tied)
+            bar.advance(share[start])
+
+    def calls() -> Iterator[tuple[list[Any], np.ndarray]]:
+        """A CPU takes one block at a time, but an accelerator needs more to be kept busy."""
+        block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
+        width = 1 if on_cpu() else max(_CALL_BYTES // block_bytes, 1)
+        blocks = reader.work(size, todo)
+        while group := list(itertools.islice(blocks, width)):
+            x = np.concatenate([x for _, x, _ in group]) if group[1:] else group[0][1]
+            yield [(start, int(tied.sum())) for start, _, tied in group], x
 
     done = sum(length for start, length in share.items() if start not in todo)
     with (
         ProgressBar(sum(share.values()), "Estimating", "gene", enabled=progress, done=done) as bar,
         ThreadPoolExecutor(1) as writer,
-        contextlib.closing(read_ahead(reader.work(size, todo))) as blocks,
+        contextlib.closing(read_ahead(calls())) as work,
     ):
         written = writer.submit(lambda: None)
-        for start, x, tied in blocks:
+        for group, x in work:
             process.check()
             results = jax.tree.map(np.asarray, compute(x))
             written.result()
-            written = writer.submit(write, start, results, int(tied.sum()))
+            written = writer.submit(write, group, results)
         written.result()
 
 

@@ -116,6 +116,7 @@ def create_store(
                 zip(Pool._fields, zip(_POOL_DIMS, map(np.asarray, pool), strict=True), strict=True)
             )
             xr.Dataset(arrays, tissues).to_zarr(store, group="pool", **layout)
+            zarr.consolidate_metadata(store / "pool", zarr_format=2)  # older xarray looks there
         # xarray cannot declare an array without holding it or needing dask.
         group = zarr.open_group(store, mode="r+", zarr_format=2)
         for name, (shape, dtype, described) in variables.items():

@@ -9,7 +9,7 @@ from scipy.stats import norm, rankdata
 import jaxcorpcor as jc
 from jaxcorpcor._catalog import ESTIMATORS
 from jaxcorpcor.cli import main
-from tests.helpers import assert_close, data
+from tests.helpers import assert_close, data, finish, start_python
 
 X = data(12, 4)
 R = np.corrcoef(X.T)
@@ -103,3 +103,16 @@ def test_demo(capsys):
     out = capsys.readouterr().out
     before, after = map(float, re.findall(r"shrinkage: +([\d.]+)", out))
     assert after < before / 2 and "6 of 6" in out and "genes per second" in out
+
+
+def test_compiled_code_is_kept_between_runs(table, tmp_path):
+    command = ["-m", "jaxcorpcor", "estimate", table, "-o", tmp_path / "out.csv"]
+    command += ["--estimator", "pcor_shrink"]
+    env = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOGGING_LEVEL": "DEBUG"}
+    finish(start_python(*command, "--no-cache", **env))
+    assert not (tmp_path / "cache").exists()
+    hits = ["cache hit" in finish(start_python(*command, **env)) for _ in range(2)]
+    assert hits == [False, True]
+    assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), jc.pcor_shrink(X), 1e-10)
+    (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(table))).splitlines()
+    assert "wrote" in line

@@ -10,6 +10,7 @@ import xarray as xr
 
 import jaxcorpcor as jc
 from jaxcorpcor.cli import main
+from jaxcorpcor.genes import _run
 from tests.helpers import ROOT, assert_close, finish, start_python
 
 GENES, DONORS, TISSUES = 2500, 8, 3
@@ -211,3 +212,15 @@ def test_plin1_as_a_gct_row(shared, tmp_path):
     cor = xr.open_zarr(tmp_path / "out.zarr").cor.sel(tissue_a=list(x), tissue_b=list(x))
     expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]
     assert_close(cor[0], expected["cor"], 1e-4)
+
+
+def test_an_accelerator_is_given_several_blocks_at_once(study, tmp_path, monkeypatch):
+    arguments, expected = study
+    sizes, compute = [], _run.map_datasets
+    monkeypatch.setattr(_run, "on_cpu", lambda: False)
+    monkeypatch.setattr(
+        _run, "map_datasets", lambda fn, x, *rest: sizes.append(len(x)) or compute(fn, x, *rest)
+    )
+    assert main([*arguments, "-o", str(tmp_path / "out.zarr")]) == 0
+    assert sizes == [GENES]
+    assert_store(tmp_path / "out.zarr", expected)

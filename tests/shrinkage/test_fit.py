@@ -19,7 +19,9 @@ def test_methods_equal_dense_algebra(shape, dtype):
     assert_close(fit.solve(given.T), np.linalg.solve(cov, new.T), tol)
     assert_close(fit.logdet(), np.linalg.slogdet(cov)[1], tol)
     assert_close(
-        fit.whiten(given), standardized @ linalg.fractional_matrix_power(exact.cor(), -0.5), tol
+        fit.whiten(given),
+        standardized @ linalg.fractional_matrix_power(exact.cor(), -0.5).real,
+        tol,
     )
     squares = np.sum((new - mean) * np.linalg.solve(cov, (new - mean).T).T, axis=1)
     assert_close(fit.mahalanobis(given), squares, tol)
