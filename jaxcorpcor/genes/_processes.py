@@ -38,6 +38,8 @@ def _connect(coordinator: str | None, count: int | None, index: int | None) -> N
         coordinator_bind_address=coordinator if local else None,
         shutdown_timeout_seconds=_WAIT_SECONDS,
     )
+    # Finding the devices needs every process, so it must be done before any can stop.
+    jax.local_devices()
 
 
 class Process:

@@ -61,10 +61,11 @@ def _fill(
             store.write(start, block, tied)
             bar.advance(share[start])
 
+    # A CPU takes one block at a time, but an accelerator needs more to be kept busy.
+    block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
+    width = 1 if on_cpu() else max(_CALL_BYTES // block_bytes, 1)
+
     def calls() -> Iterator[tuple[list[Any], np.ndarray]]:
-        """A CPU takes one block at a time, but an accelerator needs more to be kept busy."""
-        block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
-        width = 1 if on_cpu() else max(_CALL_BYTES // block_bytes, 1)
         blocks = reader.work(size, todo)
         while group := list(itertools.islice(blocks, width)):
             x = np.concatenate([x for _, x, _ in group]) if group[1:] else group[0][1]
