@@ -32,3 +32,7 @@ def use_cache() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            # On loading, XLA's CPU backend mistakes its own tuning hints for instructions that
+            # the machine lacks, and logs pages of false alarms. Real faults are still raised.
+            if "JAX_LOGGING_LEVEL" not in os.environ:
+                jax.config.update("jax_logging_level", "CRITICAL")

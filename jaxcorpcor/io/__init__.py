@@ -1,6 +1,7 @@
 """Reading tables and expression files. The latter need the ``genes`` extra."""
 
-from ._formats import GCT, read_gct
+from ._formats import read_gct
+from ._gct import GCT
 from ._genes import GeneReader
 from ._table import Table, read_table
 

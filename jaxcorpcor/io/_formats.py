@@ -4,27 +4,18 @@ import contextlib
 import io
 import os
 from collections.abc import Callable, Iterator
-from typing import IO, TYPE_CHECKING, NamedTuple
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from ._bed import bed_header, is_bed
-from ._gct import gct_header, is_gct
+from ._gct import GCT, gct_header, is_gct
 from ._plain import plain_header, skip_preamble
 from ._rows import Header, Lines, TextMatrix
 from ._text import PathLike, decompressed, marked_encoding
 
 if TYPE_CHECKING:
     from ._parquet import ParquetMatrix
-
-
-class GCT(NamedTuple):
-    """``values`` is (genes, samples) float64, NaN where missing. ``symbols`` may be empty text."""
-
-    values: np.ndarray
-    genes: list[str]
-    symbols: list[str]
-    samples: list[str]
 
 
 def _any_header(lines: Lines) -> Header:

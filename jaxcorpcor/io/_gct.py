@@ -1,10 +1,22 @@
-"""The opening lines of a GCT 1.2 or 1.3 file."""
+"""GCT 1.2 and 1.3: their opening lines, and what a whole file is read as."""
 
 import re
+from typing import NamedTuple
+
+import numpy as np
 
 from ._rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
 
 _CMAP_MISSING = -666
+
+
+class GCT(NamedTuple):
+    """``values`` is (genes, samples) float64, NaN where missing. ``symbols`` may be empty text."""
+
+    values: np.ndarray
+    genes: list[str]
+    symbols: list[str]
+    samples: list[str]
 
 
 def is_gct(first_line: str) -> bool:

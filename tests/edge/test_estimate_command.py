@@ -114,5 +114,6 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
     hits = ["cache hit" in finish(start_python(*command, **env)) for _ in range(2)]
     assert hits == [False, True]
     assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), jc.pcor_shrink(X), 1e-10)
-    (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(table))).splitlines()
-    assert "wrote" in line
+    for folder in (tmp_path / "cache", table):  # nothing can be made inside a file
+        (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(folder))).splitlines()
+        assert "wrote" in line

@@ -1,10 +1,11 @@
 import gzip
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcorpcor.io import GeneReader, read_gct
+from jaxcorpcor.io import GCT, GeneReader, read_gct
 
 IDS = "GTEX-A-01-SM-1\tGTEX-A-02-SM-2\tGTEX-B-01-SM-3\tGTEX-A-03-SM-4"
 ROWS = ["ENSG1.5\tX\t1\t3\t7\t15", "ENSG1.5_PAR_Y\tX\t0\tNA\t1\t3"]
@@ -126,3 +127,7 @@ def test_gct_1_3_with_real_ids_and_cmappy_s_missing_value(write):
     rows = NUMBERED.replace("\n0\t", "\n5720\t").replace("\n1\t", "\n466\t").replace("NA", "-666")
     gct = read_gct(write("#1.3\n2\t4\t2\t0\n" + rows))
     assert gct.genes == ["5720", "466"] and np.isnan(gct.values[1, 1])
+
+
+def test_the_name_that_pickles_hold_is_kept():
+    assert pickle.loads(b"cjaxcorpcor.io._gct\nGCT\n.") is GCT
