@@ -114,8 +114,8 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
         """Splitting, and Newton's method if that was not enough."""
         state, best = carried
         state, found = split((*state[:-1], best.steps), jnp.where(best.converged, 0, limit))
-        # In float32 splitting may stall at its own rounding, short of the optimum.
-        settled = found.converged & (state[0].violation <= tolerance)
+        # In float32 splitting stops a digit short of what a last Newton step reaches.
+        settled = found.converged & (state[0].violation <= tolerance) & (b.dtype.itemsize == 8)
         left = jnp.where(best.converged | settled, 0, max_steps - found.steps)
         newton = finish(found.value, -b, problem.penalty, tolerance, left)
         found = select(newton.converged, newton, found)._replace(steps=found.steps + newton.steps)
