@@ -6,7 +6,6 @@ import glob
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 try:
     import fcntl
@@ -62,7 +61,7 @@ class Locks:
         gone, self._alive = self._alive - alive, self._alive | alive
         return min(gone, default=None)
 
-    def release(self, *error: Any) -> None:
+    def release(self) -> None:
         """Give up the locks, and remove their files."""
         while self._held:
             path, descriptor = self._held.popitem()

@@ -18,6 +18,7 @@ from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_one
 from .._pooled.inputs import MAX_COLUMNS
 from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
+from .._sample.permutation import MIN_SHARED
 from .._sample.stats import pairwise_cor
 
 POOLED = "pooled"
@@ -79,18 +80,19 @@ def describe(
     name: str, options: dict[str, Any], shape: tuple[int, int], extras: bool
 ) -> dict[str, tuple[tuple[int, ...], Any, dict[str, str]]]:
     """Each variable's shape, dtype and attributes. Options or shapes that cannot work fail here."""
-    pool: Any = None
+    pool = None
     if name == POOLED:
-        if not (2 <= shape[1] <= MAX_COLUMNS and shape[0] >= 4):
+        if not (2 <= shape[1] <= MAX_COLUMNS and shape[0] >= MIN_SHARED):
             raise ValueError(
-                f"Pooling takes 2 to {MAX_COLUMNS} tissues and at least 4 donors, but there are "
-                f"{shape[1]} and {shape[0]}. Per-tissue files must be given together."
+                f"Pooling takes 2 to {MAX_COLUMNS} tissues and at least {MIN_SHARED} donors, but "
+                f"there are {shape[1]} and {shape[0]}. Per-tissue files must be given together."
             )
         square = np.eye(shape[1])
-        pool = square, square, np.array(0.5), SPREADS, USUAL_PARTS
+        arrays: Any = square, square, np.array(0.5), SPREADS, USUAL_PARTS
+        pool = Pool(*arrays)
     fn = per_gene(name, tuple(options.items()), None if extras else ("cor", "converged"))
     described = {}
-    for key, s in jax.eval_shape(fn, np.empty(shape), pool and Pool(*pool), None).items():
+    for key, s in jax.eval_shape(fn, np.empty(shape), pool, None).items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":
             attributes["scale"] = "correlation" if name == POOLED else "Fisher z"
