@@ -15,7 +15,7 @@ from .._control import rarely
 from .._numerics import divide, eps, mm, rescale, variable_sizes
 from .spectral import Spectrum, rank_tolerance, spectrum
 
-_MAX_JACOBI = 256  # its cost is some fifty times LAPACK's
+_MAX_JACOBI = 256  # it is far slower than LAPACK
 _MAX_SWEEPS = 30
 _ACCURACY = 1e-5
 UNEQUAL_UNITS = (
