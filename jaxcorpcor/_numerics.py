@@ -12,6 +12,7 @@ from jax import Array, lax
 LONG_SUM = 4096
 # A variance this far below the largest is taken for rounding, whatever the dtype.
 NEGLIGIBLE_VARIANCE = 1e-19
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -39,6 +40,20 @@ def anywhere(flags: Array, axis: int | None = None) -> Array:
     pair = flags, ~flags
     some, _ = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0] | ~b[1], a[1] & b[1]), axes)
     return some
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """Sums of integers over the last axis, in one vectorised loop that stores none of the terms."""
+    # With a single operand XLA would store the terms, to sum them in stages.
+    both = terms if len(terms) > 1 else (terms[0], ~terms[0])
+    zeros = tuple(np.zeros((), term.dtype) for term in both)
+    totals = lax.reduce(both, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
+    return tuple(totals[: len(terms)])
+
+
+def take(a: Array, index: Any) -> Array:
+    """``a[index]`` for indices that are known to lie in range."""
+    return a.at[index].get(**IN_BOUNDS)
 
 
 def filled(length: int, value: Any, dtype: Any) -> Array:

@@ -22,9 +22,9 @@ from .._linalg.spectral import compose, spectrum
 from .._numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
 from .observed import Rows, deviance
 
-_MEMORY = 10
+_MEMORY = 20
 _MAX_STEPS = 3000
-_REFRESH_EVERY = 6
+_REFRESH_EVERY = 12
 
 
 class Problem(NamedTuple):

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._control import batch_max, on_cpu, to_blocks, vmap_width
-from .._numerics import LONG_SUM, mm
+from .._numerics import IN_BOUNDS, LONG_SUM, diagonal_mask, mm, take
 
-_SIZES = (0.22, 0.33, 0.45, 0.67, 1.0)  # as fractions of p
-_CPU_GROUP = 32
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_SIZES = (0.25, 0.37, 0.5, 0.75, 1.0)  # as fractions of p
+_CPU_GROUP = 64
 
 
 class Rows(NamedTuple):
@@ -47,22 +47,36 @@ def group_rows(z: Array, seen: Array, w: Array) -> Rows:
     return Rows(jnp.pad(values.mT, even), jnp.pad(columns.mT, even), count, w)
 
 
+def _triangle(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row and column of each entry of a packed triangle, and the entry of each (k, k) cell."""
+    i, j = (index.astype(np.int32) for index in np.tril_indices(k))
+    entry = np.empty((k, k), np.int32)
+    entry[i, j] = entry[j, i] = np.arange(len(i))
+    return i, j, entry
+
+
 @jax.custom_jvp
-def _invert(blocks: Array, pivots: Array) -> tuple[Array, Array]:
-    """Inverses and log-determinants of (k, k, rows) matrices that are I past ``pivots``.
+def _invert(blocks: Array, vectors: Array, pivots: Array) -> tuple[Array, Array, Array]:
+    """M⁻¹, M⁻¹b and log det M, for k x k matrices M that are I past ``pivots``.
 
-    Subtracting uuᵀ, with u = (row j - e_j)/√pivot, for every j turns a matrix into 2I minus its
-    inverse (the sweep operator). k is even, and two pivots are taken per pass over the data.
+    Each column of ``blocks`` is one lower triangle, and each of ``vectors`` one b, which rides
+    along as a last row. Subtracting uuᵀ, with u = (row j - e_j)/√pivot, for every j turns M into
+    2I - M⁻¹ (the sweep operator). k is even, and two pivots are taken per pass over the data.
     """
-    index = jnp.arange(len(blocks), dtype=jnp.int32)[:, None]
+    k, size = len(vectors), len(blocks)
+    row, column, entry = _triangle(k + 1)
+    index = jnp.arange(k + 1, dtype=jnp.int32)[:, None]
 
-    def at(a: Array, j: Any) -> Array:
+    def at(a: Any, j: Any) -> Array:
         return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)
 
+    def outer(u: Array) -> Array:
+        return take(u, row) * take(u, column)
+
     def prepare(a: Array, j: Any) -> tuple[Array, Array, Array]:
-        first = at(a, j)
+        first = take(a, at(entry, j))
         u = (first - (index == j).astype(a.dtype)) * lax.rsqrt(at(first, j))[None, :]
-        second = at(a, j + 1) - u * at(u, j + 1)[None, :]
+        second = take(a, at(entry, j + 1)) - u * at(u, j + 1)[None, :]
         v = (second - (index == j + 1).astype(a.dtype)) * lax.rsqrt(at(second, j + 1))[None, :]
         # Two negative pivots must not pass for a positive determinant; rsqrt made them NaN.
         return u, v, at(first, j) * at(second, j + 1) + 0 * at(v, j + 1)
@@ -70,24 +84,31 @@ def _invert(blocks: Array, pivots: Array) -> tuple[Array, Array]:
     # u and v are carried over from the previous pass, or XLA would recompute them per element.
     def sweep(i: Array, state: Any) -> Any:
         a, (u, v, determinant), logdet = state
-        a = a - u[:, None, :] * u[None, :, :] - v[:, None, :] * v[None, :, :]
+        a = a - outer(u) - outer(v)
         return a, prepare(a, 2 * i + 2), logdet + jnp.log(determinant)
 
-    start = (blocks, prepare(blocks, 0), jnp.zeros_like(blocks[0, 0]))
+    joined = jnp.concatenate([blocks, vectors, jnp.zeros_like(vectors[:1])])
+    start = (joined, prepare(joined, 0), jnp.zeros_like(blocks[0]))
     if on_cpu():
         swept, _, logdet = lax.fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
     else:  # where a loop of unknown length waits for the host at every pass
-        passes = jnp.arange(len(blocks) // 2, dtype=jnp.int32)
+        passes = jnp.arange(k // 2, dtype=jnp.int32)
         swept, _, logdet = lax.scan(lambda state, i: (sweep(i, state), None), start, passes)[0]
-    return 2 * jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None] - swept, logdet
+    identity = (row == column)[:size, None].astype(blocks.dtype)
+    return 2 * identity - swept[:size], swept[size:-1], logdet
 
 
 @_invert.defjvp
 def _invert_jvp(primals: Any, tangents: Any) -> Any:
-    inverse, logdet = _invert(*primals)
-    product = functools.partial(jnp.einsum, "ijr,jkr->ikr", precision=lax.Precision.HIGHEST)
-    change = -product(product(inverse, tangents[0]), inverse)
-    return (inverse, logdet), (change, jnp.sum(inverse * tangents[0], axis=(0, 1)))
+    packed, solved, logdet = _invert(*primals)
+    row, column, entry = _triangle(len(solved))
+    inverse, tangent = take(packed, entry), take(tangents[0], entry)
+    product = functools.partial(jnp.einsum, "ijr,j...r->i...r", precision=lax.Precision.HIGHEST)
+    return (packed, solved, logdet), (
+        -product(product(inverse, tangent), inverse)[row, column],
+        product(inverse, tangents[1] - product(tangent, solved)),
+        jnp.sum(inverse * tangent, axis=(0, 1)),
+    )
 
 
 def _flat(make: Callable[[], Array], needed: Array) -> Array:
@@ -112,20 +133,19 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         # An empty slot stands for an extra variable of its own, independent of all others.
         columns = jnp.where(seen, group.columns[:size], p + slot)
         pivots = batch_max(group.observed[0])
-        cells = _flat(lambda: columns[:, None, :] * side + columns[None, :, :], pivots > 0)
-        blocks = extended.at[cells].get(**_IN_BOUNDS).reshape(size, size, -1)
-        inverse, logdet = _invert(blocks, pivots)
+        i, j, _ = _triangle(size)
+        cells = _flat(lambda: take(columns, i) * side + take(columns, j), pivots > 0)
         residual = jnp.where(seen, group.values[:size] - mean[group.columns[:size]], 0)
-        pull = jnp.sum(inverse * residual[:, None, :], axis=0)
+        blocks = take(extended, cells).reshape(len(i), -1)
+        inverse, pull, logdet = _invert(blocks, residual, pivots)
         value = mm(group.w, logdet + jnp.sum(pull * residual, axis=0))
         slope = _flat(
-            lambda: group.w[None, None, :] * (inverse - pull[:, None, :] * pull[None, :, :]),
-            pivots > 0,
+            lambda: group.w[None, :] * (inverse - take(pull, i) * take(pull, j)), pivots > 0
         )
         return (
             totals[0] + value,
-            totals[1].at[columns].add(-2 * group.w[None, :] * pull, **_IN_BOUNDS),
-            totals[2].at[cells].add(slope, **_IN_BOUNDS),
+            totals[1].at[columns].add(-2 * group.w[None, :] * pull, **IN_BOUNDS),
+            totals[2].at[cells].add(slope, **IN_BOUNDS),
         )
 
     @jax.checkpoint
@@ -147,4 +167,5 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         value, by_mean, by_cov = lax.scan(compensated, (zeros, zeros), rows)[0][0]
     else:
         value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
-    return value, by_mean[:p], by_cov.reshape(side, side)[:p, :p]
+    lower = by_cov.reshape(side, side)[:p, :p]
+    return value, by_mean[:p], jnp.where(diagonal_mask(p), lower, lower + lower.T)
