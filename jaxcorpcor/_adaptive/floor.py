@@ -1,26 +1,27 @@
 """Choosing the eigenvalue floor by the likelihood of held-out rows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._control import map_blocks, to_blocks, vmap_width
-from .._linalg.marginal import marginal_log_density
 from .._linalg.nearest import nearest_unchecked
 from .._numerics import divide, sqrt
 from .._sample.pearson import center_variables
+from .._shrinkage.observed import Rows, deviance, group_rows
 
 _FOLDS = 5
-_CANDIDATES = np.array([0.002, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.75])
+_CANDIDATES = np.array([0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.002])
 
 
 def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
     """The candidate floor under which ``estimate`` of the other rows best predicts each fold.
 
-    Row i belongs to fold i mod 5. The choice is piecewise constant in the data, so its
-    derivative is 0.
+    Row i belongs to fold i mod 5. The candidates are tried from the highest down, until one does
+    worse. The choice is piecewise constant in the data, so its derivative is 0.
     """
     x = lax.stop_gradient(x)
     variables = center_variables(x)
@@ -33,18 +34,24 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
     )
     candidates = jnp.asarray(_CANDIDATES, x.dtype)
 
-    def fold_scores(fold: Array) -> Array:
+    def prepare(fold: Array) -> tuple[Array, Rows]:
         left_out = jnp.arange(len(x), dtype=jnp.int32) % _FOLDS == fold
-        unrepaired = estimate(jnp.where(left_out[:, None], jnp.nan, x))
         rows = folds[:, fold]
+        held_out = group_rows(rows, ~jnp.isnan(rows), jnp.ones(len(rows), x.dtype))
+        return estimate(jnp.where(left_out[:, None], jnp.nan, x)), held_out
 
-        def repair(floor: Array) -> Array:
-            return nearest_unchecked(unrepaired, floor).cor
+    prepared = lax.map(prepare, jnp.arange(_FOLDS, dtype=jnp.int32))
 
-        def score(cor: Array) -> Array:
-            return jnp.sum(marginal_log_density(cor, jnp.nan_to_num(rows), ~jnp.isnan(rows)))
+    def descend(state: Any) -> Any:
+        index, best, _ = state
 
-        return lax.map(score, map_blocks(repair, candidates, vmap_width(8 * unrepaired.size)))
+        def misfit(fold: tuple[Array, Rows]) -> Array:
+            cor = nearest_unchecked(fold[0], candidates[index + 1]).cor
+            return deviance(jnp.zeros_like(x[0]), cor, fold[1])[0]
 
-    scores = lax.map(fold_scores, jnp.arange(_FOLDS, dtype=jnp.int32))
-    return candidates[jnp.argmax(jnp.sum(scores, axis=0))]
+        total = jnp.sum(map_blocks(misfit, prepared, vmap_width(x.size * x.shape[1])))
+        no_worse = total <= best
+        return index + no_worse, total, no_worse & (index + 2 < len(candidates))
+
+    start = jnp.int32(-1), jnp.full((), jnp.inf, x.dtype), jnp.array(True)
+    return candidates[jnp.maximum(lax.while_loop(lambda state: state[2], descend, start)[0], 0)]
