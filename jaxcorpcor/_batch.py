@@ -68,7 +68,7 @@ def _survey(jaxpr: Jaxpr) -> tuple[int, bool, bool]:
         e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
         for e in equations
     )
-    ranks = any(e.params.get("name") == "order_columns" for e in equations)
+    ranks = any(e.params.get("name") == "ordinal_values" for e in equations)
     return max(sizes, default=0), batches_lapack, ranks
 
 

@@ -11,6 +11,7 @@ from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._numerics import with_diagonal
 from .._results import summarized
+from .._sample.permutation import permutations
 from .._sample.stats import METHODS, pairwise_cor, with_constant_column
 from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
@@ -154,11 +155,12 @@ def corshrink_data(
     )
 
     def shrunk(x: Array, errors: Array | None, settings: Settings) -> tuple[Any, Array, Array]:
-        r, n = pairwise_cor(x, None, method)
         if permuted:
-            errors = permutation_errors(x, r, n, method, settings.clip)
-        elif errors is None:
-            errors = normal_error(pack(n), method)
+            r, n, null = permutations(x, method)
+            errors = permutation_errors(r, n, null, method, settings.clip)
+        else:
+            r, n = pairwise_cor(x, None, method)
+            errors = normal_error(pack(n), method) if errors is None else errors
         pairs = shrink(pack(r), pack(n), errors, settings)
         return _as_null(pairs, pack(with_constant_column(r, n))), r, n
 

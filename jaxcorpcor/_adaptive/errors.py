@@ -7,7 +7,7 @@ from jax import Array
 
 from .._linalg.triangle import pack
 from .._sample.bootstrap import fisher_z
-from .._sample.permutation import MIN_SHARED, normal_score, permutations
+from .._sample.permutation import MIN_SHARED, Permutations, normal_score
 
 # Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
 _INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
@@ -19,9 +19,10 @@ def normal_error(n: Array, method: str = "pearson") -> Array:
     return jnp.sqrt(_INFLATION[method] * (1 / freedom + 2 / freedom**2))
 
 
-def permutation_errors(x: Array, r: Array, n: Array, method: str, clip: Any = 0.99) -> Array:
+def permutation_errors(
+    r: Array, n: Array, null: Permutations, method: str, clip: Any = 0.99
+) -> Array:
     """Per pair, at least :func:`normal_error`, and enough for z/s to be a permutation score."""
-    null = permutations(x, n, method)
     r, n = pack(jnp.nan_to_num(r)), pack(n)
     size, score = normal_score(r, null, method)
     z = fisher_z(jnp.maximum(size, jnp.abs(r)), clip)

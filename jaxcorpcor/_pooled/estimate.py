@@ -15,7 +15,8 @@ from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack
 from .._numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
 from .._results import summarized
-from .._sample.stats import pairwise_cor, with_constant_column
+from .._sample.permutation import permutations
+from .._sample.stats import with_constant_column
 from .evidence import Evidence, Pairs, honest_pairs, outlier_log_factor, weigh
 from .inputs import as_datasets, check_pool
 from .learn import learn_pool
@@ -76,8 +77,8 @@ def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> Poole
     require_no_infinity("xs", x)
     pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), pool)
     p = x.shape[1]
-    r, n = pairwise_cor(x, None, "pearson")
-    pairs = honest_pairs(x, r, n, inflation)
+    r, n, null = permutations(x, "pearson")
+    pairs = honest_pairs(r, n, null, inflation)
     evidence = weigh(pairs, pack(pool.target), pack(pool.target_sd) ** 2)
     fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool)
     variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._linalg.triangle import pack
 from .._numerics import divide, mm
-from .._sample.permutation import MIN_SHARED, normal_score, permutations
+from .._sample.permutation import MIN_SHARED, Permutations, normal_score
 from .pool import SPREADS
 
 # The variance of a pair that is unlike everything else.
@@ -40,14 +40,13 @@ def plain_pairs(r: Array, n: Array) -> Pairs:
     return Pairs(jnp.where(known, r, 0), jnp.where(known, n - 1, 0))
 
 
-def honest_pairs(x: Array, r: Array, n: Array, inflation: Array | None) -> Pairs:
+def honest_pairs(r: Array, n: Array, null: Permutations, inflation: Array | None) -> Pairs:
     """With the lesser of two precisions that allow for skewed and tied values.
 
     At a true correlation ρ the variance grows by a factor of about 1 + ρ times the two columns'
     skewnesses; the dataset's average stands in for ρ. And no r is to seem rarer than it is among
     permutations. ``inflation`` multiplies the variances, where covariates have been removed.
     """
-    null = permutations(x, n, "pearson")
     r, w = plain_pairs(r, n)
     size, score = normal_score(r, null, "pearson")
     average = jnp.maximum(divide(mm(w, r), jnp.sum(w)), 0.01)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._control import to_blocks
 from .._inputs import float_type
+from .._sample.permutation import permutations
 from .._sample.stats import pairwise_cor
 from .evidence import Pairs, honest_pairs, plain_pairs
 
@@ -30,7 +31,7 @@ def summarize(x: Array, inflation: Array | None) -> Summary:
 
     def leave_out(k: Array) -> Pairs:
         rest = jnp.where(fold == k, jnp.nan, x)
-        return honest_pairs(rest, *pairwise_cor(rest, None, "pearson"), inflation)
+        return honest_pairs(*permutations(rest, "pearson"), inflation)
 
     # No row is in the fold past the last, so that one gives the whole.
     without = lax.map(leave_out, jnp.arange(FOLDS + 1, dtype=jnp.int32))

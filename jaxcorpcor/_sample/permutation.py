@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from .._linalg.triangle import pack
 from .._numerics import clip, divide, eps, mm, sqrt
+from .kendall import kendall_sums
 from .pearson import Variables, center_pairs, recompute, shift_variables
-from .ranks import rank_power_sums
+from .spearman import spearman_sums
+from .stats import from_rank_sums, pairwise_cor
 
 # The fourth moment needs this many rows, and fewer have no permutation that is rare.
 MIN_SHARED = 4
@@ -51,17 +53,20 @@ def _power_sums(v: Variables, n: Array) -> Array:
     return exact + jnp.where((frozen[0] < eps(n) ** 0.5 * s2)[None], 0, sums - frozen)
 
 
-def permutations(x: Array, n: Array, method: str) -> Permutations:
-    """For every pair of columns of ``x``, packed, given the matrix of their shared rows."""
+def permutations(x: Array, method: str) -> tuple[Array, Array, Permutations]:
+    """The matrices of :func:`pairwise_cor`, and the permutations of every pair, packed."""
     if method == "pearson":
-        squares, cubes, fourths = _power_sums(shift_variables(x), n)
+        r, shared = pairwise_cor(x, None, method)
+        squares, cubes, fourths = _power_sums(shift_variables(x), shared)
     else:
-        untied, squares, cubes, fourths = rank_power_sums(x)
+        _, squares, _, cubes, fourths = of_ranks = spearman_sums(x, None)
+        own = of_ranks if method == "spearman" else kendall_sums(x, None)
+        r, shared = from_rank_sums(own, x, None)
     s3, s4 = (
         divide(divide(cubes, squares), sqrt(squares)),
         divide(divide(fourths, squares), squares),
     )
-    n = jnp.maximum(n, MIN_SHARED)
+    n = jnp.maximum(shared, MIN_SHARED)
     variance = 1 / (n - 1)
     skewness = n * jnp.sqrt(n - 1) / (n - 2) * (s3 * s3.T)
     # Pitman's E r⁴, about the value 3(n - 1)/(n(n + 1)) that S₄ has on average in normal data.
@@ -69,9 +74,9 @@ def permutations(x: Array, n: Array, method: str) -> Permutations:
     kurtosis = n * (n + 1) * (n - 1) / ((n - 2) * (n - 3)) * (excess * excess.T)
     if method == "kendall":
         # Exact under ties (Daniels 1944). τ has nearly the shape of Spearman's rho.
-        triples = divide(squares, 2 * untied) - 1
+        triples = divide(squares, 2 * own[1]) - 1
         variance = (2 + 4 * triples * triples.T / (n - 2)) / (n * (n - 1))
-    return Permutations(*map(pack, (n, jnp.sqrt(variance), skewness, kurtosis)))
+    return r, shared, Permutations(*map(pack, (n, jnp.sqrt(variance), skewness, kurtosis)))
 
 
 def _log_ratio(y: Array) -> Array:

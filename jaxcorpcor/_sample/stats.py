@@ -16,8 +16,10 @@ from .._numerics import (
     symmetrize,
     with_diagonal,
 )
+from .kendall import kendall_sums
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
-from .ranks import kendall_sums, pairwise_spearman, ranks
+from .ranks import ranks
+from .spearman import spearman_sums
 
 PAIRWISE = "pairwise.complete.obs"
 USES = ("everything", "all.obs", "complete.obs", "na.or.complete", PAIRWISE)
@@ -47,17 +49,22 @@ def _shared_rows(x: Array, y: Array | None) -> Array:
     return count_pairs(*(jnp.isfinite(v.T).astype(v.dtype) for v in (x, x if y is None else y)))
 
 
+def _unit_diagonal(r: Array) -> Array:
+    return jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r)
+
+
+def from_rank_sums(sums: tuple[Array, ...], x: Array, y: Array | None) -> tuple[Array, Array]:
+    """:func:`pairwise_cor`, given the sums of a rank method."""
+    r = normalize(*sums[:3])
+    return _unit_diagonal(symmetrize(r)) if y is None else r, _shared_rows(x, y).astype(x.dtype)
+
+
 def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
     """Each pair's correlation over the rows that it shares, and the number of those rows."""
-    if method == "pearson":
-        r, n = pairwise_pearson(x, y, correlation=True)
-    else:
-        r = pairwise_spearman(x, y) if method == "spearman" else normalize(*kendall_sums(x, y))
-        r = symmetrize(r) if y is None else r
-        n = _shared_rows(x, y).astype(x.dtype)
-    if y is None:
-        r = jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r)
-    return r, n
+    if method != "pearson":
+        return from_rank_sums((spearman_sums if method == "spearman" else kendall_sums)(x, y), x, y)
+    r, n = pairwise_pearson(x, y, correlation=True)
+    return _unit_diagonal(r) if y is None else r, n
 
 
 def with_constant_column(r: Array, n: Array) -> Array:

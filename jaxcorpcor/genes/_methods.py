@@ -18,8 +18,7 @@ from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_one
 from .._pooled.inputs import MAX_COLUMNS
 from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
-from .._sample.permutation import MIN_SHARED
-from .._sample.stats import pairwise_cor
+from .._sample.permutation import MIN_SHARED, permutations
 
 POOLED = "pooled"
 NAMES = (*(name for name, e in ESTIMATORS.items() if e.for_missing is not None), POOLED)
@@ -54,7 +53,7 @@ def _results(
         return estimate_one(x, pool, inflation)._asdict() | extras
     if inflation is not None:
         method = options["method"]
-        errors = permutation_errors(x, *pairwise_cor(x, None, method), method)
+        errors = permutation_errors(*permutations(x, method), method)
         options = options | {"se": unpack(errors, x.shape[1], 0) * jnp.sqrt(inflation)}
     result = ESTIMATORS[name].function(x, **options)
     results = dict(zip(("cor", "converged"), ESTIMATORS[name].matrix(result), strict=True))

@@ -30,7 +30,7 @@ def test_moments_equal_those_of_all_permutations(method):
     a, b = np.array([[0, 0, 0, 1, 2, 9], [5, 5, 6, 6, 7, 30.0]])
     r = np.array([METHODS[method](a, order)[0] for order in itertools.permutations(b)])
     x = np.column_stack([[*a, 50, np.nan], [*b, np.nan, -4]])
-    null = jax.jit(permutations, static_argnums=2)(x, np.array([[7.0, 6], [6, 7]]), method)
+    null = jax.jit(permutations, static_argnums=1)(x, method)[2]
     assert_close(null.sd, [r.std()], 1e-12)
     if method != "kendall":
         assert_close(null.skewness, [stats.skew(r)], 1e-12)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcorpcor as jc
-from jaxcorpcor._sample import ranks
+from jaxcorpcor._sample import kendall, spearman
 from jaxcorpcor._sample.stats import METHODS, USES
 from tests.helpers import array, assert_close, assert_gradient, data, reference, tolerance
 
@@ -107,12 +107,26 @@ class TestInputsThatBreakOtherLibraries:
 
 
 @pytest.mark.parametrize("method", ["spearman", "kendall"])
-@pytest.mark.parametrize("n", [20, 21])
+@pytest.mark.parametrize("n", [21, 64, 95])
 def test_rank_correlations_in_several_blocks(method, n, monkeypatch):
-    monkeypatch.setattr(ranks, "_SPEARMAN_BLOCK", 9 * n)
-    monkeypatch.setattr(ranks, "_KENDALL_BLOCK", 21 * n)
+    monkeypatch.setattr(spearman, "_BLOCK", 9 * n)
+    monkeypatch.setattr(kendall, "_BLOCK", 21 * n)
     x = np.round(data(n, 7, missing=0.2))
     assert_close(pairwise(x, method=method), pd.DataFrame(x).corr(method), 1e-12)
+
+
+@pytest.mark.parametrize("method", ["spearman", "kendall"])
+@pytest.mark.parametrize(("n", "double"), [(4097, True), (8191, False), (65_536, False)])
+def test_rank_correlations_of_long_columns(method, n, double):
+    x = data(n, 4, missing=0.1).astype("float32")
+    x[:, 1], x[:, 2] = np.round(x[:, 1]), np.where(x[:, 2] < 0, -0.0, x[:, 2])
+    x[:, 3] = np.nan_to_num(x[:, 3])
+    expected = pd.DataFrame(x).corr(method).to_numpy()
+    with jax.enable_x64(double):
+        assert_close(pairwise(x, method=method), expected, 1e-5)
+        if double:
+            assert_close(pairwise(x[:, :3], x[:, 2:], method), expected[:3, 2:], 1e-5)
+            assert pairwise(x[:, 0], method=method) == 1
 
 
 def test_kendall_memory_does_not_grow_with_the_square_of_n():
