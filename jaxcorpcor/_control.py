@@ -34,6 +34,24 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     return lax.cond(batch_max(needed.astype(jnp.int32)) > 0, repaired, lambda: value)
 
 
+def stored(make: Callable[[], Array]) -> Array:
+    """``make()``, written to memory once.
+
+    On a CPU, XLA would repeat a transposition or an index calculation inside every kernel that
+    uses it, and those would not vectorise. It fuses through a barrier, but not through a branch.
+    """
+    if not on_cpu():
+        return make()
+    shape = jax.eval_shape(make)
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
+
+
+def transposed(x: Array) -> Array:
+    """``x.T``, laid out as that. A flat array leaves XLA no choice of layout."""
+    return stored(lambda: x.T.ravel()).reshape(x.shape[::-1])
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """``jnp.where`` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -12,6 +12,7 @@ from jax import Array, lax
 LONG_SUM = 4096
 # A variance this far below the largest is taken for rounding, whatever the dtype.
 NEGLIGIBLE_VARIANCE = 1e-19
+BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -49,6 +50,35 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     zeros = tuple(np.zeros((), term.dtype) for term in both)
     totals = lax.reduce(both, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
     return tuple(totals[: len(terms)])
+
+
+def count_and_minimum(m: Array) -> tuple[Array, Array]:
+    """Of the finite values in each row. They are compared as integers, which vectorises."""
+    integer = np.dtype(f"i{m.dtype.itemsize}")
+    top = np.array(np.iinfo(integer).max, integer)
+
+    def flip(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ top, bits)
+
+    finite = jnp.isfinite(m)
+    keys = flip(lax.bitcast_convert_type(jnp.where(finite, m, jnp.inf), integer))
+    count, lowest = lax.reduce(
+        (finite.astype(integer), keys),
+        (np.zeros((), integer), top),
+        lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])),
+        (1,),
+    )
+    return count, lax.bitcast_convert_type(flip(lowest), m.dtype)
+
+
+def pack_bits(*flags: Array) -> tuple[Array, ...]:
+    """Last axes of 32 flags as words, the first flag in the lowest bit."""
+    return sums(*(jnp.where(f, jnp.broadcast_to(BITS, f.shape), 0) for f in flags))
+
+
+def count_bits(words: Array) -> Array:
+    """How many bits of each word are set."""
+    return lax.population_count(words).astype(jnp.int32)
 
 
 def take(a: Array, index: Any) -> Array:

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from .._control import map_blocks, to_blocks, vmap_width
 from .._linalg.nearest import nearest_unchecked
-from .._numerics import divide, sqrt
-from .._sample.pearson import center_variables
+from .._sample.pearson import shift_variables
 from .._shrinkage.observed import Rows, deviance, group_rows
 
 _FOLDS = 5
@@ -24,14 +23,11 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
     worse. The choice is piecewise constant in the data, so its derivative is 0.
     """
     x = lax.stop_gradient(x)
-    variables = center_variables(x)
     # A constant column says nothing about the floor, and is left out of the likelihood.
     varies = jnp.nanmax(x, axis=0) > jnp.nanmin(x, axis=0)
-    variance = divide(jnp.sum(variables.z**2, axis=1), jnp.sum(variables.seen, axis=1) - 1)
-    z = divide(variables.z.T, sqrt(variance)[None, :])
-    folds = to_blocks(
-        jnp.where((variables.seen.T > 0) & varies[None, :], z, jnp.nan), _FOLDS, jnp.nan
-    )
+    z = jnp.where(jnp.isfinite(x) & varies[None, :], shift_variables(x).z.T, jnp.nan)
+    z = (z - jnp.nanmean(z, axis=0, keepdims=True)) / jnp.nanstd(z, axis=0, ddof=1, keepdims=True)
+    folds = to_blocks(z, _FOLDS, jnp.nan)
     candidates = jnp.asarray(_CANDIDATES, x.dtype)
 
     def prepare(fold: Array) -> tuple[Array, Rows]:

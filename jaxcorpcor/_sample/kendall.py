@@ -13,12 +13,11 @@ from jax import Array, lax
 
 from .._control import map_blocks, to_blocks, vmap_width
 from .._linalg.triangle import unpack
-from .._numerics import IN_BOUNDS, mm, sums, take, with_diagonal
+from .._numerics import BITS, IN_BOUNDS, count_bits, mm, pack_bits, sums, take, with_diagonal
 from .ranks import Sorted, order_columns, ordinal_values, untied_pairs
 
 _LONG = 4096  # rows
 _BLOCK = 2**19  # words in the largest temporary of one step
-_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
 class _Comparisons(NamedTuple):
@@ -29,20 +28,11 @@ class _Comparisons(NamedTuple):
     rising: Array
 
 
-def _words(*flags: Array) -> tuple[Array, ...]:
-    """Pack last axes of length 32."""
-    return sums(*(jnp.where(f, jnp.broadcast_to(_BITS, f.shape), 0) for f in flags))
-
-
-def _ones(words: Array) -> Array:
-    return lax.population_count(words).astype(jnp.int32)
-
-
 def _compare(blocks: Array, shift: Array) -> _Comparisons:
     """Each row of [variable, block, row] against the block that is ``shift`` further on."""
     own, later = blocks[..., None], jnp.roll(blocks, shift, axis=1)[:, :, None, :]
-    rising, falling = _words(later > own, later < own)
-    seen = jnp.where(jnp.isnan(blocks), 0, _words(~jnp.isnan(later))[0])
+    rising, falling = pack_bits(later > own, later < own)
+    seen = jnp.where(jnp.isnan(blocks), 0, pack_bits(~jnp.isnan(later))[0])
     words = seen, rising | falling, rising
     return _Comparisons(*(w.reshape(len(blocks), -1) for w in words))
 
@@ -63,10 +53,12 @@ def _by_comparing(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
             a = _Comparisons(*(words[None, :] for words in a))
             both = a.untied & b.untied
             terms = [
-                _ones(both) - 2 * _ones(both & (a.rising ^ b.rising)),
-                _ones(a.untied & b.seen),
+                count_bits(both) - 2 * count_bits(both & (a.rising ^ b.rising)),
+                count_bits(a.untied & b.seen),
             ]
-            return jnp.stack(sums(*terms, *([] if y is None else [_ones(a.seen & b.untied)])), -1)
+            return jnp.stack(
+                sums(*terms, *([] if y is None else [count_bits(a.seen & b.untied)])), -1
+            )
 
         found = map_blocks(one, of_x, max(_BLOCK // b.seen.size, vmap_width(b.seen.size)))
         # Shifts of none or half of the blocks meet each of their pairs twice.
@@ -79,9 +71,11 @@ def _by_comparing(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
 
 def _count_before(flags: Array) -> Array:
     """How many of the flags before each place are set. Their number is a multiple of 32."""
-    (words,) = _words(flags.reshape(-1, 32))
-    ones = _ones(words)
-    return ((lax.cumsum(ones) - ones)[:, None] + _ones(words[:, None] & (_BITS - 1)[None])).ravel()
+    (words,) = pack_bits(flags.reshape(-1, 32))
+    ones = count_bits(words)
+    return (
+        (lax.cumsum(ones) - ones)[:, None] + count_bits(words[:, None] & (BITS - 1)[None])
+    ).ravel()
 
 
 def _sign_products(a: Sorted, b: Sorted, dtype: Any) -> Array:

@@ -14,8 +14,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import transposed
 from .._inputs import default_float
-from .._numerics import clip_rounding, divide, eps, largest, mm, sqrt, symmetrize
+from .._numerics import (
+    clip_rounding,
+    count_and_minimum,
+    divide,
+    eps,
+    inner,
+    mm,
+    sqrt,
+    symmetrize,
+)
 
 
 class Variables(NamedTuple):
@@ -24,7 +34,6 @@ class Variables(NamedTuple):
     raw: Array
     seen: Array
     z: Array
-    center: Array
     unit: Array
 
 
@@ -39,51 +48,40 @@ class _Moments(NamedTuple):
     xy: Array
 
 
-def center_variables(x: Array) -> Variables:
-    """Centre and scale each column of ``x`` over its observed cells, and transpose."""
-    raw = x.T
-    observed = jnp.isfinite(raw)
-    seen = observed.astype(x.dtype)
-    ones = jnp.ones(len(x), x.dtype)
-    share = divide(1.0, mm(seen, ones))
-    clean = jnp.where(observed, raw, 0)
-    center = lax.stop_gradient(mm(clean, ones) * share)
-    shifted = jnp.where(observed, clean - center[:, None], 0)
-    unit = lax.stop_gradient(mm(jnp.abs(shifted), ones) * share)
-    unit = jnp.where(unit > 0, unit, 1)
-    return Variables(lax.stop_gradient(clean), seen, shifted * (1 / unit)[:, None], center, unit)
-
-
 def shift_variables(x: Array) -> Variables:
-    """:func:`center_variables`, but a column that crowds at its minimum is measured from there.
+    """Centre and scale each column of ``x`` over its observed cells, and transpose.
 
-    The zeros of a gene then stay exactly 0, and a pair that shares nothing else is seen to be
-    constant without being recomputed.
+    A column that crowds at its minimum is measured from there. The zeros of a gene then stay
+    exactly 0, and a pair that shares nothing else is seen to be constant without being recomputed.
     """
-    v = center_variables(x)
-    lowest = jnp.min(jnp.where(v.seen > 0, v.raw, jnp.inf), axis=1)
-    center = jnp.where(jnp.abs(v.center - lowest) < 2 * v.unit, lowest, v.center)
-    z = jnp.where(v.seen > 0, x.T - center[:, None], 0) * (1 / v.unit)[:, None]
-    return v._replace(z=z, center=center)
+    values, ones = transposed(x), jnp.ones(len(x), x.dtype)
+    observed = jnp.isfinite(values)
+    seen, clean = observed.astype(x.dtype), jnp.where(observed, values, 0)
+    raw = lax.stop_gradient(clean)
+    count, lowest = count_and_minimum(lax.stop_gradient(values))
+    share = divide(1.0, count.astype(x.dtype))
+    mean = mm(raw, ones) * share
+    unit = mm(seen * jnp.abs(raw - mean[:, None]), ones) * share
+    unit = jnp.where(unit > 0, unit, 1)
+    center = jnp.where(jnp.abs(mean - lowest) < 2 * unit, lowest, mean)
+    return Variables(raw, seen, (clean - seen * center[:, None]) * (1 / unit)[:, None], unit)
 
 
 def count_pairs(seen_x: Array, seen_y: Array) -> Array:
-    """Shared rows of each pair of variables, given 0/1 masks with variables in rows."""
-    if seen_x.shape[1] >= 2**24:  # beyond which float32 cannot count
-        seen_x, seen_y = (v.astype(default_float()) for v in (seen_x, seen_y))
-    return mm(seen_x, seen_y.T)
+    """Shared rows of each pair of variables, given masks with variables in rows."""
+    dtype = jnp.float32 if seen_x.shape[1] < 2**24 else default_float()  # which can count them
+    return mm(seen_x.astype(dtype), seen_y.astype(dtype).T)
 
 
 def center_pairs(x: Variables, y: Variables, i: Array, j: Array) -> Array:
     """[side, pair, row]: the raw values of the pairs (i, j), centred on their shared rows."""
-    shared = (x.seen[i] * y.seen[j])[None]
-    ones = jnp.ones(shared.shape[-1], shared.dtype)
     raw, unit = jnp.stack([x.raw[i], y.raw[j]]), jnp.stack([x.unit[i], y.unit[j]])
-    origin = jnp.take_along_axis(
-        raw, jnp.argmax(shared, axis=2, keepdims=True), axis=2, mode="clip"
-    )
-    shifted = shared * (raw - origin) / unit[..., None]
-    return shared * (shifted - divide(mm(shifted, ones), mm(shared, ones))[..., None])
+    shared = (x.seen[i] * y.seen[j] > 0)[None]
+    ones = jnp.ones(raw.shape[-1], raw.dtype)
+    origin = jnp.max(jnp.where(shared, raw, -jnp.inf), axis=2, keepdims=True)
+    shifted = jnp.where(shared, raw - origin, 0) / unit[..., None]
+    mean = divide(mm(shifted, ones), mm(shared.astype(raw.dtype), ones))
+    return jnp.where(shared, shifted - mean[..., None], 0)
 
 
 def recompute(
@@ -101,7 +99,9 @@ def recompute(
         return sums.at[:, flat].set(exact), left.at[flat].set(0)
 
     start = sums.reshape(3, -1), doubtful.ravel().astype(jnp.float32)
-    return lax.while_loop(lambda state: largest(state[1]) > 0, step, start)[0].reshape(sums.shape)
+    return lax.while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)[0].reshape(
+        sums.shape
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

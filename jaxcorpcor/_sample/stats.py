@@ -46,7 +46,7 @@ def _scalar_for_vectors(result: Array, x: Array, y: Array | None) -> Array:
 
 
 def _shared_rows(x: Array, y: Array | None) -> Array:
-    return count_pairs(*(jnp.isfinite(v.T).astype(v.dtype) for v in (x, x if y is None else y)))
+    return count_pairs(*(jnp.isfinite(v.T) for v in (x, x if y is None else y)))
 
 
 def _unit_diagonal(r: Array) -> Array:

@@ -43,7 +43,7 @@ def _intensity(
     the usual Σ Var(r) / Σ r².
     """
     mask = seen.astype(z.dtype)
-    usable = ~diagonal_mask(len(overlap)) & (count_pairs(mask.T, mask.T) > 2)
+    usable = ~diagonal_mask(len(overlap)) & (count_pairs(seen.T, seen.T) > 2)
     squared_weights = mm(mask.T * w[None, :] ** 2, mask)
     overlap = jnp.where(usable, overlap, 0)
     r = divide(products, overlap)

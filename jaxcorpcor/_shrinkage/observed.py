@@ -7,7 +7,6 @@ rows cost little. Within a group the rows lie on the last axis, where the work v
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import batch_max, on_cpu, to_blocks, vmap_width
+from .._control import batch_max, on_cpu, stored, to_blocks, vmap_width
 from .._numerics import IN_BOUNDS, LONG_SUM, diagonal_mask, mm, take
 
 _SIZES = (0.25, 0.37, 0.5, 0.75, 1.0)  # as fractions of p
@@ -111,15 +110,6 @@ def _invert_jvp(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _flat(make: Callable[[], Array], needed: Array) -> Array:
-    """``make()`` flattened, or zeros if it is not needed.
-
-    The branch also keeps XLA from fusing the two steps, and then dividing to find each index.
-    """
-    shape = jax.eval_shape(make)
-    return lax.cond(needed, make, lambda: jnp.zeros(shape.shape, shape.dtype)).ravel()
-
-
 def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
     """Σ w (log det Σ_oo + rᵀ Σ_oo⁻¹ r), and its gradients in the mean and in the covariance."""
     p = len(mean)
@@ -134,18 +124,16 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         columns = jnp.where(seen, group.columns[:size], p + slot)
         pivots = batch_max(group.observed[0])
         i, j, _ = _triangle(size)
-        cells = _flat(lambda: take(columns, i) * side + take(columns, j), pivots > 0)
+        cells = stored(lambda: take(columns, i) * side + take(columns, j)).ravel()
         residual = jnp.where(seen, group.values[:size] - mean[group.columns[:size]], 0)
         blocks = take(extended, cells).reshape(len(i), -1)
         inverse, pull, logdet = _invert(blocks, residual, pivots)
         value = mm(group.w, logdet + jnp.sum(pull * residual, axis=0))
-        slope = _flat(
-            lambda: group.w[None, :] * (inverse - take(pull, i) * take(pull, j)), pivots > 0
-        )
+        slope = stored(lambda: group.w[None, :] * (inverse - take(pull, i) * take(pull, j)))
         return (
             totals[0] + value,
             totals[1].at[columns].add(-2 * group.w[None, :] * pull, **IN_BOUNDS),
-            totals[2].at[cells].add(slope, **IN_BOUNDS),
+            totals[2].at[cells].add(slope.ravel(), **IN_BOUNDS),
         )
 
     @jax.checkpoint

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import select
+from .._control import rarely, select
 from .._implicit import Solution, first_order_only
 from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
-from .._numerics import add_diagonal, divide, eps, mm, symmetrize
+from .._numerics import add_diagonal, divide, eps, inner, mm, symmetrize
 from .newton import finish
 
 _MEMORY = 10
@@ -41,6 +41,19 @@ class _Point(NamedTuple):
     violation: Array  # of the optimality conditions at the sparse iterate, to first order
 
 
+class _History(NamedTuple):
+    """The latest steps, in a ring."""
+
+    moves: Array
+    changes: Array  # of the residual
+    gram: Array  # of the changes
+    used: Array
+
+
+def _tolerance(m: Array) -> float:
+    return 1e-9 if m.dtype.itemsize == 8 else 1e-5
+
+
 def soft_threshold(x: Array, threshold: Array) -> Array:
     """Move ``x`` towards 0 by ``threshold``, stopping there."""
     return jnp.where(jnp.abs(x) >= threshold, x - jnp.sign(x) * threshold, 0)
@@ -53,15 +66,40 @@ def _evaluate(problem: Problem, v: Array, rho: Array) -> _Point:
     total = jnp.sqrt(t**2 + 4 * (problem.a + rho) * problem.tau) + jnp.abs(t)
     x = jnp.where(t > 0, total / (2 * (problem.a + rho)), 2 * problem.tau / total)
     residual = symmetrize(compose(vectors, x)) - sparse
-    inverse = compose(vectors, 1 / x)
-    violation = (problem.a + rho) * residual + problem.tau * mm(mm(inverse, residual), inverse)
-    return _Point(v, sparse, residual, x, jnp.max(jnp.abs(violation)))
+
+    def violation(_: Array) -> Array:
+        inverse = compose(vectors, 1 / x)
+        curved = problem.tau * mm(mm(inverse, residual), inverse)
+        return jnp.max(jnp.abs((problem.a + rho) * residual + curved))
+
+    # Until the first term is small, the second need not be known.
+    first = (problem.a + rho) * jnp.max(jnp.abs(residual))
+    return _Point(v, sparse, residual, x, rarely(first <= 3 * _tolerance(v), violation, first))
+
+
+def _mixed(history: _History, residual: Array) -> Array:
+    """Anderson's correction: the moves, weighted as their changes best explain the residual."""
+    used = history.used & (jnp.diagonal(history.gram) > 0)
+    gram = jnp.where(used[:, None] & used[None, :], history.gram, 0)
+    ridge = jnp.where(used, eps(gram) ** 0.65 * jnp.diagonal(gram), 1)
+    factor = jnp.linalg.cholesky(add_diagonal(gram, ridge))
+    overlap = jnp.where(used, mm(history.changes, residual.ravel()), 0)
+    mix = jax.scipy.linalg.cho_solve((factor, True), overlap)
+    return mm(mix, history.moves).reshape(residual.shape)
+
+
+def _remember(history: _History, slot: Array, move: Array, change: Array, keep: Array) -> _History:
+    """With one more step, or unless ``keep`` with none."""
+    move, change = (jnp.where(keep, m, 0).ravel() for m in (move, change))
+    changes = history.changes.at[slot].set(change)
+    products = mm(changes, change)
+    gram = history.gram.at[slot].set(products).at[:, slot].set(products)
+    used = history.used.at[slot].set(True) & keep
+    return _History(history.moves.at[slot].set(move), changes, gram, used)
 
 
 def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
-    b = problem.b
-
-    tolerance = 1e-9 if b.dtype.itemsize == 8 else 1e-5
+    b, tolerance = problem.b, _tolerance(problem.b)
 
     def converged(point: _Point) -> Array:
         """Whether the optimality conditions hold, or the residual is down to rounding."""
@@ -70,15 +108,11 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
 
     def unfinished(limit: Array, state: Any) -> Array:
         point, *_, steps = state
-        return ~converged(point) & jnp.isfinite(point.residual).all() & (steps < limit)
+        return ~converged(point) & jnp.isfinite(point.violation) & (steps < limit)
 
     def step(state: Any) -> Any:
-        point, rho, moves, changes, steps = state
-        gram = mm(changes, changes.T)
-        ridge = eps(b) ** 0.65 * jnp.diagonal(gram) + (jnp.diagonal(gram) == 0).astype(b.dtype)
-        factor = jnp.linalg.cholesky(add_diagonal(gram, ridge))
-        mix = jax.scipy.linalg.cho_solve((factor, True), mm(changes, point.residual.ravel()))
-        v = symmetrize(point.v + point.residual - mm(mix, moves).reshape(b.shape))
+        point, rho, history, steps = state
+        v = symmetrize(point.v + point.residual - _mixed(history, point.residual))
 
         # ρ should match the typical curvature. Changing it keeps the primal and dual iterates.
         curvature = problem.a + 4 * problem.tau / point.eigenvalues**2
@@ -89,17 +123,18 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
         trial = _evaluate(problem, v, rho)
 
         # A plain step never raises the residual, so a mixed step that does is dropped.
-        plain = ~jnp.any(changes != 0)
-        accepted = plain | (jnp.sum(trial.residual**2) <= jnp.sum(point.residual**2))
-        change = (trial.residual - point.residual).ravel()
-        keep = accepted & ~retune
-        moves = jnp.where(keep, jnp.vstack([(v - point.v).ravel() + change, moves[:-1]]), 0)
-        changes = jnp.where(keep, jnp.vstack([change, changes[:-1]]), 0)
-        return select(accepted | retune, trial, point), rho, moves, changes, steps + 1
+        accepted = ~history.used.any() | (
+            inner(*[trial.residual] * 2) <= inner(*[point.residual] * 2)
+        )
+        change = trial.residual - point.residual
+        history = _remember(
+            history, steps % _MEMORY, v - point.v + change, change, accepted & ~retune
+        )
+        return select(accepted | retune, trial, point), rho, history, steps + 1
 
-    rho = jnp.ones((), b.dtype)
-    history = jnp.zeros((_MEMORY, b.size), b.dtype)
-    start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history, history)
+    rho, ring = jnp.ones((), b.dtype), jnp.zeros((_MEMORY, b.size), b.dtype)
+    history = _History(ring, ring, jnp.zeros((_MEMORY, _MEMORY), b.dtype), jnp.zeros(_MEMORY, bool))
+    start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history)
 
     def split(state: Any, limit: Array) -> tuple[Any, Solution]:
         state = lax.while_loop(functools.partial(unfinished, limit), step, state)
