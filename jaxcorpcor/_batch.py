@@ -25,7 +25,7 @@ from ._progress import ProgressBar
 T = TypeVar("T")
 
 # Long enough to hide the cost of a call.
-_CPU_CHUNK_BYTES = 2**24
+_CPU_CHUNK_BYTES = 2**25
 _MAX_CHUNK = 4096
 _ASSUMED_DEVICE_BYTES = 2**32
 # Each core has datasets of its own, so splitting a small kernel over cores only makes them wait.

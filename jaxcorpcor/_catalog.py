@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -69,7 +68,7 @@ class Estimator(NamedTuple):
     def matrix(self, result: Any) -> tuple[Array, Array]:
         """The matrix in a result, and whether it was computed."""
         matrix = getattr(result, self.field) if self.field else result
-        return matrix, getattr(result, "converged", ~jnp.isnan(matrix).all())
+        return matrix, getattr(result, "converged", (matrix == matrix).any())
 
 
 _EM = {"missing": "em"}

@@ -8,6 +8,7 @@ NaN under a JAX transformation, where nothing can be raised.
 
 import functools
 import inspect
+import operator
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -20,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from ._arguments import bind, check_key, warn_if_misaligned
+from ._control import is_small_direct_call, quick_options
 from ._host import staged
 from ._inputs import check_matrix, default_float, float_type, is_traced, to_array
 from ._narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
@@ -42,6 +44,10 @@ _ASYMMETRY = 1e-3
 
 # The requirements met so far by the function being traced, keyed by their error message.
 _requirements: ContextVar[OrderedDict[str, Array] | None] = ContextVar("requirements", default=None)
+
+
+# Runs a jitted function on its arguments. The command line has one that keeps whole programs.
+launcher: ContextVar[Callable[..., Any]] = ContextVar("launcher", default=operator.call)
 
 
 class _Caution(str):
@@ -174,7 +180,7 @@ def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
     return parameter.replace(annotation=_Shown("".join(["ArrayLike", *words])))
 
 
-def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
     Arguments annotated ``Sample``, ``Data`` or ``Number`` reach ``fn`` as arrays of one float
@@ -205,7 +211,12 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return result, met, OrderedDict.fromkeys(requirements)
 
     checked.__name__ = fn.__name__
-    jitted = jax.jit(checked, static_argnums=1)
+
+    @functools.cache
+    def jitted(quick: bool) -> Any:
+        return jax.jit(
+            checked, static_argnums=1, compiler_options=quick_options() if quick else None
+        )
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -222,7 +233,9 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
                 traced[name] = _converted(name, value, role, arguments) if role else value
         if _requirements.get() is not None:
             return body(traced, tuple(static))
-        result, met, messages = jitted({k: staged(v) for k, v in traced.items()}, tuple(static))
+        arrays = {k: staged(v) for k, v in traced.items()}
+        program = jitted(quickly and is_small_direct_call(arrays))
+        result, met, messages = launcher.get()(program, arrays, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
                 if not ok and isinstance(message, _Caution):
@@ -234,3 +247,8 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     readable = [_readable(parameter) for parameter in signature.parameters.values()]
     call.__signature__ = signature.replace(parameters=readable)  # type: ignore[attr-defined]
     return call
+
+
+def compiled_quickly(fn: Callable[P, T]) -> Callable[P, T]:
+    """:func:`compiled`, for a function whose first call costs as much as hundreds of later ones."""
+    return compiled(fn, quickly=True)

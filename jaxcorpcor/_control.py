@@ -1,13 +1,20 @@
 """Branches and loops that stay cheap under ``vmap``, arranged for the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ._host import cores
+from ._inputs import is_traced
+
 T = TypeVar("T")
+
+_SMALL_CALL = 2**16  # values
 
 
 @jax.custom_batching.custom_vmap
@@ -94,3 +101,26 @@ def vmap_width(elements: int) -> int:
     A CPU is fastest on one at a time, which stays in its cache; an accelerator needs many.
     """
     return 1 if on_cpu() else max(2**25 // max(elements, 1), 1)
+
+
+def is_small_direct_call(arrays: Any) -> bool:
+    """Whether a CPU is to run this now, outside any transformation, on one small dataset."""
+    # Inside jit even a constant is traced.
+    leaves = jax.tree.leaves((arrays, jax.device_put(0)))
+    return on_cpu() and not is_traced(leaves) and sum(map(np.size, leaves)) <= _SMALL_CALL
+
+
+@functools.cache
+def quick_options() -> dict[str, Any] | None:
+    """XLA's plainer CPU code generator, where it has one: half the time to compile."""
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 2 * cores(),
+    }
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options

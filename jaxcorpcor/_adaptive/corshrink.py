@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, Sample, compiled, require_no_infinity, require_symmetric
+from .._compiled import (
+    Data,
+    Number,
+    Sample,
+    compiled_quickly,
+    require_no_infinity,
+    require_symmetric,
+)
 from .._inputs import check_dataset, check_matrix, check_shape, choose
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
@@ -96,7 +103,7 @@ def _as_matrix(
     )
 
 
-@compiled
+@compiled_quickly
 def corshrink_data(
     x: Sample,
     *,
@@ -177,7 +184,7 @@ def corshrink_data(
     return result._replace(cor=with_diagonal(cor, 1))
 
 
-@compiled
+@compiled_quickly
 def corshrink_matrix(
     r: Data,
     n: Number | None = None,
@@ -207,7 +214,7 @@ def corshrink_matrix(
     return _as_matrix(pairs, r, n, floor, max_steps)
 
 
-@compiled
+@compiled_quickly
 def corshrink_vector(
     r: Data,
     n: Number | None = None,

@@ -47,7 +47,11 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
 
         total = jnp.sum(map_blocks(misfit, prepared, vmap_width(x.size * x.shape[1])))
         no_worse = total <= best
-        return index + no_worse, total, no_worse & (index + 2 < len(candidates))
+        return (
+            jnp.where(no_worse, index + 1, index),
+            total,
+            no_worse & (index + 2 < len(candidates)),
+        )
 
     start = jnp.int32(-1), jnp.full((), jnp.inf, x.dtype), jnp.array(True)
     return candidates[jnp.maximum(lax.while_loop(lambda state: state[2], descend, start)[0], 0)]

@@ -32,7 +32,9 @@ def _count_below(ordered: Array, keys: Array) -> Array:
     n = len(keys)
 
     def bisect(low: Array, step: Array) -> tuple[Array, None]:
-        return low + step * (take(ordered, jnp.minimum(low + step, n) - 1) < keys), None
+        return jnp.where(
+            take(ordered, jnp.minimum(low + step, n) - 1) < keys, low + step, low
+        ), None
 
     steps = 1 << jnp.arange(n.bit_length(), dtype=jnp.int32)[::-1]
     return lax.scan(bisect, jnp.zeros(n, jnp.int32), steps)[0]

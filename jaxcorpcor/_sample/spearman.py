@@ -1,5 +1,6 @@
 """The sums behind Spearman's rho, over the rows that each pair shares."""
 
+import functools
 import math
 from typing import Any
 
@@ -29,7 +30,8 @@ def _sums_of_products(dtype: Any, *products: tuple[Array, ...]) -> list[Array]:
     n, degree = products[0][0].shape[-1], max(map(len, products))
     integer = jax.dtypes.canonicalize_dtype(jnp.int64)
     exact = n ** (degree + 1) // (degree + 1) <= jnp.iinfo(integer).max
-    terms = [math.prod(u.astype(integer if exact else dtype) for u in p) for p in products]
+    wide = integer if exact else dtype
+    terms = [functools.reduce(jnp.multiply, (u.astype(wide) for u in p)) for p in products]
     totals = sums(*terms) if exact else [mm(term, jnp.ones(n, dtype)) for term in terms]
     return [total.astype(dtype) for total in totals]
 

@@ -1,14 +1,26 @@
 """Keeping compiled programs between runs of the command."""
 
 import contextlib
+import functools
+import gzip
 import hashlib
 import os
+import pickle
 import platform
 import re
+import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
+import jaxlib
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .._compiled import launcher
+from .._control import on_cpu
+from .._host import cores
 
 
 def _processor() -> str:
@@ -19,20 +31,58 @@ def _processor() -> str:
     return hashlib.sha256(features.encode()).hexdigest()[:16]
 
 
-def use_cache() -> None:
-    """In the user's cache folder if that can be written, unless JAX has been given another."""
-    # JAX compiles anew what it cannot read or write there, which needs no warning.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
+def _fingerprint(*call: Any) -> str:
+    """Of a call, and of everything else that decides its program."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), cores()
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return hashlib.sha256(
+        b"".join([*sources, repr((call, settings, versions)).encode()])
+    ).hexdigest()
+
+
+def _launch(folder: Path, jitted: Any, arrays: Any, static: Any) -> Any:
+    """Run a whole program from the folder. JAX's own cache must trace and lower it to find it."""
+    types = jax.tree.map(jax.typeof, arrays)
+    path = folder / f"{_fingerprint(jitted.__name__, types, static)}.gz"
+    try:
+        program = deserialize_and_load(*pickle.loads(gzip.decompress(path.read_bytes())))
+        # jaxlib links LAPACK when it first lowers a call to it.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+    except Exception:  # not there, or damaged in any way
+        program = jitted.lower(arrays, static).compile()
+        with contextlib.suppress(OSError):
+            scratch = path.with_suffix(f".{os.getpid()}")
+            scratch.write_bytes(gzip.compress(pickle.dumps(serialize(program)), 1))
+            scratch.replace(path)
+    return program(arrays)
+
+
+def _folder() -> Path | None:
+    """In the user's cache folder, if that can be written and is the user's alone."""
     with contextlib.suppress(OSError, RuntimeError):
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(base or Path.home() / ".cache", "jaxcorpcor", _processor())
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-            # On loading, XLA's CPU backend mistakes its own tuning hints for instructions that
-            # the machine lacks, and logs pages of false alarms. Real faults are still raised.
-            if "JAX_LOGGING_LEVEL" not in os.environ:
-                jax.config.update("jax_logging_level", "CRITICAL")
+        status = folder.stat()
+        own = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+        if own and os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
+def use_cache(*, whole_programs: bool) -> None:
+    """Keep compiled code, unless JAX has been given a cache already."""
+    # JAX compiles anew what it cannot read or write there, which needs no warning.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if jax.config.jax_compilation_cache_dir or not (folder := _folder()):  # type: ignore[attr-defined]
+        return
+    # On loading, XLA's CPU backend mistakes its own tuning hints for instructions that the
+    # machine lacks, and logs pages of false alarms. Real faults are still raised.
+    if "JAX_LOGGING_LEVEL" not in os.environ:
+        jax.config.update("jax_logging_level", "CRITICAL")
+    if whole_programs and on_cpu():
+        launcher.set(functools.partial(_launch, folder))
+    else:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

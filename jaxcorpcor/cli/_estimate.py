@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from .._catalog import ESTIMATORS, TINY_OVERLAP, Estimator, check_options, count_tiny_overlaps
@@ -65,6 +66,11 @@ def _advise(x: np.ndarray, shared: np.ndarray) -> None:
         print(f"{', and '.join(counts)}. {advice}", file=sys.stderr)
 
 
+def is_one_call(args: argparse.Namespace) -> bool:
+    """Whether the estimate is one public function of arrays and plain options."""
+    return not ESTIMATORS[args.estimator].accepts("penalty")
+
+
 def run(args: argparse.Namespace) -> None:
     estimator = ESTIMATORS[args.estimator]
     options = check_options(args.estimator, estimator, given_options(args))
@@ -80,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
     )
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
-    result = estimator.function(x, **options)
+    result = jax.device_get(estimator.function(x, **options))
     matrix, converged = estimator.matrix(result)
     if not converged:
         raise ValueError(

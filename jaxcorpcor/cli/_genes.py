@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--donor-column", metavar="NAME", help="default: donor_id, or the start of the sample id")
     add_estimator_arguments(parser, NAMES)
     add = parser.add_argument_group("several processes, sharing a file system").add_argument
-    add("--distributed", action="store_true", help="take the three below from Slurm or Open MPI")
+    add("--distributed", action="store_true", help="take the three below from Slurm or MPI")
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--num-processes", type=int)
     add("--process-id", type=int)

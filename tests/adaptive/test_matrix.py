@@ -116,3 +116,9 @@ def test_across_genes_each_pair_is_its_own_vector_problem():
             assert_close(getattr(result, field)[:, i, j], getattr(expected, field), 1e-7)
     assert_close(result.cor, [jc.nearest_correlation(m).cor for m in result.cor_before_pd], 1e-9)
     assert_close(jc.corshrink_across(r[:2], n[:2], prior=result.prior).cor, result.cor[:2], 1e-9)
+
+
+def test_data_that_a_compiled_function_closes_over():
+    x = data(20, 4, missing=0.2)
+    scaled = jax.jit(lambda t: t * jc.corshrink_data(x, prior="normal").cor)
+    assert_close(scaled(2.0), 2 * jc.corshrink_data(x, prior="normal").cor, 1e-9)

@@ -108,12 +108,28 @@ def test_demo(capsys):
 def test_compiled_code_is_kept_between_runs(table, tmp_path):
     command = ["-m", "jaxcorpcor", "estimate", table, "-o", tmp_path / "out.csv"]
     command += ["--estimator", "pcor_shrink"]
-    env = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOGGING_LEVEL": "DEBUG"}
-    finish(start_python(*command, "--no-cache", **env))
-    assert not (tmp_path / "cache").exists()
-    hits = ["cache hit" in finish(start_python(*command, **env)) for _ in range(2)]
-    assert hits == [False, True]
-    assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), jc.pcor_shrink(X), 1e-10)
-    for folder in (tmp_path / "cache", table):  # nothing can be made inside a file
+    cache = tmp_path / "cache"
+
+    def compiles(*flags):
+        output = finish(
+            start_python(
+                *command,
+                *flags,
+                XDG_CACHE_HOME=str(cache),
+                JAX_LOG_COMPILES="1",
+                JAX_LOGGING_LEVEL="WARNING",
+            )
+        )
+        return "XLA compilation of jit(pcor_shrink)" in output
+
+    assert compiles("--no-cache") and not cache.exists()
+    assert compiles("--lam", "0.5") and not compiles("--lam", "0.2")
+    expected = jc.pcor_shrink(X, lam=0.2)
+    assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), expected, 1e-10)
+    (program,) = cache.glob("*/*/*")
+    program.write_bytes(program.read_bytes()[:-99])
+    assert compiles("--lam", "0.2")
+    assert compiles("--lam", "0.2", "--dtype", "float32")
+    for folder in (cache, table):  # nothing can be made inside a file
         (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(folder))).splitlines()
         assert "wrote" in line

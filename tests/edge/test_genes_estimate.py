@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,6 +6,7 @@ import xarray as xr
 import jaxcorpcor as jc
 from benchmarks.validation import calls, shuffled
 from jaxcorpcor.cli import main
+from jaxcorpcor.genes import _processes
 from jaxcorpcor.io._transforms import covariate_basis, variance_inflation
 from tests.helpers import assert_close, genes
 from tests.study import Study
@@ -90,3 +92,15 @@ def test_bad_options_leave_nothing_behind(study, tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         jc.genes.estimate(study.gct(), tmp_path / "out.zarr", samples=study.samples, **options)
     assert not list(tmp_path.glob("*zarr*"))
+
+
+@pytest.mark.parametrize(
+    ("visible", "ids"), [("3", [0]), ("GPU-8f6e", [0]), ("0,1", None), ("", None)]
+)
+def test_a_task_that_is_shown_one_gpu_takes_that_one(visible, ids, monkeypatch):
+    given = {}
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: given.update(options))
+    monkeypatch.setattr(jax.config, "update", given.__setitem__)
+    _processes._connect(None, None, None)
+    assert given["local_device_ids"] == ids

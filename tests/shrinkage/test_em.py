@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
+from jaxcorpcor._shrinkage import em_solver
 from jaxcorpcor.io import read_table
 from tests.helpers import assert_close, assert_correlation, assert_gradient, data
 
@@ -101,3 +102,19 @@ def test_one_or_two_columns(p, dtype):
     # Where only the last column has gaps, its mean is that of a regression on the others.
     design = np.column_stack([np.ones(30), x[:, :-1]])
     assert_close(fit.mean[-1], np.mean(design @ np.linalg.lstsq(design[9:], x[9:, -1])[0]), 1e-4)
+
+
+def test_a_finished_dataset_asks_for_no_refresh_under_vmap(monkeypatch):
+    calls, root = [], em_solver._root
+
+    def counted(params):
+        jax.debug.callback(lambda: calls.append(1))
+        return root(params)
+
+    monkeypatch.setattr(em_solver, "_root", counted)
+    monkeypatch.setattr(em_solver, "_REFRESH_EVERY", 2)
+    xs = np.stack([data(31, 5, seed, missing) for seed, missing in enumerate((0, 0.05, 0.1, 0.6))])
+    steps = jax.vmap(lambda x: jc.shrinkage_fit(x, missing="em").steps)(xs)
+    jax.effects_barrier()
+    assert np.any(steps[:3] % 2 == 1) and steps[3] > steps[:3].max() + 4
+    assert len(calls) == steps.max() // 2 + 1
