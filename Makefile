@@ -26,8 +26,10 @@ lint: .venv/dev
 notebooks: .venv/dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCORPCOR_SMALL=1 jupyter-execute notebooks/*.ipynb
 
+# GENES="--tpm FILE --samples FILE" adds the rows on real genes.
 benchmark: .venv/dev
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/pip install --quiet numbagg
+	$(BIN)/python -m benchmarks.speed $(GENES)
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-# Times one R peer. Arguments: name, input file, output file, datasets, n, p, repeats.
+# Times one R peer. Arguments: name, input file, output file, datasets, n, p, repeats, penalty.
 # Reads and writes raw doubles, and prints the best seconds per dataset.
 suppressMessages(library(corpcor))
 args <- commandArgs(TRUE)
@@ -38,8 +38,11 @@ peer <- switch(args[1],
   pcor_shrink = function(x) pcor.shrink(x, verbose = FALSE),
   powcor_shrink = function(x) powcor.shrink(x, 0.5, verbose = FALSE),
   crossprod = function(x) crossprod.powcor.shrink(x, matrix(x[1, ]), 0.5, verbose = FALSE),
-  kendall = function(x) suppressWarnings(cor(x, use = "pairwise", method = "kendall"))
+  cor.fk = pcaPP::cor.fk,
+  glasso = function(s) {
+    glasso::glasso(s, as.numeric(args[8]), thr = 1e-8, penalize.diagonal = FALSE)$wi
+  }
 )
-writeBin(unlist(lapply(datasets, function(x) as.numeric(peer(x))), use.names = FALSE), args[3])
 seconds <- replicate(as.integer(args[7]), system.time(for (x in datasets) peer(x))[["elapsed"]])
+writeBin(unlist(lapply(datasets, function(x) as.numeric(peer(x))), use.names = FALSE), args[3])
 cat(min(seconds) / size[1])

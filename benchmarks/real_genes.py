@@ -167,13 +167,18 @@ def speed(xs: np.ndarray) -> None:
     print(f"\nLearning the pool: {first:.0f} s")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--tpm", type=Path, nargs="+", default=[], help="files of TPM")
     add("--counts", type=Path, nargs="+", default=[], help="files of read counts")
-    add("--samples", type=Path, required=True, help="the sample attributes")
+    add("--samples", type=Path, help="the sample attributes")
     add("--genes", type=int, default=200, help="the most to take from each file")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_files(parser)
+    add = parser.add_argument
     add("--splits", type=int, default=5, help="the number of splits, and of shuffles")
     add("--only", choices=("shuffle", "held-out", "speed"))
     args = parser.parse_args()

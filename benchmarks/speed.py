@@ -9,7 +9,8 @@ import argparse
 import functools
 import json
 import os
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,10 +20,10 @@ import numpy as np
 import jaxcorpcor as jc
 
 from .measure import describe_machine, in_new_process, peak_gb, print_table, seconds
-from .workloads import REPEATS, WORKLOADS, Peer, Workload, complete, genes, pandas_corr, r
+from .real_genes import add_files, read_genes
+from .workloads import REAL_GENES, REPEATS, WORKLOADS, Peer, Workload, complete, genes, real_genes
 
 ROUNDS = 4
-FIRST_CALLS = ("cor_shrink", "cov_shrink", "pcor_shrink", "powcor_shrink", "corshrink_data")
 
 
 def _run(fn: Callable[[Any], Any], xs: np.ndarray) -> Any:
@@ -41,8 +42,8 @@ def _difference(ours: Any, theirs: np.ndarray) -> float:
 def measure_workload(work: Workload) -> dict[str, Any]:
     xs = work.make(work.datasets)
     first = seconds(lambda: _run(work.ours, xs[:2]))
-    io_bytes = (xs.nbytes + sum(a.nbytes for a in jax.tree.leaves(_run(work.ours, xs)))) / len(xs)
-    result: dict[str, Any] = {"first": first, "peak": peak_gb(), "bytes": io_bytes}
+    jax.block_until_ready(_run(work.ours, xs))
+    result: dict[str, Any] = {"first": first, "peak": peak_gb()}
     single = xs.astype("float32")
     jax.block_until_ready(_run(work.ours, single[:2]))
 
@@ -63,18 +64,6 @@ def measure_workload(work: Workload) -> dict[str, Any]:
     return result | {"peers": [None if np.isnan(time) else time for time in peers]}
 
 
-def measure_first_call(name: str) -> tuple[float, float | None]:
-    is_corshrink = name == "corshrink_data"
-    xs = complete(544, 53)(100)
-    if is_corshrink:
-        xs[:, ~np.asarray(jc.simulate.gtex_mask(jax.random.key(0)))] = np.nan
-    jnp.zeros(1).block_until_ready()  # starts the backend
-    arguments = (xs[0], 0.5) if name == "powcor_shrink" else (xs[0],)
-    first = seconds(lambda: getattr(jc, name)(*arguments))
-    timing = (pandas_corr("pearson") if is_corshrink else r(name))(xs)
-    return first, timing and timing[1]
-
-
 def measure_relative() -> list[list[str]]:
     """Costs that are stated against another call of ours."""
 
@@ -83,9 +72,6 @@ def measure_relative() -> list[list[str]]:
 
     def corshrink(x: Any) -> Any:
         return jnp.sum(jc.corshrink_data(x).cor ** 2)
-
-    def em(x: Any) -> Any:
-        return jc.cor_shrink(x, missing="em")
 
     both = jax.value_and_grad
     rows = []
@@ -99,7 +85,6 @@ def measure_relative() -> list[list[str]]:
         ),
         ("The same, one 100 x 200,000", both(log_prob), log_prob, complete(100, 200_000)(1), 4),
         ("Value and gradient of CorShrink", both(corshrink), corshrink, genes(256), 4),
-        ('`missing="em"` against CorShrink', em, jc.corshrink_data, genes(128), 20),
     ):
         ratios = []
         for typed in (xs, xs.astype("float32")):
@@ -111,88 +96,44 @@ def measure_relative() -> list[list[str]]:
             times = np.min(turns, axis=0)
             ratios.append(f"{times[0] / times[1]:.1f}")
         rows.append([title, *ratios, str(target)])
+    kendall = functools.partial(jc.cor, method="kendall")
+    for n in (2_000, 20_000):
+        pair = [complete(rows, 10)(1)[0] for rows in (10 * n, n)]
+        ratios = [
+            np.divide(*(seconds(functools.partial(kendall, x.astype(dtype)), 4) for x in pair))
+            for dtype in ("float64", "float32")
+        ]
+        title = f"Kendall of 10 columns, {10 * n:,} rows against {n:,}"
+        rows.append([title, *(f"{ratio:.1f}" for ratio in ratios), "20"])
     return rows
 
 
-def measure_machine() -> dict[str, float]:
-    square, long = jnp.ones((2000, 2000)), jnp.ones(2**25)
-    product = jax.jit(lambda a: jnp.matmul(a, a + 1, precision="highest"))
-    in_place = jax.jit(lambda v: jax.lax.fori_loop(0, 20, lambda i, v: v * i + 1, v))
-    return {
-        "flops": 2 * 2000**3 / seconds(lambda: product(square), 5),
-        "bytes": 20 * 2 * long.nbytes / seconds(lambda: in_place(long), 3),
-    }
-
-
-def measure(name: str) -> Any:
-    if name in WORKLOADS:
-        return measure_workload(WORKLOADS[name])
-    if name in FIRST_CALLS:
-        return measure_first_call(name)
-    return measure_relative() if name == "relative" else measure_machine()
+def _rows(name: str) -> Iterator[list[str]]:
+    work, result = WORKLOADS[name], in_new_process("speed", "--measure", name)
+    ours = result["float64"], result["float32"]
+    for peer, time in zip(work.peers, result["peers"], strict=True):
+        ratios = [f"{time / t:.3g}" if time else "not installed" for t in ours]
+        costs = f"{ours[0] * 1e3:.3g}", f"{result['first']:.1f}", f"{result['peak']:.2f}"
+        yield [work.title, peer.name, *ratios, peer.target, *costs]
 
 
 def report(names: list[str]) -> None:
-    def run(name: str) -> Any:
-        return in_new_process("speed", "--measure", name)
-
-    machine = run("machine")
-    results = {name: run(name) for name in names if name in WORKLOADS}
     print(f"{describe_machine()}, {os.cpu_count()} cores")
-    print(
-        f"float64 products {machine['flops'] / 1e9:.0f} GFLOP/s,",
-        f"memory {machine['bytes'] / 1e9:.0f} GB/s",
-    )
-    rows, costs = [], []
-    for name, result in results.items():
-        work, ours = WORKLOADS[name], (result["float64"], result["float32"])
-        for peer, time in zip(work.peers, result["peers"], strict=True):
-            ratios = [f"{time / t:.2f}" if time else "not installed" for t in ours]
-            rows.append(
-                [work.title, peer.name, f"{time * 1e3:.3f}" if time else "", *ratios, peer.target]
-            )
-        floors = {
-            "products": work.flops / machine["flops"],
-            "memory": result["bytes"] / machine["bytes"],
-        }
-        limit = max(floors, key=floors.__getitem__)
-        times = [f"{t * 1e3:.3f}" for t in ours]
-        distance = f"{ours[0] / floors[limit]:.1f} ({limit})"
-        costs.append(
-            [work.title, *times, distance, f"{result['first']:.1f}", f"{result['peak']:.2f}"]
-        )
-    print_table(["Work", "Peer", "Peer, ms", "Times faster, float64", "float32", "Target"], rows)
+    header = ["Work", "Peer", "Times as fast", "In float32", "Aim", "Ours, ms", "First call, s"]
     print_table(
-        [
-            "Work",
-            "float64, ms",
-            "float32, ms",
-            "Times the machine's limit",
-            "First call, s",
-            "Peak GB",
-        ],
-        costs,
+        [*header, "Peak GB"], (r for name in names if name in WORKLOADS for r in _rows(name))
     )
     if "relative" in names:
-        print_table(
-            ["Cost, in calls of the plain estimate", "float64", "float32", "At most"],
-            run("relative"),
-        )
-    if "first" in names:
-        rows = []
-        for name in FIRST_CALLS:
-            firsts, peers = zip(*(run(name) for _ in range(ROUNDS)), strict=True)
-            calls = f"{min(firsts) / min(peers):.0f}" if peers[0] else "not installed"
-            target = "2,000 of pandas" if name == "corshrink_data" else "200 of R"
-            rows.append([f"`{name}`", f"{min(firsts):.2f}", calls, target])
-        print_table(["First call at 544 x 53", "Seconds", "In calls of the peer", "At most"], rows)
+        rows = in_new_process("speed", "--measure", "relative")
+        print_table(["Relative cost", "float64", "float32", "At most"], rows)
 
 
 def main() -> None:
-    everything = [*WORKLOADS, "relative", "first"]
+    everything = [*WORKLOADS, "relative"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(everything)} (default: all)")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
+    add_files(parser)
     args = parser.parse_args()
     if unknown := set(args.rows) - set(everything):
         parser.error(f"unknown rows: {', '.join(unknown)}")
@@ -200,9 +141,17 @@ def main() -> None:
     # This process must leave an accelerator's memory to the one that measures.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if args.measure:
-        print(json.dumps(measure(args.measure)))
-    else:
-        report(args.rows or everything)
+        work = WORKLOADS.get(args.measure)
+        return print(json.dumps(measure_workload(work) if work else measure_relative()))
+    names = args.rows or everything
+    with tempfile.TemporaryDirectory() as folder:
+        if args.tpm or args.counts:
+            os.environ[REAL_GENES] = os.path.join(folder, "genes.npy")
+            np.save(os.environ[REAL_GENES], np.concatenate(read_genes(args)))
+        else:
+            print("Without --tpm or --counts, the rows on real genes are left out.")
+            names = [n for n in names if n == "relative" or WORKLOADS[n].make is not real_genes]
+        report(names)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
-"""What the speed benchmark times: our call, its peers, and the least work that it needs."""
+"""What the speed benchmark times: our call and its peers."""
 
 import functools
+import importlib.util
+import os
 import shutil
 import subprocess
 import tempfile
@@ -15,7 +17,9 @@ import jaxcorpcor as jc
 
 from .measure import seconds
 
+REAL_GENES = "JAXCORPCOR_BENCHMARK_GENES"  # names a .npy file of (genes, donors, tissues)
 REPEATS = 2  # timed runs in a row, of a peer or of ours
+_R_PACKAGES = {"corshrink": ",mixsqp,Matrix", "cor.fk": ",pcaPP", "glasso": ",glasso"}
 # A peer takes datasets and returns its results and its seconds per dataset, or None if absent.
 Timing = tuple[np.ndarray, float] | None
 
@@ -32,18 +36,29 @@ class Peer(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """``flops`` counts the matrix products of the method, per dataset."""
-
     title: str
     make: Callable[[int], np.ndarray]
     datasets: int
     ours: Callable[[Any], Any]
-    flops: float
     peers: list[Peer]
 
 
 def genes(count: int) -> np.ndarray:
     return np.asarray(jc.simulate.gtex_genes(jax.random.key(0), count).x)
+
+
+def real_genes(count: int) -> np.ndarray:
+    """The genes that the benchmark was given, evenly thinned or repeated."""
+    xs = np.load(os.environ[REAL_GENES])
+    return (
+        xs[np.linspace(0, len(xs), count, endpoint=False).astype(int)]
+        if count < len(xs)
+        else np.resize(xs, (count, *xs.shape[1:]))
+    )
+
+
+def correlations(n: int, p: int) -> Callable[[int], np.ndarray]:
+    return lambda count: np.stack([np.corrcoef(x.T) for x in complete(n, p)(count)])
 
 
 def complete(n: int, p: int) -> Callable[[int], np.ndarray]:
@@ -55,10 +70,13 @@ def complete(n: int, p: int) -> Callable[[int], np.ndarray]:
     return make
 
 
-def r(name: str) -> Callable[[np.ndarray], Timing]:
+def r(name: str, number: float = 0) -> Callable[[np.ndarray], Timing]:
     def run(xs: np.ndarray) -> Timing:
-        needed = "corpcor,mixsqp,Matrix" if name == "corshrink" else "corpcor"
-        probe = [f"--default-packages={needed}", "-e", "stopifnot(exists('cor.shrink'))"]
+        probe = [
+            f"--default-packages=corpcor{_R_PACKAGES.get(name, '')}",
+            "-e",
+            "stopifnot(exists('cor.shrink'))",
+        ]
         if (
             not shutil.which("Rscript")
             or subprocess.run(["Rscript", *probe], capture_output=True).stderr
@@ -68,7 +86,8 @@ def r(name: str) -> Callable[[np.ndarray], Timing]:
             given, result = Path(folder, "given"), Path(folder, "result")
             xs.tofile(given)
             script = Path(__file__).with_name("peers.R")
-            command = ["Rscript", script, name, given, result, *map(str, (*xs.shape, REPEATS))]
+            numbers = map(str, (*xs.shape, REPEATS, number))
+            command = ["Rscript", script, name, given, result, *numbers]
             time = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
             return np.fromfile(result), float(time)
 
@@ -89,6 +108,15 @@ def pandas_corr(method: str) -> Callable[[np.ndarray], Timing]:
     return run
 
 
+def numbagg_corr(xs: np.ndarray) -> Timing:
+    if not importlib.util.find_spec("numbagg"):
+        return None
+    from numbagg import nancorrmatrix
+
+    rows = np.ascontiguousarray(xs.mT)
+    return nancorrmatrix(rows), seconds(lambda: nancorrmatrix(rows), REPEATS) / len(xs)
+
+
 def sklearn_ledoit_wolf(xs: np.ndarray) -> Timing:
     from sklearn.covariance import ledoit_wolf
 
@@ -103,40 +131,93 @@ def crossprod(x: Any) -> Any:
     return jc.crossprod_powcor_shrink(x, x[0], 0.5)
 
 
-GRAM = 2 * 544 * 53**2
-NEWTON = 2 * 1378 * 47**2
+def em(x: Any) -> Any:
+    return jc.cor_shrink(x, missing="em")
+
+
+def auto_floor(x: Any) -> Any:
+    return jc.corshrink_data(x, min_eigenvalue="auto")
+
+
+def lasso(penalty: float) -> Workload:
+    return Workload(
+        f"`graphical_lasso`, one p = 400, penalty {penalty}",
+        correlations(200, 400),
+        1,
+        lambda s: jc.graphical_lasso(s, penalty).precision,
+        [Peer("R's glasso", r("glasso", penalty), 1, "1", tolerance=1e-7)],
+    )
+
+
+def raw_pandas(datasets: int, target: str) -> Peer:
+    """What people run instead of any estimate."""
+    name = "pandas' raw `corr()`"
+    return Peer(name, pandas_corr("pearson"), datasets, target, 1e-6, pairwise("pearson"))
+
+
 WORKLOADS = {
     "corshrink": Workload(
-        "CorShrink, 2,000 GTEx-shaped genes",
-        genes,
-        2000,
-        jc.corshrink_data,
-        4 * GRAM + 12 * NEWTON,
+        "CorShrink, real genes", real_genes, 540, jc.corshrink_data, [raw_pandas(108, "1.67")]
+    ),
+    "em": Workload('`missing="em"`, real genes', real_genes, 54, em, [raw_pandas(54, "0.067")]),
+    "auto": Workload(
+        "The auto floor, real genes", real_genes, 36, auto_floor, [raw_pandas(36, "0.067")]
+    ),
+    "pearson": Workload(
+        "Pairwise Pearson, real genes",
+        real_genes,
+        1080,
+        pairwise("pearson"),
         [
-            Peer(
-                "pandas, raw `corr()` only",
-                pandas_corr("pearson"),
-                2000,
-                "0.5",
-                agrees=pairwise("pearson"),
-            ),
+            Peer("numbagg", numbagg_corr, 1080, "2.5", tolerance=1e-6),
+            Peer("pandas", pandas_corr("pearson"), 108, tolerance=1e-6),
+        ],
+    ),
+    "spearman": Workload(
+        "Pairwise Spearman, real genes",
+        real_genes,
+        108,
+        pairwise("spearman"),
+        [Peer("pandas", pandas_corr("spearman"), 12, "5")],
+    ),
+    "kendall": Workload(
+        "Pairwise Kendall, real genes",
+        real_genes,
+        108,
+        pairwise("kendall"),
+        [Peer("pandas", pandas_corr("kendall"), 12, "1.5")],
+    ),
+    "corshrink-v6": Workload(
+        "CorShrink, simulated 544 x 53",
+        genes,
+        512,
+        jc.corshrink_data,
+        [
+            raw_pandas(256, "1"),
             Peer("R: `cor`, mixsqp, `nearPD`", r("corshrink"), 8, tolerance=1e-2),
         ],
     ),
+    "kendall-long": Workload(
+        "Kendall, one 20,000 x 10",
+        complete(20_000, 10),
+        1,
+        functools.partial(jc.cor, method="kendall"),
+        [Peer("R's `cor.fk`", r("cor.fk"), 1, "0.5")],
+    ),
+    "lasso": lasso(0.1),
+    "lasso-sparse": lasso(0.3),
     "pcor": Workload(
         "`pcor_shrink`, 544 x 53",
         complete(544, 53),
         2000,
         jc.pcor_shrink,
-        GRAM,
-        [Peer("corpcor", r("pcor_shrink"), 256, "25")],
+        [Peer("corpcor", r("pcor_shrink"), 128, "25")],
     ),
     "pcor-small": Workload(
         "`pcor_shrink`, 20 x 100",
         complete(20, 100),
         2000,
         jc.pcor_shrink,
-        4 * 20**2 * 100 + 2 * 20 * 100**2,
         [Peer("corpcor", r("pcor_shrink"), 256, "25")],
     ),
     "cov": Workload(
@@ -144,7 +225,6 @@ WORKLOADS = {
         complete(544, 53),
         2000,
         jc.cov_shrink,
-        GRAM,
         [
             Peer(
                 "scikit-learn `ledoit_wolf`",
@@ -153,7 +233,7 @@ WORKLOADS = {
                 "3",
                 agrees=lambda x: jc.ledoit_wolf(x).cov,
             ),
-            Peer("corpcor", r("cov_shrink"), 256),
+            Peer("corpcor", r("cov_shrink"), 128),
         ],
     ),
     "pcor-wide": Workload(
@@ -161,7 +241,6 @@ WORKLOADS = {
         complete(100, 5000),
         1,
         jc.pcor_shrink,
-        4 * 100**2 * 5000 + 2 * 100 * 5000**2,
         [Peer("corpcor", r("pcor_shrink"), 1, "10")],
     ),
     "crossprod": Workload(
@@ -169,31 +248,6 @@ WORKLOADS = {
         complete(100, 200_000),
         1,
         crossprod,
-        2 * 100**2 * 200_000,
         [Peer("corpcor", r("crossprod"), 1, "20")],
-    ),
-    "pearson": Workload(
-        "Pairwise Pearson, GTEx shape",
-        genes,
-        2000,
-        pairwise("pearson"),
-        4 * GRAM,
-        [Peer("pandas", pandas_corr("pearson"), 500, "5")],
-    ),
-    "spearman": Workload(
-        "Pairwise Spearman, GTEx shape",
-        genes,
-        256,
-        pairwise("spearman"),
-        3 * GRAM,
-        [Peer("pandas", pandas_corr("spearman"), 32, "3")],
-    ),
-    "kendall": Workload(
-        "Pairwise Kendall, GTEx shape",
-        genes,
-        128,
-        pairwise("kendall"),
-        544 * GRAM / 4,  # half the ordered pairs of rows, in float32
-        [Peer("R", r("kendall"), 4, "10"), Peer("pandas", pandas_corr("kendall"), 8)],
     ),
 }
