@@ -114,7 +114,11 @@ def numbagg_corr(xs: np.ndarray) -> Timing:
     from numbagg import nancorrmatrix
 
     rows = np.ascontiguousarray(xs.mT)
-    return nancorrmatrix(rows), seconds(lambda: nancorrmatrix(rows), REPEATS) / len(xs)
+    # It gives rounding errors for a pair that is constant, where pandas, R and we have NaN.
+    undefined = np.isnan(jc.batched(PEARSON, xs))
+    return np.where(undefined, np.nan, nancorrmatrix(rows)), seconds(
+        lambda: nancorrmatrix(rows), REPEATS
+    ) / len(xs)
 
 
 def sklearn_ledoit_wolf(xs: np.ndarray) -> Timing:
@@ -125,6 +129,9 @@ def sklearn_ledoit_wolf(xs: np.ndarray) -> Timing:
 
 def pairwise(method: str) -> Callable[[Any], Any]:
     return functools.partial(jc.cor, use="pairwise", method=method)
+
+
+PEARSON = pairwise("pearson")
 
 
 def crossprod(x: Any) -> Any:
@@ -152,7 +159,7 @@ def lasso(penalty: float) -> Workload:
 def raw_pandas(datasets: int, target: str) -> Peer:
     """What people run instead of any estimate."""
     name = "pandas' raw `corr()`"
-    return Peer(name, pandas_corr("pearson"), datasets, target, 1e-6, pairwise("pearson"))
+    return Peer(name, pandas_corr("pearson"), datasets, target, 1e-6, PEARSON)
 
 
 WORKLOADS = {
@@ -167,7 +174,7 @@ WORKLOADS = {
         "Pairwise Pearson, real genes",
         real_genes,
         1080,
-        pairwise("pearson"),
+        PEARSON,
         [
             Peer("numbagg", numbagg_corr, 1080, "2.5", tolerance=1e-6),
             Peer("pandas", pandas_corr("pearson"), 108, tolerance=1e-6),

@@ -113,7 +113,7 @@ def is_small_direct_call(arrays: Any) -> bool:
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
     """XLA's plainer CPU code generator, where it has one: half the time to compile."""
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,

@@ -113,8 +113,9 @@ def _maxima_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def largest(v: Array) -> Array:
-    """The maximum of a non-empty vector in one kernel, for use where no gradient is taken."""
-    return lax.dynamic_index_in_dim(v, jnp.argmax(v), keepdims=False, allow_negative_indices=False)
+    """The maximum of a non-empty vector in one kernel."""
+    half = -(-len(v) // 2)
+    return lax.max(*maxima(v[:half], v[-half:]))
 
 
 def eps(x: Array) -> float:

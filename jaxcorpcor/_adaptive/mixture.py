@@ -22,7 +22,7 @@ from .._control import on_cpu
 from .._implicit import Solution, first_order_only
 from .._numerics import diagonal_mask, divide, eps, largest, mm
 
-_ROUGH_GAP = 1e-6
+_ROUGH_GAP = 1e-10
 
 
 class _Point(NamedTuple):
@@ -84,7 +84,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         target_xs, second_order = target - length * dx * ds, length * dv * df
         b = g - 1 + target_xs / x - mm(like, second_order / f)
         dx, ds, dv, _, blocking = direction(b, target_xs, w - second_order)
-        length = 1 / jnp.maximum(blocking / 0.995, 1)
+        length = 1 / jnp.maximum(blocking / 0.999, 1)
         p = point_at(x + length * dx, s + length * ds, v + length * dv)
         residual = largest(jnp.abs(1 - p.g - p.s)) / residual_tolerance
         return p, jnp.maximum(mm(p.x, p.s) / len(x) / gap_tolerance, residual), steps + 1

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._control import rarely
 from .._inputs import check_count, check_shape
 from .._numerics import (
     add_diagonal,
@@ -98,19 +99,22 @@ def nearest_unchecked(
     m: Array, floor: Array, max_steps: int = 500, weights: Array | None = None
 ) -> NearestCorrelation:
     """:func:`nearest_correlation` of a symmetric matrix with a unit diagonal, unchecked."""
-    # At a floor of 1 only the identity is left, and the dual problem has no solution.
-    room = 1 - floor
-    g = with_diagonal(jnp.where(room > 0, m, 0), room)
-    if weights is None:
-        matrix, converged, steps = project(g, room, max_steps)
-    else:
-        matrix, converged, steps = project_weighted(g, weights, max_steps)
-    # A congruence makes the diagonal exact and, unlike overwriting it, keeps the floor.
-    scale = lax.stop_gradient(sqrt(divide(room, jnp.diagonal(matrix))))
-    repaired = with_diagonal(rescale(symmetrize(matrix), scale), 1)
+
+    def repair(_: NearestCorrelation) -> NearestCorrelation:
+        # At a floor of 1 only the identity is left, and the dual problem has no solution.
+        room = 1 - floor
+        g = with_diagonal(jnp.where(room > 0, m, 0), room)
+        if weights is None:
+            matrix, converged, steps = project(g, room, max_steps)
+        else:
+            matrix, converged, steps = project_weighted(g, weights, max_steps)
+        # A congruence makes the diagonal exact and, unlike overwriting it, keeps the floor.
+        scale = lax.stop_gradient(sqrt(divide(room, jnp.diagonal(matrix))))
+        repaired = with_diagonal(rescale(symmetrize(matrix), scale), 1)
+        return NearestCorrelation(repaired, converged, steps)
+
     # Half of the default floor is left for rounding, so that a result counts as valid input.
     margin = lax.stop_gradient(add_diagonal(m, eigenvalue_floor(m, None) / 2 - floor))
     valid = lax.linalg.cholesky(margin, symmetrize_input=False)[-1, -1] > 0
-    return NearestCorrelation(
-        clip_rounding(jnp.where(valid, m, repaired)), converged | valid, steps
-    )
+    result = rarely(~valid, repair, NearestCorrelation(m, jnp.array(True), jnp.int32(0)))
+    return result._replace(cor=clip_rounding(result.cor))

@@ -46,9 +46,8 @@ def _sort(values: Array) -> tuple[Array, Array]:
     index = jnp.arange(n, dtype=jnp.int32)
     # XLA sorts one array of integers seven times as fast on a CPU as floats, or two arrays.
     size = lax.bitcast_convert_type(jnp.abs(values), integer)
-    keys = jnp.select(
-        [values > 0, values < 0, values == 0], [size, -size, 0], jnp.iinfo(integer).max
-    )
+    keys = jnp.where(values > 0, size, jnp.where(values < 0, -size, 0))
+    keys = jnp.where(jnp.isnan(values), jnp.iinfo(integer).max, keys)
     below = _count_below(lax.sort(keys, is_stable=False), keys)
     shift = n.bit_length()
     if 2 * shift > 32 or not on_cpu():

@@ -112,9 +112,9 @@ def test_a_finished_dataset_asks_for_no_refresh_under_vmap(monkeypatch):
         return root(params)
 
     monkeypatch.setattr(em_solver, "_root", counted)
-    monkeypatch.setattr(em_solver, "_REFRESH_EVERY", 2)
+    monkeypatch.setattr(em_solver, "_REFRESH_EVERY", 3)
     xs = np.stack([data(31, 5, seed, missing) for seed, missing in enumerate((0, 0.05, 0.1, 0.6))])
-    steps = jax.vmap(lambda x: jc.shrinkage_fit(x, missing="em").steps)(xs)
+    steps = jax.vmap(lambda x: jc.shrinkage_fit(x, lam=0.1, missing="em").steps)(xs)
     jax.effects_barrier()
-    assert np.any(steps[:3] % 2 == 1) and steps[3] > steps[:3].max() + 4
-    assert len(calls) == steps.max() // 2 + 1
+    assert np.any(steps[:3] % 3 == 2) and steps[3] > steps[:3].max() + 4
+    assert len(calls) == steps.max() // 3 + 1
