@@ -17,9 +17,10 @@ import jax
 import numpy as np
 
 import jaxcorpcor as jc
+from jaxcorpcor import cli
 
 from .measure import describe_machine, in_new_process, peak_gb, print_table, seconds, status_gb
-from .workloads import crossprod, genes, pairwise
+from .workloads import PEARSON, complete, crossprod, genes
 
 
 def warm(work: Callable[[], Any]) -> str:
@@ -52,19 +53,43 @@ def memory_map() -> str:
 
 
 def wide(fn: Callable[[Any], Any]) -> str:
-    both = jax.jit(jax.value_and_grad(lambda x: (fn(x) ** 2).sum()))
+    both = jax.jit(jax.value_and_grad(lambda x: sum((v**2).sum() for v in jax.tree.leaves(fn(x)))))
     rng = np.random.default_rng(0)
     xs = [
         jax.device_put(rng.normal(size=(100, 1)) + rng.normal(size=(100, p)))
         for p in (20_000, 200_000)
     ]
-    small, large = (seconds(functools.partial(both, x), 5) for x in xs)
+    small, large = (seconds(functools.partial(both, x), 3) for x in xs)
     return f"{large:.2f} s, {large / small:.1f} times p = 20,000; {peak_gb():.2f} GB"
 
 
-def kendall() -> str:
-    x = np.random.default_rng(0).normal(size=(20_000, 10)).round(2)
-    return warm(lambda: jc.cor(x, method="kendall"))
+def lda(x: Any) -> Any:
+    return jc.shrinkage_lda(x, np.arange(len(x)) % 3, classes=3)
+
+
+def lda_beside_sklearn() -> str:
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    x, labels = complete(100, 5000)(1)[0], np.arange(100) % 3
+    first, *later = (seconds(lambda: jc.sklearn.ShrinkageLDA().fit(x, labels)) for _ in range(5))
+    theirs = seconds(lambda: LinearDiscriminantAnalysis("lsqr", "auto").fit(x, labels))
+    return f"{theirs / min(later):.0f} times as fast; {theirs / first:.0f} with compiling"
+
+
+def edges() -> str:
+    rs = [jc.pcor_shrink(complete(100, p)(1)[0]) for p in (1000, 3000)]
+    small, large = (seconds(functools.partial(jc.edge_test, r), 3) for r in rs)
+    return f"{large:.1f} s, {large / small:.1f} times p = 1,000; {peak_gb():.2f} GB"
+
+
+def transcriptome() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        table, output = f"{folder}/x.csv", f"{folder}/r.npy"
+        np.savetxt(table, complete(100, 25_000)(1)[0], "%.6g", ",")
+        arguments = ["estimate", table, "-o", output, "--estimator", "pcor_shrink"]
+        elapsed = seconds(lambda: cli.main(arguments))
+        assert np.load(output, mmap_mode="r")[-1, -1] == 1
+    return f"{elapsed:.0f} s; {peak_gb():.2f} GB"
 
 
 def many_pairs() -> str:
@@ -116,7 +141,6 @@ def varied_genes() -> str:
     )
 
 
-PEARSON = pairwise("pearson")
 JOBS: dict[str, tuple[str, Callable[[], str]]] = {
     "memmap": ("CorShrink of 20,000 genes from a memory map", memory_map),
     "crossprod": (
@@ -127,7 +151,18 @@ JOBS: dict[str, tuple[str, Callable[[], str]]] = {
         "`log_prob` of 100 rows and its gradient, 100 x 200,000",
         lambda: wide(lambda x: jc.shrinkage_fit(x).log_prob(x)),
     ),
-    "kendall": ("Kendall, 20,000 x 10", kendall),
+    "lda": ("`shrinkage_lda`, likewise", lambda: wide(lda)),
+    "regression": (
+        "`shrinkage_regression`, likewise",
+        lambda: wide(lambda x: jc.shrinkage_regression(x[:, 1:], x[:, 0])),
+    ),
+    "cca": (
+        "`shrinkage_cca` against 20 columns, likewise",
+        lambda: wide(lambda x: jc.shrinkage_cca(x[:, 20:], x[:, :20])),
+    ),
+    "sklearn": ("`ShrinkageLDA` against scikit-learn's, 100 x 5,000", lda_beside_sklearn),
+    "edges": ("`edge_test`, p = 3,000", edges),
+    "estimate": ("`jaxcorpcor estimate` of 100 x 25,000, to 5 GB of `.npy`", transcriptome),
     "pairs": ("CorShrink, 544 x 1,000", many_pairs),
     "across": ("`corshrink_across`, 16,000 genes x 53 tissues", across),
     "varied": (

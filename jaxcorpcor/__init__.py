@@ -10,6 +10,10 @@ from ._linalg.definite import is_positive_definite, make_positive_definite, mpow
 from ._linalg.nearest import nearest_correlation
 from ._linalg.svd import fast_svd, pseudoinverse, rank_condition
 from ._linalg.triangle import sm2vec, sm_index, vec2sm
+from ._models.cca import shrinkage_cca
+from ._models.edges import edge_test
+from ._models.lda import shrinkage_lda
+from ._models.regression import shrinkage_regression
 from ._pooled.estimate import PooledCor, pooled_cor
 from ._pooled.learn import learn_pool
 from ._pooled.pool import Pool
@@ -43,6 +47,8 @@ from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
 from ._sparse.linear import ledoit_wolf, oas
 from ._sparse.penalized import graphical_lasso, pdsce, threshold_cor
 from ._sparse.selection import correlation_matrix_distance, cross_validate_penalty
+from ._targets.nonlinear import nonlinear_shrinkage
+from ._targets.structured import target_shrinkage
 from ._version import __version__
 
 __all__ = [
@@ -72,6 +78,7 @@ __all__ = [
     "crossprod_powcor_shrink",
     "decompose_cov",
     "decompose_invcov",
+    "edge_test",
     "estimate_lambda",
     "estimate_lambda_var",
     "fast_svd",
@@ -84,6 +91,7 @@ __all__ = [
     "make_positive_definite",
     "mpower",
     "nearest_correlation",
+    "nonlinear_shrinkage",
     "oas",
     "pair_counts",
     "pcor2cor",
@@ -98,10 +106,14 @@ __all__ = [
     "rebuild_cov",
     "rebuild_invcov",
     "residualize",
+    "shrinkage_cca",
     "shrinkage_fit",
+    "shrinkage_lda",
+    "shrinkage_regression",
     "simulate",
     "sm2vec",
     "sm_index",
+    "target_shrinkage",
     "threshold_cor",
     "var",
     "var_shrink",

@@ -24,7 +24,7 @@ _NUMBERS: dict[str, tuple[float, float, str | None]] = {
     "alpha": (-math.inf, math.inf, None),
     "penalty": (0, math.inf, None),
 }
-_OPTIONS = ("prior", "method", "se", "use", "missing", "rule", *_NUMBERS)
+_OPTIONS = ("prior", "method", "se", "use", "missing", "rule", "target", *_NUMBERS)
 # With 3 to this many shared rows, the default's errors are too small even for normal data.
 TINY_OVERLAP = 9
 
@@ -84,6 +84,8 @@ ESTIMATORS = {
     "powcor_shrink": Estimator(jc.powcor_shrink, None, _EM),
     "ledoit_wolf": Estimator(jc.ledoit_wolf, "cov"),
     "oas": Estimator(jc.oas, "cov"),
+    "target_shrinkage": Estimator(jc.target_shrinkage, "cov"),
+    "nonlinear_shrinkage": Estimator(jc.nonlinear_shrinkage, "cov"),
     "threshold_cor": Estimator(_threshold_cor),
     "graphical_lasso": Estimator(_graphical_lasso, "cov"),
     "graphical_lasso_precision": Estimator(_graphical_lasso, "precision"),

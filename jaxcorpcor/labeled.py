@@ -21,12 +21,14 @@ import jaxcorpcor as jc
 
 from ._arguments import bind
 from ._extras import needs_extra
+from ._inputs import to_array
+from ._models.edge_list import edge_list
 
 with needs_extra("labeled"):
     import pandas as pd
     import xarray as xr
 
-__all__ = ["apply"]
+__all__ = ["apply", "edges"]
 
 # The alternatives, told apart by rank, for an argument, a result ("->") or a result's field.
 _ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
@@ -46,6 +48,9 @@ _EXCEPTIONS: dict[str, dict[str, str]] = {
     "sample": {"->": "-p"},
     "cosine_similarity": {"a": "p np", "b": "p qp"},
     "cross_validate_penalty": {"penalties": "q", "losses": "q"},
+    "shrinkage_lda": {"labels": "n", "cat": "pq", "coef": "qp", "intercept": "q"},
+    "shrinkage_cca": {"cor": "-", "x_weights": "-p", "y_weights": "-q"},
+    "nonlinear_shrinkage": {"eigenvalues": "-"},
     "corshrink_across": {"converged": "g", "steps": "g"},
     "learn_pool": {"xs": "gnp", "spread_weights": "-", "coefficients": "-"},
     "pooled_cor": {"xs": "gnp", "converged": "g"},
@@ -149,11 +154,27 @@ class _LabeledResult:
         return method
 
 
+def _numbered_classes(x: Any, labels: Any, *, classes: Any = None) -> tuple[tuple, dict, Any]:
+    """The arguments of ``shrinkage_lda`` for classes of any kind, and the axis that they make."""
+    if classes is not None and np.asarray(labels).dtype.kind in "biuf":
+        return (x, labels), {"classes": classes}, ("class", pd.RangeIndex(classes))
+    codes, names = pd.factorize(pd.Series(labels) if np.ndim(labels) == 1 else labels, sort=True)
+    if (codes < 0).any():
+        raise ValueError("labels has missing values. Drop those rows.")
+    if isinstance(labels, xr.DataArray):
+        codes = labels.copy(data=codes)
+    elif isinstance(labels, pd.Series):
+        codes = pd.Series(codes, labels.index)
+    return (x, codes), {"classes": classes or len(names)}, ("class", pd.Index(list(names)))
+
+
 def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
     axes = dict(axes)
     name = getattr(getattr(fn, "func", fn), "__name__", "")
     rules = _EXCEPTIONS.get(name, {})
     signature = inspect.signature(fn)
+    if name == "shrinkage_lda":
+        args, kwargs, axes["q"] = _numbered_classes(*args, **kwargs)
     if name in jc.__all__:
         bind(name, signature, args, kwargs)  # for its messages
     bound = signature.bind(*args, **kwargs)
@@ -201,6 +222,20 @@ def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     0.5
     """
     return _call(fn, args, kwargs, {}, False)
+
+
+def edges(r: Any, *, max_lfdr: float = 0.2) -> pd.DataFrame:
+    """The pairs of a (partial) correlation matrix that :func:`jaxcorpcor.edge_test` finds.
+
+    One row per pair with an lfdr up to ``max_lfdr``, strongest first, with the columns ``source``,
+    ``target``, ``r``, ``p_value``, ``q_value`` and ``lfdr``. ``max_lfdr=1`` keeps every pair.
+    ``networkx.from_pandas_edgelist(table, edge_attr=True)`` makes a graph of it.
+    """
+    axes: _Axes = {}
+    values = to_array("r", _strip("r", r, "pp", axes) if _is_labeled(r) else r)
+    test = jc.edge_test(values)
+    labels = axes["p"][1] if axes else np.arange(len(values))
+    return pd.DataFrame(edge_list(values, test, labels, max_lfdr))
 
 
 def _labeled(fn: Callable[..., Any]) -> Callable[..., Any]:

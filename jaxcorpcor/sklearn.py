@@ -1,4 +1,4 @@
-"""A scikit-learn covariance estimator. Needs the ``sklearn`` extra."""
+"""A covariance estimator, a classifier and a regressor. Needs the ``sklearn`` extra."""
 
 import dataclasses
 import warnings
@@ -8,14 +8,19 @@ import jax
 import numpy as np
 
 from ._extras import needs_extra
+from ._models.lda import shrinkage_lda
+from ._models.regression import shrinkage_regression
 from ._shrinkage.fit import shrinkage_fit
 
 with needs_extra("sklearn"):
+    from scipy.special import log_softmax
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.covariance import EmpiricalCovariance
     from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-__all__ = ["ShrinkageCovariance"]
+__all__ = ["ShrinkageCovariance", "ShrinkageLDA", "ShrinkageRegression"]
 
 
 def _precision(cov: np.ndarray) -> np.ndarray:
@@ -113,3 +118,75 @@ class ShrinkageCovariance(EmpiricalCovariance):
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared distance of each row from ``location_``."""
         return self._marginals(X)[0]
+
+
+def _linear(model: Any, X: Any) -> np.ndarray:
+    check_is_fitted(model)
+    return validate_data(model, X, reset=False, dtype=np.float64) @ model.coef_.T + model.intercept_
+
+
+class ShrinkageLDA(ClassifierMixin, BaseEstimator):
+    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind. Nothing needs tuning.
+
+    Attributes:
+        classes_: The classes, sorted.
+        cat_: (p, classes): correlation-adjusted t-scores.
+        coef_: (classes, p), with two classes too.
+        intercept_: (classes,).
+        feature_importances_: Each variable's sum of squared ``cat_``, for ``SelectFromModel``.
+    """
+
+    def fit(self, X: Any, y: Any) -> "ShrinkageLDA":
+        """Fit to ``X`` of shape (n, p) and one class per row."""
+        x, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError("y holds one class, and at least two are needed.")
+        with jax.enable_x64(True):
+            model = shrinkage_lda(x, labels, classes=len(classes))
+        self.cat_, self.coef_, self.intercept_ = map(np.array, model)
+        self.classes_, self.feature_importances_ = classes, np.sum(self.cat_**2, axis=1)
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each class's score; with two classes, the log odds of the second."""
+        scores = _linear(self, X)
+        return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each row."""
+        best = np.argmax(_linear(self, X), axis=1)
+        return self.classes_[best]
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of ``predict_proba``."""
+        return log_softmax(_linear(self, X), axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class. With p far above n they are too close to 0 and 1."""
+        return np.exp(self.predict_log_proba(X))
+
+
+class ShrinkageRegression(RegressorMixin, BaseEstimator):
+    """:func:`jaxcorpcor.shrinkage_regression` in float64. Nothing needs tuning.
+
+    Attributes:
+        car_: (p,): correlation-adjusted marginal correlations.
+        coef_: (p,).
+        intercept_: A number.
+        feature_importances_: The squares of ``car_``, for ``SelectFromModel``.
+    """
+
+    def fit(self, X: Any, y: Any) -> "ShrinkageRegression":
+        """Fit to ``X`` of shape (n, p) and one value per row."""
+        x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        with jax.enable_x64(True):
+            model = shrinkage_regression(x, y.astype(np.float64))
+        self.car_, self.coef_ = np.array(model.car), np.array(model.coef)
+        self.intercept_, self.feature_importances_ = float(model.intercept), self.car_**2
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted value of each row."""
+        return _linear(self, X)

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 # XLA's plainer CPU code generator compiles more than twice as fast. XLA aborts on a flag that it
 # does not know, so it is tried first. Processes that the tests start use the default generator.
@@ -18,6 +19,16 @@ with pytest.MonkeyPatch.context() as patch:
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _compile_each_program_once(tmp_path_factory):
+    """Modules and workers share their compiled code. JAXCORPCOR_TEST_CACHE keeps it across runs."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", os.getenv("JAXCORPCOR_TEST_CACHE", str(folder)))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])

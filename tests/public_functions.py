@@ -45,6 +45,12 @@ def indefinite(seed):
     return 1.5 * correlation(seed) - 0.5 * np.eye(5) - 0.6 * np.eye(5)[::-1] * (1 - np.eye(5))
 
 
+def network(seed):
+    x = np.random.default_rng(seed).normal(size=(12, 21))
+    x[:, :6] += 2 * x[:, 6:12]
+    return np.corrcoef(x.T)
+
+
 def values(seed):
     return np.tanh(np.random.default_rng(seed).normal(0.2, 0.5, 15))
 
@@ -176,6 +182,14 @@ CASES = {
     "corshrink_across": Case(stack, lambda a, t: jc.corshrink_across(a, se=t, prior="normal")),
     "ledoit_wolf": Case(tall, lambda a, t: jc.ledoit_wolf(a)),
     "oas": Case(tall, lambda a, t: jc.oas(a)),
+    "target_shrinkage": Case(tall, lambda a, t: jc.target_shrinkage(a)),
+    "target_shrinkage-factor": Case(wide, lambda a, t: jc.target_shrinkage(a, target="factor")),
+    "nonlinear_shrinkage": Case(tall, lambda a, t: jc.nonlinear_shrinkage(a)),
+    "nonlinear_shrinkage-wide": Case(wide, lambda a, t: jc.nonlinear_shrinkage(a)),
+    "edge_test": Case(network, lambda a, t: jc.edge_test(a), rtol=1e-3),
+    "shrinkage_lda": Case(wide, lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2)),
+    "shrinkage_regression": Case(wide, lambda a, t: jc.shrinkage_regression(a[:, 1:], a[:, 0])),
+    "shrinkage_cca": Case(wide, lambda a, t: jc.shrinkage_cca(a[:, 2:], a[:, :2])),
     "threshold_cor": Case(correlation, lambda a, t: jc.threshold_cor(a, t)),
     "graphical_lasso": Case(spd, lambda a, t: jc.graphical_lasso(a, t), rtol=1e-4),
     "pdsce": Case(indefinite, lambda a, t: jc.pdsce(a, t / 10), rtol=1e-4),

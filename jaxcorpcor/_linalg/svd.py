@@ -154,13 +154,19 @@ def _svd_jvp(primals: Any, tangents: Any) -> Any:
     inner = mm(u.T, right)
     # Within a repeated singular value the basis is arbitrary, so it is held still.
     gap = d[None, :] - d[:, None]
-    gap = jnp.where(jnp.abs(gap) > rank_tolerance(d, max(m.shape)), gap, 0)
+    gap = jnp.where(jnp.abs(gap) > rank_tolerance(d, max(len(d), 16)), gap, 0)
     shared = (inner + inner.T) * divide(0.5, gap)
     opposed = (inner - inner.T) * divide(0.5, d[None, :] + d[:, None])
     reciprocal = divide(1.0, d)[None, :]
     du = mm(u, shared + opposed) + (right - mm(u, inner)) * reciprocal
     dv = mm(v, shared - opposed) + (left - mm(v, inner.T)) * reciprocal
     return (d, u, v), (jnp.diagonal(inner), du, dv)
+
+
+def svd_unchecked(m: Array) -> tuple[Array, Array, Array]:
+    """d, u and v of a finite matrix, however long. d is 0 below rounding, but its vectors stay."""
+    u, d, vt = _thin_svd(lax.stop_gradient(jnp.where(jnp.isfinite(m), m, 0)))
+    return _as_svd(m, (jnp.where(d > rank_tolerance(d, max(len(d), 16)), d, 0), u, vt.T))
 
 
 @compiled

@@ -79,6 +79,9 @@ class ShrinkageFit:
         self._require_converged()
         return self._factored
 
+    def _power_of_rows(self, z: Array, u: Array, alpha: float) -> Array:
+        return powers.power_of_rows(self._r, z, u, jnp.asarray(alpha, z.dtype))
+
     def _reciprocal_sd(self) -> Array:
         require(
             self.var > 0,

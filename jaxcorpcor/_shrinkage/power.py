@@ -134,6 +134,17 @@ def power(r: Factored, alpha: Array) -> Power:
     return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, core, eigen, params))
 
 
+def power_of_rows(r: Factored, z: Array, u: Array, alpha: Array) -> Array:
+    """R*^α zᵀu, for the standardised data z behind R*, in rows of equal weight.
+
+    When p > n that is zᵀK^α u, in which nothing cancels, unlike in the identity for any vector.
+    """
+    if r.z is None:
+        return power(r, alpha).apply(mm(z.T, u))
+    small = power(Factored(r.lam, _deflated(r)[0]), alpha)
+    return mm(z.T, small.apply(u))
+
+
 def correlation(r: Factored) -> Array:
     """R* as a dense matrix."""
     if r.z is None or r.row_scale is None:

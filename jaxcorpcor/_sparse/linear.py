@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiled import Sample, compiled
-from .._numerics import add_diagonal, mm, symmetrize
+from .._linalg.products import symmetric_product
+from .._numerics import add_diagonal
 from .._results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.intensity import noise_fraction
@@ -14,19 +15,23 @@ from .._shrinkage.intensity import noise_fraction
 
 @summarized
 class LinearShrinkage(NamedTuple):
-    """``cov = (1 - shrinkage) S + shrinkage · mean(diag S) I``, where S has denominator n."""
+    """``cov = (1 - shrinkage) S + shrinkage · target``, for the sample covariance S."""
 
     cov: Array
     shrinkage: Array
 
 
-def _sample_cov(x: Array) -> tuple[Array, Array, Array]:
-    """Centred data and their covariance, in a unit that keeps fourth powers in range."""
-    data = standardize(x, None)
+def centered_data(x: Array, min_rows: int = 2) -> tuple[Array, Array, Array]:
+    """Centred data and their standard deviations, in a unit that keeps fourth powers in range."""
+    data = standardize(x, None, min_rows=min_rows)
     unit = lax.stop_gradient(jnp.max(data.sd))
     unit = jnp.where(unit > 0, unit, 1)
-    centered = data.centered / unit
-    return centered, symmetrize(mm(centered.T, centered)) / len(x), unit
+    return data.centered / unit, data.sd / unit, unit
+
+
+def _sample_cov(x: Array) -> tuple[Array, Array, Array]:
+    centered, _, unit = centered_data(x)
+    return centered, symmetric_product(centered, centered / len(x)), unit
 
 
 def _distance_to_target(s: Array) -> Array:
@@ -42,7 +47,10 @@ def _shrunk(s: Array, unit: Array, noise: Array, total: Array) -> LinearShrinkag
 
 @compiled
 def ledoit_wolf(x: Sample) -> LinearShrinkage:
-    """The estimator of Ledoit and Wolf (2004) for complete data (n, p), as in scikit-learn."""
+    """The estimator of Ledoit and Wolf (2004) for complete data (n, p), as in scikit-learn.
+
+    S has denominator n, and the target is its mean variance times the identity.
+    """
     centered, s, unit = _sample_cov(x)
     noise = (jnp.mean(jnp.sum(centered**2, axis=1) ** 2) - jnp.sum(s**2)) / len(x)
     return _shrunk(s, unit, noise, _distance_to_target(s))

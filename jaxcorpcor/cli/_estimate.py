@@ -8,16 +8,22 @@ import jax
 import numpy as np
 
 from .._catalog import ESTIMATORS, TINY_OVERLAP, Estimator, check_options, count_tiny_overlaps
-from ..io._table import Table, read_table, write_matrix
+from .._models.edge_list import check_max_lfdr, edge_list
+from .._models.edges import edge_test
+from ..io._output import labels_path, write_columns, write_matrix
+from ..io._table import Table, read_table
 from ..io._transforms import mostly_tied, rank_normal
 from ._options import add_estimator_arguments, given_options
+from ._room import MAX_ITERATED, check_disk, check_memory
 
-MAX_COLUMNS = 5_000
+_TESTABLE = ("pcor_shrink", "cor_shrink", "cor")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", type=Path, help="a delimited text file, plain or gzip")
-    parser.add_argument("-o", "--output", type=Path, required=True, help="the CSV file to write")
+    parser.add_argument("-o", "--output", type=Path, help="the matrix to write, as CSV or .npy")
+    parser.add_argument("--edges", type=Path, help="a CSV of the significant pairs to write")
+    parser.add_argument("--max-lfdr", type=float, help="for --edges (default: 0.2; 1 keeps all)")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the result")
     parser.add_argument(
         "--transform",
@@ -41,12 +47,29 @@ def _check_outputs(table: Path, outputs: list[Path]) -> None:
             raise ValueError(f"{path} cannot be written: name a file in a folder that exists.")
 
 
-def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -> None:
-    if table.values.shape[1] > MAX_COLUMNS:
+def _check_edges(args: argparse.Namespace) -> None:
+    if not args.output and not args.edges:
+        raise ValueError("Name what to write: -o, --edges or both.")
+    if args.max_lfdr is not None:
+        check_max_lfdr(args.max_lfdr)
+        if not args.edges:
+            raise ValueError("--max-lfdr does not apply without --edges.")
+    if args.edges and args.estimator not in _TESTABLE:
         raise ValueError(
-            f"The table has {table.values.shape[1]} columns, past the limit of {MAX_COLUMNS}. "
-            "Columns are variables: transpose it, or use the library from Python."
+            f"--edges cannot test {args.estimator}. Use --estimator {' or '.join(_TESTABLE)}."
         )
+
+
+def _check_room(args: argparse.Namespace, options: dict, shape: tuple[int, ...]) -> None:
+    (n, p), itemsize = shape, np.dtype(args.dtype).itemsize
+    check_memory(args.estimator, options, (n, p), itemsize, bool(args.edges))
+    if args.output:
+        check_disk(args.output, p, itemsize)
+    if args.plot and p > MAX_ITERATED:
+        raise ValueError(f"--plot draws at most {MAX_ITERATED} columns, and the table has {p}.")
+
+
+def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -> None:
     gaps = np.argwhere(np.isnan(table.values))
     needs_em = estimator.accepts("missing") and options.get("missing") != "em"
     if len(gaps) and (estimator.for_missing is None or needs_em):
@@ -74,7 +97,11 @@ def is_one_call(args: argparse.Namespace) -> bool:
 def run(args: argparse.Namespace) -> None:
     estimator = ESTIMATORS[args.estimator]
     options = check_options(args.estimator, estimator, given_options(args))
-    _check_outputs(args.table, [path for path in (args.output, args.plot) if path])
+    _check_edges(args)
+    written = [
+        path for path in (args.output, args.output and labels_path(args.output), args.edges) if path
+    ]
+    _check_outputs(args.table, [*written, *filter(None, [args.plot])])
     if args.plot:
         from .. import plot
     table = read_table(
@@ -84,6 +111,7 @@ def run(args: argparse.Namespace) -> None:
         decimal=args.decimal,
         encoding=args.encoding,
     )
+    _check_room(args, options, table.values.shape)
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
     result = jax.device_get(estimator.function(x, **options))
@@ -92,14 +120,21 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"{args.estimator} did not converge, or gave only NaN; nothing was written."
         )
-    write_matrix(args.output, np.asarray(matrix), table.columns)
+    if args.edges:
+        max_lfdr = 0.2 if args.max_lfdr is None else args.max_lfdr
+        edges = edge_list(matrix, edge_test(matrix), np.array(table.columns, object), max_lfdr)
+        write_columns(args.edges, edges)
+    if args.output:
+        write_matrix(args.output, np.asarray(matrix), table.columns)
     n, p = table.values.shape
     summary = (
         f"{args.estimator} of {n} rows x {p} columns, {np.isnan(table.values).mean():.0%} missing"
     )
     if hasattr(result, "prior"):
         summary += f", prior null mass {result.prior.null_mass:.4f}"
-    print(f"{summary}: wrote {args.output}", file=sys.stderr)
+    if args.edges:
+        summary += f", {len(edges['r'])} edges"
+    print(f"{summary}: wrote {', '.join(map(str, written))}", file=sys.stderr)
     if args.estimator == "corshrink" and "se" not in options:
         _advise(x, np.asarray(result.n))
     if args.plot:

@@ -39,6 +39,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "missing": {"choices": ("error", "em"), "help": "*_shrink: 'em' allows missing cells"},
     "alpha": {"type": _number("alpha"), "help": "powcor_shrink: the exponent"},
     "penalty": {"type": _number("penalty"), "help": "sparse estimators (default: cross-validated)"},
+    "target": {"choices": ("constant", "factor"), "help": "target_shrinkage: the target"},
     "rule": {"choices": ("soft", "hard"), "help": "threshold_cor: the rule"},
 }
 

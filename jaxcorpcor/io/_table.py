@@ -2,12 +2,9 @@
 
 import csv
 import io
-import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -225,27 +222,3 @@ def read_table(
         return _parse(text, header, row_names, decimal)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _inert(label: str) -> str:
-    """A label that a spreadsheet will not run as a formula."""
-    risky = label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
-    return f"'{label}" if risky and not is_number(label) else label
-
-
-def write_matrix(path: PathLike, matrix: np.ndarray, labels: Sequence[str]) -> None:
-    """Write a square matrix as CSV with labels on both axes, whole or not at all."""
-    target = Path(path)
-    direct = target.exists() and not target.is_file()  # such as /dev/stdout
-    scratch = target if direct else target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    quoted = ['"' + _inert(label).replace('"', '""') + '"' for label in labels]
-    try:
-        with open(scratch, "w", encoding="utf-8", newline="") as file:
-            file.write(",".join(['""', *quoted]) + "\n")
-            for label, row in zip(quoted, matrix, strict=True):
-                file.write(",".join([label, *("NA" if v != v else str(v) for v in row)]) + "\n")
-        if not direct:
-            os.replace(scratch, target)
-    finally:
-        if not direct:
-            scratch.unlink(missing_ok=True)

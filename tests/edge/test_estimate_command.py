@@ -8,7 +8,7 @@ from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
 from jaxcorpcor._catalog import ESTIMATORS
-from jaxcorpcor.cli import main
+from jaxcorpcor.cli import _room, main
 from tests.helpers import assert_close, data, finish, start_python
 
 X = data(12, 4)
@@ -27,6 +27,8 @@ EXPECTED = {
     "powcor_shrink --alpha 2 --lam 0": lambda: R @ R,
     "ledoit_wolf": lambda: jc.ledoit_wolf(X).cov,
     "oas": lambda: jc.oas(X).cov,
+    "target_shrinkage --target factor": lambda: jc.target_shrinkage(X, target="factor").cov,
+    "nonlinear_shrinkage": lambda: jc.nonlinear_shrinkage(X).cov,
     "threshold_cor --rule hard --penalty 0.4": lambda: R * (np.abs(R) > 0.4),
     "graphical_lasso --penalty 0": lambda: R,
     "graphical_lasso_precision --penalty 0": lambda: np.linalg.inv(R),
@@ -81,15 +83,45 @@ def test_plin1(shared, tmp_path, capsys):
         ("a,b\n5,2\n3,4\n4,5\n", "--lam 0.1", "--lam does not apply to corshrink"),
         ("a,b\n5,2\n3,4\n4,5\n", "--estimator powcor_shrink", "needs --alpha"),
         (("0.5," * 5000 + "0.5\n") * 3, "", "limit of 5000"),
+        (("0.5," * 25_000 + "0.5\n") * 3, "--estimator oas", "limit of 25000"),
+        (("0.5," * 10_000 + "0.5\n") * 3, "--estimator cor_shrink", "2.1 GB.*0.8 GB.*out.npy"),
+        (("0.5," * 20_000 + "0.5\n") * 3, "--estimator cor", "needs about 29.3 GB.*4 GB are free"),
+        ("a,b\n5,2\n3,4\n4,5\n", "--edges e.csv", "cannot test corshrink"),
+        ("a,b\n5,2\n3,4\n4,5\n", "--edges e.csv --estimator cor", "too few pairs"),
     ],
-    ids=range(6),
+    ids=range(11),
 )
-def test_errors_are_one_line_and_keep_an_earlier_output(table, capsys, text, options, message):
+def test_errors_are_one_line_and_keep_an_earlier_output(
+    table, capsys, monkeypatch, text, options, message
+):
+    monkeypatch.setattr(_room, "_free_memory", lambda: 4e9)
     table.write_text(text)
     table.with_name("out.csv").write_text("earlier")
     assert estimate(table, *options.split()) is None
     assert re.fullmatch(f"jaxcorpcor: error: .*{message}.*\n", capsys.readouterr().err)
     assert table.with_name("out.csv").read_text() == "earlier"
+
+
+def test_a_wide_table_is_written_as_npy_with_its_labels(tmp_path):
+    frame = pd.DataFrame(data(5, 6033).round(3)).add_prefix("g")
+    frame.to_csv(tmp_path / "x.csv")
+    flags = ["-o", str(tmp_path / "r.npy"), "--estimator", "cor_shrink", "--lam", "0.5"]
+    assert main(["estimate", str(tmp_path / "x.csv"), *flags, "--dtype", "float32"]) == 0
+    assert (tmp_path / "r.labels.txt").read_text().split() == list(frame)
+    corner = np.load(tmp_path / "r.npy", mmap_mode="r")[-9:, -9:]
+    assert_close(corner, (frame.iloc[:, -9:].corr() + np.eye(9)) / 2, 1e-5)
+    assert 1e8 < _room._free_memory() < np.inf
+
+
+def test_edges(tmp_path):
+    x = np.random.default_rng(0).normal(size=(200, 30))
+    x[:, :2] += x[:, 2:4] * [1, -2]
+    pd.DataFrame(x).add_prefix("g").to_csv(tmp_path / "x.csv")
+    command = ["estimate", str(tmp_path / "x.csv"), "--edges", str(tmp_path / "e.csv")]
+    assert main([*command, "--estimator", "cor", "--max-lfdr", "1e-4"]) == 0
+    edges = pd.read_csv(tmp_path / "e.csv")
+    assert list(edges.source + edges.target) == ["g1g3", "g0g2"]
+    assert_close(edges.r, np.corrcoef(x.T)[[1, 0], [3, 2]], 1e-12)
 
 
 def test_the_input_is_never_overwritten(table):

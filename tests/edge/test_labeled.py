@@ -1,5 +1,6 @@
 import functools
 
+import networkx
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +78,33 @@ def test_a_pool_is_matched_to_the_tissues_of_new_genes():
     assert_close(result.cor.sel(tissue_a=COLUMNS, tissue_b=COLUMNS), jc.pooled_cor(x).cor, 1e-5)
     with pytest.raises(ValueError, match="labels on axis 0 of pool"):
         labeled.pooled_cor(genes.assign_coords(tissue=ROWS), pool=pool)
+
+
+def test_edges_are_sorted_and_make_a_graph():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 30))).add_prefix("g")
+    frame["g0"] += frame["g2"]
+    frame["g1"] -= 2 * frame["g3"]
+    r = labeled.cor(frame)
+    table = labeled.edges(r.iloc[:, ::-1], max_lfdr=1e-4)
+    assert list(table.source + table.target) == ["g1g3", "g0g2"]
+    graph = networkx.from_pandas_edgelist(table, edge_attr=True)
+    assert graph["g3"]["g1"]["r"] == pytest.approx(frame.g1.corr(frame.g3))
+    assert graph["g0"]["g2"]["lfdr"] == labeled.edge_test(r).lfdr.loc["g2", "g0"]
+    assert len(labeled.edges(r.to_numpy(), max_lfdr=1)) == 435
+
+
+def test_models_carry_classes_and_both_sets_of_columns():
+    x, y = (
+        pd.DataFrame(data(9, 4), columns=list("abcd")),
+        pd.DataFrame(data(9, 2, 1), columns=["u", "v"]),
+    )
+    kinds = pd.Series(["well", "ill", "well"] * 3)
+    model = labeled.shrinkage_lda(x, kinds[::-1].sample(frac=1, random_state=0))
+    plain = jc.shrinkage_lda(x.to_numpy(), [1, 0, 1] * 3, classes=2)
+    assert_close(model.coef.loc[["ill", "well"], list(x)], plain.coef, 1e-12)
+    assert_close(model.cat.loc[list(x), "well"], plain.cat[:, 1], 1e-12)
+    assert list(model.intercept.index) == ["ill", "well"]
+    assert list(labeled.shrinkage_regression(x, y.u).car.index) == list(x)
+    pairs = labeled.shrinkage_cca(x, y)
+    assert list(pairs.x_weights) == list(x) and list(pairs.y_weights) == list(y)
+    assert list(labeled.target_shrinkage(x).cov.index) == list(x)

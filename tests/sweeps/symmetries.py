@@ -118,6 +118,13 @@ SYMMETRIES = {
     "learn_pool": Rule("g-p", "pp", 0),
     "ledoit_wolf": Rule("np", "pp", None),
     "oas": Rule("np", "pp", None),
+    **{name: Rule("np", "pp", None) for name in CASES if name.startswith(("target", "nonlinear"))},
+    "edge_test": MATRIX,
+    "shrinkage_lda": Rule("-p", "p-", None),
+    "shrinkage_regression": Rule(
+        "np", "p", 0, lambda a, t: jc.shrinkage_regression(a, (a / a.std(axis=0)).sum(axis=1))
+    ),
+    "shrinkage_cca": Rule("n-", "-", None),
     "pdsce": Rule("pp", "pp", 1),
     "cross_validate_penalty": Rule("-p", "-", 0, read=last),
     "correlation_matrix_distance": Rule("pp", "", None),
@@ -140,6 +147,9 @@ SMALLEST = {
     **dict.fromkeys(("pseudoinverse", "fast_svd", "rank_condition"), Smallest((1, 1))),
     **dict.fromkeys(("pair_counts", "cosine_similarity", "rank_inverse_normal"), Smallest((1, 1))),
     "corshrink_across": Smallest((1, 2, 2)),
+    "edge_test": Smallest((21, 21)),
+    "shrinkage_regression": Smallest((3, 2)),
+    "shrinkage_cca": Smallest((3, 3)),
     "wt_var": Smallest((2,)),
     "vec2sm": Smallest((1,), lambda a, t: jc.vec2sm(a[:1], diag=True)),
     "cor": Smallest((2, 3)),

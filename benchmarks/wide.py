@@ -1,0 +1,141 @@
+"""Held-out likelihood of every covariance estimator on real wide data, and false edges in noise."""
+
+import argparse
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+import jaxcorpcor as jc
+
+from .measure import print_table
+
+FOLDS = 5
+MOST_ITERATED = 120  # columns, for the estimators that cross-validate
+RUNS = 200
+
+Estimator = Callable[[np.ndarray], Any]
+
+
+def _penalized(estimator: Callable[..., Any], loss: str) -> Estimator:
+    def estimate(x: np.ndarray) -> Any:
+        penalties = np.array([0.05, 0.1, 0.2, 0.35, 0.6])
+        best = jc.cross_validate_penalty(estimator, x, penalties, folds=3, loss=loss).penalty
+        result = estimator(jc.cor(x), best)
+        return jc.rebuild_cov(getattr(result, "cov", result), x.var(axis=0, ddof=1))
+
+    return estimate
+
+
+def _corshrink(**options: Any) -> Estimator:
+    return lambda x: jc.rebuild_cov(jc.corshrink_data(x, **options).cor, x.var(axis=0, ddof=1))
+
+
+CLOSED_FORM: dict[str, Estimator] = {
+    "`cov_shrink`": jc.cov_shrink,
+    "`ledoit_wolf`": lambda x: jc.ledoit_wolf(x).cov,
+    "`oas`": lambda x: jc.oas(x).cov,
+    "`target_shrinkage`, constant": lambda x: jc.target_shrinkage(x).cov,
+    "`target_shrinkage`, factor": lambda x: jc.target_shrinkage(x, target="factor").cov,
+    "`nonlinear_shrinkage`": lambda x: jc.nonlinear_shrinkage(x).cov,
+}
+ITERATED: dict[str, Estimator] = {
+    "`cov`": jc.cov,
+    "CorShrink": _corshrink(),
+    "CorShrink, auto floor": _corshrink(min_eigenvalue="auto"),
+    "`threshold_cor`": _penalized(jc.threshold_cor, "frobenius"),
+    "`pdsce`": _penalized(jc.pdsce, "frobenius"),
+    "`graphical_lasso`": _penalized(jc.graphical_lasso, "likelihood"),
+}
+
+
+def read(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
+    """The tables of the R packages monomvn, sda, care, GeneNet and whitening, saved as CSV."""
+
+    def table(name: str) -> pd.DataFrame:
+        return pd.read_csv(folder / name).select_dtypes("number")
+
+    def thinned(x: pd.DataFrame, p: int) -> np.ndarray:
+        columns = np.linspace(0, x.shape[1], p, endpoint=False).astype(int)
+        return x.to_numpy(float)[: len(x) // FOLDS * FOLDS, columns]
+
+    stocks = table("wide/monomvn_returns.csv.gz")
+    stocks = max((stocks[:150], stocks[-150:]), key=lambda x: x.notna().all().sum()).dropna(axis=1)
+    khan = table("wide/khan2001.csv.gz")
+    yield from (("Stocks", thinned(stocks, p)) for p in (300, 120))
+    yield from (("Tumours", thinned(khan, p)) for p in (2308, 68))
+    yield "Brains", thinned(table("wide/lu2004.csv").iloc[:, 1:], 403)
+    yield "Plants", thinned(table("arth800.csv"), 800)
+    yield "Mice", thinned(table("wide/nutrimouse_gene.csv"), 120)
+    yield "Wines", thinned(table("wide/forina1986.csv").dropna().iloc[:, -27:], 27)
+
+
+def gain(estimator: Estimator, x: np.ndarray, standardize: bool) -> str:
+    """The log-likelihood per held-out cell, less that of independent columns."""
+    gains = []
+    for fold in range(FOLDS):
+        held = np.arange(len(x)) % FOLDS == fold
+        sd, centered = x[~held].std(axis=0, ddof=1), x - x[~held].mean(axis=0)
+        unit = sd if standardize else np.ones_like(sd)
+        cov = np.asarray(estimator(centered[~held] / unit)) * np.outer(unit / sd, unit / sd)
+        try:
+            factor = linalg.cholesky(cov, lower=True)
+        except linalg.LinAlgError:
+            return "-∞"
+        z = (centered[held] / sd).T
+        white = linalg.solve_triangular(factor, z, lower=True)
+        gains.append(np.mean(z**2 - white**2) / 2 - np.mean(np.log(np.diag(factor))))
+    return f"{np.mean(gains):.2f}" if np.mean(gains) > -100 else "< -100"
+
+
+def likelihoods(folder: Path) -> None:
+    tables = list(read(folder))
+    header = [f"{name}, {len(x) - len(x) // FOLDS} x {x.shape[1]}" for name, x in tables]
+
+    def rows(estimators: dict[str, Estimator], standardize: bool) -> Iterator[list[str]]:
+        for name, estimator in estimators.items():
+            most = MOST_ITERATED if name in ITERATED else np.inf
+            scores = (
+                gain(estimator, x, standardize) if x.shape[1] <= most else "" for _, x in tables
+            )
+            yield [name, *scores]
+            jax.clear_caches()
+
+    print_table(["In their own units", *header], rows(CLOSED_FORM, False))
+    print_table(["Standardised", *header], rows(CLOSED_FORM | ITERATED, True))
+
+
+def _any_edge(x: Any) -> Any:
+    return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).q_value) < 0.05).any()
+
+
+def _false_edges(n: int, p: int) -> str:
+    noise = np.random.default_rng([2000, n, p]).normal(size=(RUNS, n, p))
+    return f"{100 * np.mean(jc.batched(_any_edge, noise)):.1f}"
+
+
+def false_edges() -> None:
+    columns = 10, 21, 50, 200
+    rows = ([f"n = {n}", *map(functools.partial(_false_edges, n), columns)] for n in (10, 40, 400))
+    print_table(["Runs with an edge, %", *(f"p = {p}" for p in columns)], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder with arth800.csv and wide/")
+    folder = parser.parse_args().data
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "x has ")  # nonlinear_shrinkage's guards
+    false_edges()
+    if folder:
+        likelihoods(folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What is done with a shrunk correlation: edge tests, classifiers, regression and CCA."""

@@ -1,0 +1,84 @@
+"""Canonical correlation analysis of shrunk correlations (Jendoubi and Strimmer 2019)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiled import Sample, compiled, require_finite
+from .._inputs import check_dataset
+from .._linalg.definite import nonzero_power
+from .._linalg.spectral import matrix_function, rank_tolerance, spectrum
+from .._linalg.svd import svd_unchecked
+from .._numerics import divide, mm, symmetrize
+from .._results import summarized
+from .._sample.moments import standardize
+from .._shrinkage.fit import ShrinkageFit, shrinkage_fit
+from .._shrinkage.intensity import estimate_lambda
+
+
+@summarized
+class CanonicalCorrelation(NamedTuple):
+    """k = min(p, q, n - 1) pairs of directions, the strongest first.
+
+    Attributes:
+        cor: (k,): the correlation of each pair, which may be negative.
+        x_weights: (k, p): the scores are ``wt_scale(x) @ x_weights.T``. Past the rank of the data
+            the weights and the correlation are 0.
+        y_weights: (k, q), likewise.
+        lam: The intensity, which is that of x and y side by side.
+    """
+
+    cor: Array
+    x_weights: Array
+    y_weights: Array
+    lam: Array
+
+
+def _svd_of_product(u: Array, v: Array) -> tuple[Array, Array, Array]:
+    """Of u vᵀ, in no more memory than u and v take."""
+    if min(len(u), len(v)) <= u.shape[1]:
+        return svd_unchecked(mm(u, v.T))
+    gram = symmetrize(mm(v.T, v))
+    eigen = spectrum(gram)
+    exponent, tol = jnp.asarray(0.5, v.dtype), rank_tolerance(eigen.values, max(len(gram), 16))
+    d, a, _ = svd_unchecked(mm(u, matrix_function(nonzero_power, gram, eigen, (exponent, tol))))
+    return d, a, mm(v, mm(u.T, a) * divide(1.0, d)[None, :])
+
+
+@compiled
+def shrinkage_cca(x: Sample, y: Sample) -> CanonicalCorrelation:
+    """The most correlated combinations of the columns of ``x`` and of ``y``, as in R's whitening.
+
+    ``x`` is (n, p) and ``y`` is (n, q). Memory is O(n(p + q)). The k-th direction of each table is
+    signed so that its k-th whitened variable counts positively.
+
+    >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
+    >>> jc.shrinkage_cca(x[:, 5:], x[:, :5]).x_weights.shape
+    (5, 995)
+    """
+    for name, table in (("x", x), ("y", y)):
+        check_dataset(name, table, min_rows=3)
+        require_finite(name, table)
+    n = len(x)
+    if len(y) != n:
+        raise ValueError(f"x has {n} rows but y has {len(y)}. They must be the same rows.")
+    lam = estimate_lambda(jnp.hstack([x, y]))
+    k = min(x.shape[1], y.shape[1], n - 1)
+
+    def whitened(table: Array) -> tuple[ShrinkageFit, Array]:
+        fit, z = shrinkage_fit(table, lam=lam, lam_var=0.0), standardize(table, None).z
+        if z.shape[1] <= n:
+            return fit, fit.apply_power(z.T, -0.5)
+        return fit, fit._power_of_rows(z, jnp.eye(n, dtype=z.dtype), -0.5)
+
+    def weights(fit: ShrinkageFit, rotation: Array) -> tuple[Array, Array]:
+        sign = jnp.where(jnp.diagonal(rotation) < 0, -jnp.sign(d), jnp.sign(d))
+        return fit.apply_power(rotation, -0.5).T * sign[:, None], sign
+
+    (fit_x, white_x), (fit_y, white_y) = whitened(x), whitened(y)
+    d, a, b = (part[..., :k] for part in _svd_of_product(white_x, white_y))
+    (x_weights, x_sign), (y_weights, y_sign) = weights(fit_x, a), weights(fit_y, b)
+    return CanonicalCorrelation(
+        (1 - lam) / (n - 1) * d * x_sign * y_sign, x_weights, y_weights, lam
+    )

@@ -1,0 +1,74 @@
+"""Linear discriminant analysis and correlation-adjusted t-scores (Zuber and Strimmer 2009)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiled import Number, Sample, compiled, require, require_finite
+from .._inputs import check_count, check_dataset, check_shape
+from .._numerics import divide, mm
+from .._results import summarized
+from .._shrinkage.fit import shrinkage_fit
+from .._shrinkage.intensity import noise_fraction
+
+
+@summarized
+class Discriminant(NamedTuple):
+    """The softmax of ``x @ coef.T + intercept`` is the probability of each class.
+
+    Attributes:
+        cat: (p, classes): each class mean against the pooled mean, as decorrelated t-scores.
+            Rank variables by the sum of their squares.
+        coef: (classes, p).
+        intercept: (classes,).
+    """
+
+    cat: Array
+    coef: Array
+    intercept: Array
+
+
+@compiled
+def shrinkage_lda(x: Sample, labels: Number, *, classes: int) -> Discriminant:
+    """A linear classifier from shrunk correlations, variances and class shares, as in R's sda.
+
+    ``x`` is (n, p), and ``labels`` holds each row's class, from 0 to ``classes - 1``. Memory is
+    O(np).
+
+    >>> labels = jax.numpy.arange(20) % 2
+    >>> x = jax.random.normal(jax.random.key(0), (20, 500)) + labels[:, None]
+    >>> model = jc.shrinkage_lda(x, labels, classes=2)
+    >>> print((x @ model.coef.T + model.intercept).argmax(axis=1)[:4])
+    [0 1 0 1]
+    """
+    check_count("classes", classes, 2)
+    check_dataset("x", x, min_rows=classes + 1)
+    n = len(x)
+    check_shape("labels", labels, (n,))
+    require_finite("x", x)
+    member = labels[None, :] == jnp.arange(classes, dtype=x.dtype)[:, None]
+    require(member.any(axis=0), f"labels must be whole numbers from 0 to {classes - 1}.")
+    require(
+        member.any(axis=1),
+        f"A class has no rows: labels must hold each of 0 to {classes - 1}. Renumber them.",
+    )
+    counts, own = jnp.sum(member, axis=1, dtype=x.dtype), jnp.argmax(member, axis=0)
+    u = counts / n
+    lam = noise_fraction(1 - mm(u, u), (n - 1) * jnp.sum((u - 1 / classes) ** 2))
+    prior = lam / classes + (1 - lam) * u
+
+    # Measured from one of its rows, a class in which a column is constant has exact zeros there.
+    first = x[jnp.argmax(member, axis=1)]
+    shifted = x - first[own]
+    offsets = mm(divide(member.astype(x.dtype), counts[:, None]), shifted)
+    fit = shrinkage_fit(shifted - offsets[own])
+    require(fit.var > 0, "Most columns of x are constant within every class. Drop them.")
+    means = first - first[:1] + offsets
+    pooled = mm(prior, means)[None, :]
+    difference, inflation = (means - pooled).T, (n - 1) / (n - classes)
+
+    t = difference / jnp.sqrt(inflation * fit.var[:, None] * ((1 - prior) / (n * prior))[None, :])
+    coef = fit.solve(difference).T / inflation
+    intercept = jnp.log(prior) - jnp.sum(coef * (first[:1] + (means + pooled) / 2), axis=1)
+    return Discriminant(fit.apply_power(t, -0.5), coef, intercept)

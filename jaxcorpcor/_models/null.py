@@ -1,0 +1,128 @@
+"""The null distribution of a correlation, with density ∝ (1 - r²)^((κ - 3)/2), and its fit.
+
+In v = √(-a log(1 - r²)), a = (κ - 1)/2, the density is exp(-v²) times a smooth factor, so one
+Gauss-Legendre rule serves every κ. (``jax.scipy.special.betainc`` has no derivative in κ, and
+loses its digits when κ is large.)
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics import clip, divide, eps, inner, mm, sqrt
+
+KAPPA_RANGE = 3.0, 1e9
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_FADED = 37.0  # exp(-37) is below the rounding of float64
+
+
+class Null(NamedTuple):
+    """The degrees of freedom κ, and the share of the values that the null explains."""
+
+    kappa: Array
+    share: Array
+
+
+def _surprise(r: Array) -> Array:
+    """-log(1 - r²), kept finite."""
+    return -jnp.log1p(-clip(r * r, 0, 1 - eps(r)))
+
+
+def _density(v: Array, a: Array) -> Array:
+    s = v * v / a
+    small = s < eps(s)
+    return jnp.exp(-v * v) * jnp.sqrt(jnp.where(small, 1, s) / -jnp.where(small, -1, jnp.expm1(-s)))
+
+
+def _rule(dtype: Any) -> tuple[Array, Array]:
+    return jnp.asarray((_NODES + 1) / 2, dtype), jnp.asarray(_WEIGHTS / 2, dtype)
+
+
+def tail(r: Array, kappa: Array) -> Array:
+    """The probability of a correlation further from 0 than ``r``."""
+    a = (kappa - 1) / 2
+
+    def beyond(v: Array) -> Array:
+        width = _FADED / (jnp.sqrt(v * v + _FADED) + v)
+
+        @jax.checkpoint
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + node[1] * _density(v + node[0] * width, a), None
+
+        return width * lax.scan(add, jnp.zeros_like(v), _rule(v.dtype))[0]
+
+    share = beyond(sqrt(a * _surprise(r))) / beyond(jnp.zeros_like(a))
+    return jnp.where(r == 0, 1, clip(share, 0, 1))
+
+
+def _mean_surprise(cutoff: Array, kappa: Array) -> Array:
+    """Under the null truncated at ``cutoff``. Where it equals the data's, the likelihood peaks."""
+    a, (nodes, weights) = (kappa - 1) / 2, _rule(kappa.dtype)
+    v = nodes * sqrt(clip(a * _surprise(cutoff), 0, _FADED))
+    mass = weights * _density(v, a)
+    return mm(mass, v * v) / jnp.sum(mass) / a
+
+
+def _root(falling: Callable[[Array], Array], dtype: Any) -> Array:
+    """The κ at which a falling function is 0, or else the nearer end of the range."""
+    ends = jnp.asarray(KAPPA_RANGE, dtype)
+
+    def bisect(f: Callable[[Array], Array], start: Array) -> Array:
+        def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle, step = state
+            return middle + jnp.where(f(middle) > 0, step, -step), step / 2
+
+        return lax.fori_loop(
+            0, 7 * start.dtype.itemsize, halve, (start, jnp.ptp(jnp.log(ends)) / 4)
+        )[0]
+
+    def of_log(log_kappa: Array) -> Array:
+        return falling(jnp.exp(log_kappa))
+
+    def undo(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y * divide(1.0, linear(jnp.ones_like(y)))
+
+    inside = jnp.exp(lax.custom_root(of_log, jnp.mean(jnp.log(ends)), bisect, undo))
+    low, high = lax.stop_gradient(jax.vmap(falling)(ends))
+    return jnp.where(high >= 0, ends[1], jnp.where(low <= 0, ends[0], inside))
+
+
+def _cutoff(sizes: Array, quartile_range: Array) -> Array:
+    """The |r| up to which the values are taken to be null, judged by a first, rough fit."""
+    frozen, count = lax.stop_gradient(sizes), len(sizes)
+    kappa = _root(lambda kappa: tail(quartile_range / 2, kappa) - 0.5, sizes.dtype)
+    levels = jnp.arange(19, dtype=sizes.dtype) / 20
+    reaching = jnp.searchsorted(-tail(frozen, kappa), -levels, side="right").astype(sizes.dtype)
+    share = jnp.quantile(jnp.minimum(reaching / count / (1 - levels), 1), 0.1)
+
+    def false_nulls(x: Array) -> Array:
+        below = jnp.searchsorted(frozen, x).astype(x.dtype) / count
+        return jnp.maximum(1 - divide(share * (1 - tail(x, kappa)), below, 1.0), 0)
+
+    position = jnp.minimum(share, 0.99) * (count - 1)
+    index = jnp.minimum(position.astype(jnp.int32), count - 2)
+    start = sizes[index] + (position - index.astype(sizes.dtype)) * (
+        sizes[index + 1] - sizes[index]
+    )
+
+    def improves(factor: Array) -> Array:
+        x = factor * lax.stop_gradient(start)
+        after, before = jax.vmap(false_nulls)(jnp.stack([0.9 * x, x]))
+        return after < before
+
+    return start * lax.while_loop(improves, lambda factor: 0.9 * factor, jnp.ones_like(share))
+
+
+def fit_null(sizes: Array, quartile_range: Array) -> Null:
+    """From the ascending |r|, and the interquartile range of r (Strimmer 2008)."""
+    cutoff = _cutoff(sizes, lax.stop_gradient(quartile_range))
+    within = (sizes <= cutoff).astype(sizes.dtype)
+    count = inner(within, within)
+    observed = divide(inner(within, _surprise(sizes)), count)
+    kappa = _root(lambda kappa: _mean_surprise(cutoff, kappa) - observed, sizes.dtype)
+    share = divide(count / len(sizes), 1 - tail(cutoff, kappa), 1.0)
+    return Null(kappa, clip(share, 0, 1))

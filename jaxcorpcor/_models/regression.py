@@ -1,0 +1,56 @@
+"""Linear regression and correlation-adjusted marginal correlations (Zuber and Strimmer 2011)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiled import Sample, compiled, require, require_finite
+from .._inputs import check_dataset, check_shape
+from .._numerics import divide, mm, sqrt
+from .._results import summarized
+from .._sample.moments import standardize
+from .._shrinkage.fit import shrinkage_fit
+
+
+@summarized
+class Regression(NamedTuple):
+    """The prediction is ``x @ coef + intercept``.
+
+    Attributes:
+        car: (p,): the correlation of y with each whitened variable. Rank variables by its square.
+        coef: (p,).
+        intercept: A scalar.
+        r2: The share of y's variance that the model explains, Σ car².
+    """
+
+    car: Array
+    coef: Array
+    intercept: Array
+    r2: Array
+
+
+@compiled
+def shrinkage_regression(x: Sample, y: Sample) -> Regression:
+    """Regress ``y``, of shape (n,), on ``x`` through their shrunk covariance, as in R's care.
+
+    Memory is O(np).
+
+    >>> x = jax.random.normal(jax.random.key(0), (60, 100))
+    >>> x = x + 0.5 * x[:, :1]
+    >>> print(jc.shrinkage_regression(x, x[:, 7]).car.argmax())
+    7
+    """
+    check_dataset("x", x, min_rows=3)
+    check_shape("y", y, (len(x),))
+    require_finite("x", x)
+    require_finite("y", y)
+    data, response = standardize(x, None), standardize(y[:, None], None)
+    require(response.sd > 0, "y is constant, so there is nothing to predict.")
+    joint = shrinkage_fit(jnp.column_stack([y, x]))
+    fit = shrinkage_fit(x, lam=joint.lam, lam_var=0.0)
+    # The shrunk correlations of x with y are zᵀu.
+    u, sd = (1 - joint.lam) / (len(x) - 1) * response.z, sqrt(joint.var)
+    car, slopes = (fit._power_of_rows(data.z, u, alpha)[:, 0] for alpha in (-0.5, -1))
+    coef = slopes * divide(sd[0], sd[1:])
+    return Regression(car, coef, response.mean[0] - mm(coef, data.mean), mm(car, car))

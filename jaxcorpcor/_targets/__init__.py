@@ -1,0 +1,1 @@
+"""Covariances shrunk towards other targets than zero correlation."""

@@ -1,0 +1,129 @@
+"""Quadratic-inverse shrinkage of the eigenvalues (Ledoit and Wolf 2022), with two guards.
+
+The formula leans on the reciprocals of the smallest eigenvalues. A nearly repeated row makes one of
+them far too small when p > n, and so does chance when p is close to n.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Sample, caution, compiled
+from .._linalg.products import symmetric_product
+from .._linalg.spectral import Spectrum, matrix_function
+from .._linalg.svd import svd_unchecked
+from .._numerics import add_diagonal, divide, mm, quantile, symmetrize
+from .._results import summarized
+from .._sparse.linear import centered_data
+
+# Of the lower edge that Marchenko and Pastur's law has beside the median eigenvalue.
+_REPEATED = 0.15
+_SQUARE, _NEAR = 0.1, 0.3  # |p - n| / n
+
+
+@summarized
+class NonlinearShrinkage(NamedTuple):
+    """The covariance, and its eigenvalues in ascending order."""
+
+    cov: Array
+    eigenvalues: Array
+
+
+class _Sample(NamedTuple):
+    """The eigenvalues that count, with 0 for the others, and what the formula takes from them."""
+
+    values: Array
+    c: Array
+    h: Array
+    threshold: Array  # up to which an eigenvalue does not count
+
+
+def _shrunk(wide: bool, t: Array, sample: _Sample) -> Array:
+    """The new eigenvalue in place of t, before rescaling."""
+    values, c, h, threshold = sample
+    t = jnp.where(t > threshold, t, 0)
+    weights = (values > 0).astype(t.dtype)
+    u = 1 - values[None, :] * divide(1.0, t)[:, None]
+    size = jnp.hypot(u, h)
+    real, imaginary = (divide(mm(v / size / size, weights), jnp.sum(weights)) for v in (u, h))
+    if not wide:
+        real, imaginary = 1 - c + c * real, c * imaginary
+    return divide(t, real**2 + imaginary**2)
+
+
+def _guarded(wide: bool, t: Array, sample: _Sample, floor: Array, null: Array) -> Array:
+    return jnp.where(t > sample.threshold, jnp.maximum(_shrunk(wide, t, sample), floor), null)
+
+
+def _over_null(t: Array, sample: _Sample, floor: Array, null: Array) -> Array:
+    """ψ, with which the estimate is null·I + xᵀψ(xxᵀ)x."""
+    excess = _guarded(True, t, sample, floor, null) - null
+    return divide(excess, jnp.where(t > sample.threshold, t, 0))
+
+
+@compiled
+def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
+    """The sample covariance of complete data (n, p), with each eigenvalue shrunk by its own amount.
+
+    It assumes no structure, but depends on the units of the columns. It departs from the published
+    formula, with a warning, in two cases. When p ≥ n, the direction between nearly equal rows is
+    treated as unseen. When p is within 10% of n, no eigenvalue is left below half of their lower
+    quartile, and within 30% below a quarter of it. With p < n, constant or collinear columns leave
+    the estimate singular.
+
+    >>> x = jax.random.normal(jax.random.key(0), (50, 200))
+    >>> bool(jc.nonlinear_shrinkage(x).eigenvalues[0] > 0.5)
+    True
+    """
+    x, sd, unit = centered_data(x, min_rows=3)
+    m, p = len(x) - 1, x.shape[1]
+    x, wide = x / m**0.5, p > m
+    singular, left, right = svd_unchecked(x)
+    values = singular**2
+    frozen = lax.stop_gradient(values)
+    threshold = jnp.zeros_like(unit)
+    if wide:
+        median = jnp.nan_to_num(quantile(frozen[:m], 0.5, frozen[:m] > 0))
+        # Centring leaves one more eigenvalue, which is rounding.
+        threshold = jnp.maximum(_REPEATED * (1 - (m / p) ** 0.5) ** 2 * median, frozen[m])
+    kept = frozen > threshold
+    count = jnp.sum(kept, dtype=x.dtype)
+    caution(
+        count < min(m, p),
+        "x has repeated or nearly repeated rows, which were counted once. Check for duplicates."
+        if wide
+        else "x has constant or collinear columns, so the estimate is singular. Drop them.",
+    )
+    rank = jnp.maximum(count, 1)
+    c, size = (p / rank, p) if wide else (rank / m, rank)
+    h = (jnp.minimum(c, 1 / c) ** 2 / size) ** 0.35
+    sample = _Sample(jnp.where(kept, values, 0), c, h, threshold)
+    null = divide(count, (c - 1) * jnp.sum(divide(1.0, sample.values))) * float(wide)
+
+    plain, floor = _shrunk(wide, values, sample), null / 8
+    gap = (abs(p - m) - 1) / m
+    if gap <= _NEAR:
+        square = gap <= _SQUARE
+        floor = (0.5 if square else 0.25) * jnp.nan_to_num(quantile(plain, 0.25, kept))
+        caution(
+            (square and p > 1) | jnp.any(kept & (plain < floor)) | (wide & (null < floor)),
+            f"x has about as many columns as rows ({p} and {m + 1}), so its smallest eigenvalues "
+            "are unreliable, and were given a floor. cov_shrink may do better.",
+        )
+        null = jnp.maximum(null, floor) * float(wide)
+    params = sample, floor, null
+    new = jnp.append(_guarded(wide, values, *params), jnp.full(p - len(values), null))
+    scale = divide(mm(sd, sd), jnp.sum(new))
+    if wide:
+        middle = matrix_function(
+            _over_null, mm(x, x.T), Spectrum(frozen, lax.stop_gradient(left)), params
+        )
+        cov = add_diagonal(symmetric_product(x, mm(middle, x)), null)
+    else:
+        f = functools.partial(_guarded, False)
+        cov = matrix_function(
+            f, symmetrize(mm(x.T, x)), Spectrum(frozen, lax.stop_gradient(right)), params
+        )
+    return NonlinearShrinkage(cov * (scale * unit) * unit, jnp.sort(new) * (scale * unit) * unit)

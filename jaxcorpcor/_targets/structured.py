@@ -1,0 +1,100 @@
+"""Shrinkage towards constant, one-factor or given correlations (Ledoit and Wolf 2003, 2004)."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiled import Number, Sample, compiled, require, require_finite, require_symmetric
+from .._inputs import check_shape, choose
+from .._linalg.products import symmetric_product
+from .._numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
+from .._shrinkage.intensity import noise_fraction
+from .._sparse.linear import LinearShrinkage, centered_data
+
+
+def _pairs(a: Array, b: Array) -> Array:
+    """Σ a_i b_j over i ≠ j and over the rows. A total less its diagonal would cancel."""
+    return inner(a[:, 1:], jnp.cumsum(b[:, :-1], axis=1)) + inner(
+        b[:, 1:], jnp.cumsum(a[:, :-1], axis=1)
+    )
+
+
+def _off_diagonal_sum(m: Array) -> Array:
+    return jnp.sum(jnp.sum(with_diagonal(m, 0), axis=1))
+
+
+# Each target gives F off the diagonal, and ρ + Σ F_ij s_ij.
+
+
+def _constant(x: Array, sd: Array) -> tuple[Array, Array]:
+    m, z = len(x) - 1, x * divide(1.0, sd)[None, :]
+    count = jnp.sum(sd > 0, dtype=x.dtype)
+    mean = divide(_pairs(z, z) / m, count * (count - 1))
+    require(
+        jnp.minimum(1 - mean, 1 + (count - 1) * mean) > 64 * eps(x),
+        "The constant-correlation target is singular: the columns are all alike, or their "
+        "standardised values sum to 0. Drop a redundant column, or use cov_shrink.",
+    )
+    return mean * (sd[:, None] * sd[None, :]), mean * _pairs(x * x * z, x * sd[None, :]) / m
+
+
+def _factor(x: Array, sd: Array) -> tuple[Array, Array]:
+    m, f = len(x) - 1, jnp.mean(x, axis=1)
+    v = mm(f, f) / m
+    b = divide(mm(f, x) / m, v)
+    explained = (sd > 0) & (v * b * b >= (1 - 64 * eps(x)) * sd**2)
+    require(
+        (v > eps(x) * jnp.mean(sd**2) / len(sd)) & (jnp.sum(explained) < 2),
+        "The one-factor target is singular: the row means are constant, or explain several "
+        "columns fully. Use target='constant', or cov_shrink.",
+    )
+    fitted = f[:, None] * b[None, :] * x
+    return v * (b[:, None] * b[None, :]), _pairs(2 * x * x - fitted, fitted) / m
+
+
+def _given(target: Array, p: int) -> Array:
+    check_shape("target", target, (p, p))
+    require_finite("target", target)
+    target = require_symmetric("target", target)
+    require(
+        jnp.abs(jnp.diagonal(target) - 1) <= eps(target) ** 0.25,
+        "target must be a correlation matrix, with 1 on its diagonal. cov2cor makes one.",
+    )
+    margin = add_diagonal(lax.stop_gradient(target), -p * eps(target))
+    require(
+        jnp.diagonal(jnp.linalg.cholesky(margin)) > 0,
+        "target is singular or indefinite. Mend it with nearest_correlation(min_eigenvalue=...).",
+    )
+    return target
+
+
+@compiled
+def target_shrinkage(x: Sample, *, target: Number | str = "constant") -> LinearShrinkage:
+    """The covariance δF + (1 - δ)S, where F has the variances of S and a target's correlations.
+
+    Use it when one factor moves every variable, as with stock returns.
+
+    Args:
+        x: Complete data of shape (n, p). A constant column keeps its variance of 0.
+        target: ``"constant"``: the mean correlation for every pair. ``"factor"``: what regressing
+            each column on the row means implies. Or a positive definite correlation matrix.
+
+    >>> x = jax.random.normal(jax.random.key(0), (20, 50))
+    >>> result = jc.target_shrinkage(x + x[:, :1])
+    >>> result.cov.shape, bool(result.shrinkage > 0.3)
+    ((50, 50), True)
+    """
+    x, sd, unit = centered_data(x, min_rows=3)
+    m = len(x) - 1
+    s = symmetric_product(x, x / m)
+    if isinstance(target, str):
+        kind = choose("target, if not a matrix,", target, ("constant", "factor"))
+        f, shared = (_constant if kind == "constant" else _factor)(x, sd)
+        rho = shared - _off_diagonal_sum(f * s)
+    else:
+        f, rho = rescale(_given(target, len(s)), sd), jnp.zeros_like(unit)
+    squares, distance = _off_diagonal_sum(s * s), _off_diagonal_sum((s - f) ** 2)
+    # With two variables F may be S but for rounding.
+    distance = jnp.where(distance > (16 * eps(x)) ** 2 * squares, distance, 0)
+    shrinkage = noise_fraction(_pairs(x * x, x * x) / m - squares - rho, m * distance)
+    cov = with_diagonal(s + shrinkage * (f - s), sd**2)
+    return LinearShrinkage(cov * unit * unit, shrinkage)

@@ -1,0 +1,62 @@
+"""Matrices and edge lists, each written whole or not at all."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ._numbers import is_number
+
+
+@contextlib.contextmanager
+def _replacing(target: Path) -> Iterator[IO[bytes]]:
+    direct = target.exists() and not target.is_file()  # such as /dev/stdout
+    scratch = target if direct else target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with open(scratch, "wb") as file:
+            yield file
+        if not direct:
+            os.replace(scratch, target)
+    finally:
+        if not direct:
+            scratch.unlink(missing_ok=True)
+
+
+def _cell(value: Any) -> str:
+    """A number, or a quoted label that a spreadsheet will not run as a formula."""
+    if not isinstance(value, str):
+        return "NA" if value != value else str(value)
+    risky = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    label = f"'{value}" if risky and not is_number(value) else value
+    return '"' + label.replace('"', '""') + '"'
+
+
+def _line(*cells: Any) -> bytes:
+    return (",".join(map(_cell, cells)) + "\n").encode()
+
+
+def labels_path(path: Path) -> Path | None:
+    """Where the labels go, if the matrix's format has no room for them."""
+    return path.with_suffix(".labels.txt") if path.suffix.lower() == ".npy" else None
+
+
+def write_matrix(path: Path, matrix: np.ndarray, labels: Sequence[str]) -> None:
+    """As CSV with labels on both axes, or as ``.npy`` with one label per line beside it."""
+    with _replacing(path) as file:
+        if beside := labels_path(path):
+            np.save(file, matrix)
+            with _replacing(beside) as names:
+                names.writelines(f"{' '.join(label.splitlines())}\n".encode() for label in labels)
+        else:
+            file.write(_line("", *labels))
+            file.writelines(_line(label, *row) for label, row in zip(labels, matrix, strict=True))
+
+
+def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
+    """As CSV with a header."""
+    with _replacing(path) as file:
+        file.write(_line(*columns))
+        file.writelines(_line(*row) for row in zip(*columns.values(), strict=True))

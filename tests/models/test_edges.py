@@ -1,0 +1,130 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import jaxcorpcor as jc
+from jaxcorpcor._models import null
+from jaxcorpcor.io import read_table
+from tests.helpers import assert_close, data
+
+
+def tail(r, kappa):
+    return special.betaincc(0.5, (kappa - 1) / 2, np.square(r))
+
+
+def slow_null(r):
+    size = np.abs(r)
+    half = np.subtract(*np.quantile(r, [0.75, 0.25])) / 2
+    rough = optimize.brentq(lambda k: tail(half, k) - 0.5, 3, 1e9)
+    shares = [min(1, np.mean(tail(r, rough) >= t) / (1 - t)) for t in np.arange(19) / 20]
+    e0 = np.quantile(shares, 0.1)
+
+    def g(x):
+        return max(0, 1 - e0 * (1 - tail(x, rough)) / np.mean(size < x)) if (size < x).any() else 0
+
+    x = np.quantile(size, min(0.99, e0))
+    while g(0.9 * x) < g(x):
+        x *= 0.9
+    inside = size[size <= x]
+
+    def loss(log_kappa):
+        k = np.exp(log_kappa)
+        scale = special.betaln(0.5, (k - 1) / 2) + np.log(1 - tail(x, k))
+        return scale - (k - 3) / 2 * np.log1p(-(inside**2)).mean()
+
+    best = optimize.minimize_scalar(loss, bounds=np.log([3, 1e9]), options={"xatol": 1e-10})
+    kappa = np.exp(best.x)
+    return kappa, min(1, len(inside) / len(r) / (1 - tail(x, kappa)))
+
+
+def slow_rates(p, share):
+    u = np.unique(p)
+    cdf = np.clip([np.mean(p <= v) for v in u], share * u, 1 - share * (1 - u))
+    cdf[-1] = 1 - share * (1 - u[-1])
+    hull = [(0, 0)]
+    for x, y in [*zip(u[u < 1], cdf[u < 1], strict=True), (1, 1)]:
+        while len(hull) > 1:
+            (x0, y0), (x1, y1) = hull[-2:]
+            if (y1 - y0) * (x - x0) > (y - y0) * (x1 - x0):
+                break
+            hull.pop()
+        hull.append((x, y))
+    xs, ys = np.transpose(hull)
+    piece = np.where(p <= 2.0**-52, 0, np.searchsorted(xs[:-1], p, side="right") - 1)
+    slopes = np.diff(ys) / np.diff(xs)
+    return np.minimum(1, [share * p / np.interp(p, xs, ys), share / slopes[piece]])
+
+
+def network(seed, n=300, p=40):
+    x = np.random.default_rng(seed).normal(size=(n, p))
+    x[:, :15] += x[:, 15:30] * np.geomspace(0.1, 2, 15)
+    return jc.cor2pcor(np.cov(x.T))
+
+
+@pytest.mark.parametrize("kappa", [3, 3.7, 20, 2e3, 1e6, 1e9])
+def test_the_tail_keeps_its_digits(kappa, dtype):
+    r = np.tanh(np.linspace(0, 8, 30) / np.sqrt(kappa + 9)).astype(dtype)
+    actual = jax.jit(null.tail)(r, dtype(kappa))
+    np.testing.assert_allclose(
+        actual, tail(r.astype(float), kappa), 1e-9 if dtype == np.float64 else 1e-4
+    )
+
+
+@pytest.mark.parametrize("decimals", [15, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_equals_a_slow_reading(seed, decimals):
+    r = np.round(np.asarray(network(seed)), decimals)
+    test, pairs = jc.edge_test(r), np.triu_indices(40, 1)
+    assert test.converged and not np.diag(test.lfdr).any()
+    np.testing.assert_allclose([test.kappa, test.null_share], slow_null(r[pairs]), 1e-6)
+    p = np.maximum(tail(r[pairs], float(test.kappa)), 2.0**-52)
+    assert p.min() == 2.0**-52
+    found = [np.asarray(m)[pairs] for m in test[:3]]
+    np.testing.assert_allclose(found, [p, *slow_rates(p, float(test.null_share))], 1e-6)
+    np.testing.assert_array_equal(test.q_value, test.q_value.T)
+
+
+def test_equals_fdrtool(shared, dtype):
+    expected = json.loads((shared / "reference/downstream.json").read_text())["ecoli_edges"]
+    for name, edges, kappa in (("arth800", 4363, 41524.56), ("ecoli", 125, expected["kappa"])):
+        x = read_table(shared / f"data/{name}.csv").values.astype(dtype)
+        test = jc.edge_test(jc.pcor_shrink(x))
+        assert np.sum(np.triu(test.lfdr < 0.2, 1)) == edges
+        assert_close(test.kappa, kappa, 1e-4)
+    assert_close(test.null_share, expected["null_share"], 1e-4)
+    for field in ("p_value", "q_value", "lfdr"):
+        loose = field == "lfdr" and dtype == np.float32
+        assert_close(jc.sm2vec(getattr(test, field)), expected[field], 2e-3 if loose else 1e-4)
+
+
+def test_data_without_edges_seldom_give_any():
+    def any_edge(x):
+        return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).q_value) < 0.05).any()
+
+    assert (
+        jc.batched(any_edge, np.random.default_rng(1000).normal(size=(200, 30, 40))).mean() <= 0.1
+    )
+
+
+def test_fully_shrunk_correlations_have_no_edge():
+    test = jc.edge_test(np.eye(40))
+    assert test.converged and test.null_share == 1
+    assert_close(test[:3], [1 - np.eye(40)] * 3, 1e-12)
+
+
+def test_what_cannot_be_tested():
+    with pytest.raises(ValueError, match="too few pairs"):
+        jc.edge_test(np.eye(4))
+    with pytest.warns(UserWarning, match="too few pairs"):
+        jc.edge_test(np.corrcoef(data(30, 9).T))
+    with pytest.raises(ValueError, match="before any thresholding"):
+        jc.edge_test(jc.threshold_cor(network(0), 0.2))
+    with pytest.raises(ValueError, match="cov2cor"):
+        jc.edge_test(np.cov(data(30, 40).T))
+    with pytest.warns(UserWarning, match="most pairs are null"):
+        assert not jc.edge_test(np.corrcoef((data(100, 40) + 9 * data(100, 40)[:, :1]).T)).converged
+    with pytest.warns(UserWarning, match="too few rows"):
+        jc.edge_test(np.corrcoef(data(3, 40).T))
