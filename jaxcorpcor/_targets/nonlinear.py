@@ -1,7 +1,8 @@
-"""Quadratic-inverse shrinkage of the eigenvalues (Ledoit and Wolf 2022), with two guards.
+"""Quadratic-inverse shrinkage of the eigenvalues (Ledoit and Wolf 2022), with three guards.
 
 The formula leans on the reciprocals of the smallest eigenvalues. A nearly repeated row makes one of
-them far too small when p > n, and so does chance when p is close to n.
+them far too small when p > n, and so does chance when p is close to n. With p far above n
+its kernel is too narrow for a spread spectrum.
 """
 
 import functools
@@ -14,13 +15,14 @@ from .._compiled import Sample, caution, compiled
 from .._linalg.products import symmetric_product
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked
-from .._numerics import add_diagonal, divide, mm, quantile, symmetrize
+from .._numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
 from .._results import summarized
 from .._sparse.linear import centered_data
 
 # Of the lower edge that Marchenko and Pastur's law has beside the median eigenvalue.
 _REPEATED = 0.15
 _SQUARE, _NEAR = 0.1, 0.3  # |p - n| / n
+_STRETCH = 1.7, 2.0  # of the trace: where the third guard sets in, and where it is whole
 
 
 @summarized
@@ -63,15 +65,33 @@ def _over_null(t: Array, sample: _Sample, floor: Array, null: Array) -> Array:
     return divide(excess, jnp.where(t > sample.threshold, t, 0))
 
 
+def _unstretched(null: Array, dimensions: Array, seen: Array, trace: Array) -> Array:
+    """The unseen directions' eigenvalue, lowered so that restoring the trace does not inflate it.
+
+    ``null`` is already the variance of a left-out row there. What the formula loses, when its
+    kernel is narrower than the gaps between eigenvalues, belongs to the ``seen`` ones.
+    """
+    stretch = divide(trace, seen + dimensions * null)
+    start, end = _STRETCH
+    caution(
+        stretch > start,
+        "x has too few rows for so many correlated columns: the formula lost much of the variance, "
+        "which was given back to the directions seen. cov_shrink may do better.",
+    )
+    final = null * (stretch + (1 - stretch) * clip((stretch - start) / (end - start), 0, 1))
+    return jnp.where(stretch > start, divide(final * seen, trace - dimensions * final), null)
+
+
 @compiled
 def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
     """The sample covariance of complete data (n, p), with each eigenvalue shrunk by its own amount.
 
     It assumes no structure, but depends on the units of the columns. It departs from the published
-    formula, with a warning, in two cases. When p ≥ n, the direction between nearly equal rows is
+    formula, with a warning, in three cases. When p ≥ n, the direction between nearly equal rows is
     treated as unseen. When p is within 10% of n, no eigenvalue is left below half of their lower
-    quartile, and within 30% below a quarter of it. With p < n, constant or collinear columns leave
-    the estimate singular.
+    quartile, and within 30% below a quarter of it. When it would lose over 40% of the trace, that
+    goes back to the seen directions alone. With p < n, constant or collinear columns leave the
+    estimate singular.
 
     >>> x = jax.random.normal(jax.random.key(0), (50, 200))
     >>> bool(jc.nonlinear_shrinkage(x).eigenvalues[0] > 0.5)
@@ -113,6 +133,9 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
             "are unreliable, and were given a floor. cov_shrink may do better.",
         )
         null = jnp.maximum(null, floor) * float(wide)
+    if wide:
+        seen = jnp.sum(jnp.where(kept, jnp.maximum(plain, floor), 0))
+        null = _unstretched(null, p - count, seen, mm(sd, sd))
     params = sample, floor, null
     new = jnp.append(_guarded(wide, values, *params), jnp.full(p - len(values), null))
     scale = divide(mm(sd, sd), jnp.sum(new))

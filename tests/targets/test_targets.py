@@ -102,6 +102,18 @@ def test_nonlinear_shrinkage_does_not_collapse(p, noise, cause, dtype):
         assert held_out(cov, train, test) > held_out(jc.cov_shrink(train), train, test) - 0.05
 
 
+def test_very_few_rows_keep_the_trace_and_the_likelihood():
+    rng = np.random.default_rng(1000)
+    x = rng.normal(size=(110, 600)) + rng.normal(size=(110, 3)) @ rng.normal(size=(3, 600))
+    train, test = x[:15], x[15:]
+    with pytest.warns(UserWarning, match="too few rows"):
+        cov, eigenvalues = jc.nonlinear_shrinkage(train)
+    assert_close(eigenvalues, np.linalg.eigvalsh(cov), 1e-10)
+    assert_close(np.trace(cov), train.var(axis=0, ddof=1).sum(), 1e-10)
+    assert held_out(cov, train, test) > held_out(jc.cov_shrink(train), train, test) - 0.05
+
+
+@pytest.mark.filterwarnings("ignore:x has too few rows")
 def test_the_nearly_repeated_tumours(shared):
     x = pd.read_csv(shared / "data/wide/khan2001.csv.gz").iloc[:, 1:601].to_numpy()
     train, test = np.split(stats.zscore(x), [80])
