@@ -19,9 +19,9 @@ from jax import Array
 
 import jaxcorpcor as jc
 
-from ._arguments import bind
-from ._extras import needs_extra
-from ._inputs import to_array
+from ._core.arguments import bind
+from ._core.extras import needs_extra
+from ._core.inputs import to_array
 from ._models.edge_list import edge_list
 
 with needs_extra("labeled"):

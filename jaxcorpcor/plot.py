@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ._adaptive.families import Prior
-from ._extras import needs_extra
-from ._inputs import check_matrix, to_array
+from ._core.extras import needs_extra
+from ._core.inputs import check_matrix, to_array
 
 with needs_extra("plot"):
     from matplotlib import colormaps

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._compiled import Data, compiled, require, require_finite, require_symmetric
-from ._control import map_blocks, vmap_width
-from ._inputs import check_count, choose, default_float
+from ._core.compiled import Data, compiled, require, require_finite, require_symmetric
+from ._core.control import map_blocks, vmap_width
+from ._core.inputs import check_count, choose, default_float
+from ._core.numerics import add_diagonal, as_correlation, mm, rescale
+from ._core.results import summarized
 from ._linalg.definite import mpower
-from ._numerics import add_diagonal, as_correlation, mm, rescale
-from ._results import summarized
 
 __all__ = ["Genes", "correlation_structure", "gtex_genes", "gtex_mask", "multivariate_normal"]
 

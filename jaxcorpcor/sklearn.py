@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._extras import needs_extra
+from ._core.extras import needs_extra
 from ._models.lda import shrinkage_lda
 from ._models.regression import shrinkage_regression
 from ._shrinkage.fit import shrinkage_fit

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor import _batch, _control
+from jaxcorpcor import _batch
+from jaxcorpcor._core import control as _control
 from tests.helpers import assert_close, count_compilations, data, finish, start_python
 
 XS = np.stack([data(12, 4, seed) for seed in range(7)])

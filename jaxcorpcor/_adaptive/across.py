@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiled import Data, Number, compiled, is_symmetric, require
-from .._control import map_blocks, vmap_width
-from .._inputs import check_shape
+from .._core.compiled import Data, Number, compiled, is_symmetric, require
+from .._core.control import map_blocks, vmap_width
+from .._core.inputs import check_shape
+from .._core.results import summarized
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
-from .._results import summarized
 from .corshrink import check_repair
 from .families import Prior
 from .shrink import CorShrinkVector, check_settings, check_values, shrink

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from .._numerics import divide, eps
+from .._core.numerics import divide, eps
 from .tail import tail_moments
 
 _ROOT_2PI = math.sqrt(2 * math.pi)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import (
+from .._core.compiled import (
     Data,
     Number,
     Sample,
@@ -13,11 +13,11 @@ from .._compiled import (
     require_no_infinity,
     require_symmetric,
 )
-from .._inputs import check_dataset, check_matrix, check_shape, choose
+from .._core.inputs import check_dataset, check_matrix, check_shape, choose
+from .._core.numerics import with_diagonal
+from .._core.results import summarized
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
-from .._numerics import with_diagonal
-from .._results import summarized
 from .._sample.permutation import permutations
 from .._sample.stats import METHODS, pairwise_cor, with_constant_column
 from .errors import normal_error, permutation_errors

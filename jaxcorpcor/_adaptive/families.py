@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, compiled
-from .._numerics import divide, eps, maxima, mm, sqrt
-from .._results import summarized
+from .._core.compiled import Data, compiled
+from .._core.numerics import divide, eps, maxima, mm, sqrt
+from .._core.results import summarized
 from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._implicit import first_order_only
-from .._numerics import divide, eps
+from .._core.implicit import first_order_only
+from .._core.numerics import divide, eps
 from .posterior import FitOptions, Scores, fit_prior
 
 _MAX_EVALUATIONS = 2048

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import map_blocks, to_blocks
-from .._numerics import mm, sqrt
+from .._core.control import map_blocks, to_blocks
+from .._core.numerics import mm, sqrt
 from .components import Evidence
 from .families import FAMILIES, Family, Prior
 from .mixture import fit_mixture

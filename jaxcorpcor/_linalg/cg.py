@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import divide, eps, inner, largest
+from .._core.numerics import divide, eps, inner, largest
 
 Operator = Callable[[Array], Array]
 

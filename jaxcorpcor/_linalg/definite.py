@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
-from .._control import rarely
-from .._inputs import check_shape, choose
-from .._numerics import add_diagonal, variable_sizes
+from .._core.compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._core.control import rarely
+from .._core.inputs import check_shape, choose
+from .._core.numerics import add_diagonal, variable_sizes
 from .graded import is_graded, own_rounding, spectrum_in_any_units
 from .spectral import Spectrum, matrix_function
 from .svd import check_tolerance

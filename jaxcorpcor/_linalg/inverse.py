@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import mm, symmetrize
+from .._core.numerics import mm, symmetrize
 
 
 @jax.custom_jvp

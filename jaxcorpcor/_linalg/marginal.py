@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import map_blocks, rarely, vmap_width
-from .._numerics import diagonal_mask
+from .._core.control import map_blocks, rarely, vmap_width
+from .._core.numerics import diagonal_mask
 
 
 def _log_density(cor: Array, z: Array, count: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, compiled, require, require_finite, require_symmetric
-from .._control import rarely
-from .._inputs import check_count, check_shape
-from .._numerics import (
+from .._core.compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._core.control import rarely
+from .._core.inputs import check_count, check_shape
+from .._core.numerics import (
     add_diagonal,
     clip_rounding,
     divide,
@@ -18,7 +18,7 @@ from .._numerics import (
     symmetrize,
     with_diagonal,
 )
-from .._results import summarized
+from .._core.results import summarized
 from .nearest_dual import project
 from .nearest_weighted import project_weighted
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import select
-from .._implicit import Solution, first_order_only
-from .._numerics import add_diagonal, divide, eps, mm
+from .._core.control import select
+from .._core.implicit import Solution, first_order_only
+from .._core.numerics import add_diagonal, divide, eps, mm
 from .cg import Operator, conjugate_gradients, implicit_solve
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._implicit import first_order_only
-from .._numerics import divide, eps, mm, symmetrize
+from .._core.implicit import first_order_only
+from .._core.numerics import divide, eps, mm, symmetrize
 
 
 class Spectrum(NamedTuple):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, caution, compiled, require, require_finite
-from .._control import rarely, select
-from .._implicit import first_order_only
-from .._inputs import check_matrix, check_shape
-from .._numerics import NEGLIGIBLE_VARIANCE, divide, mm
-from .._results import summarized
+from .._core.compiled import Data, Number, caution, compiled, require, require_finite
+from .._core.control import rarely, select
+from .._core.implicit import first_order_only
+from .._core.inputs import check_matrix, check_shape
+from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
+from .._core.results import summarized
 from .graded import UNEQUAL_UNITS, is_graded
 from .inverse import as_pseudoinverse
 from .spectral import rank_tolerance

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiled import Data, Number, compiled, require
-from .._inputs import check_matrix, check_shape
+from .._core.compiled import Data, Number, compiled, require
+from .._core.inputs import check_matrix, check_shape
 
 
 def pack(m: Array, *, diag: bool = False) -> Array:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import Sample, compiled, require_finite
-from .._inputs import check_dataset
+from .._core.compiled import Sample, compiled, require_finite
+from .._core.inputs import check_dataset
+from .._core.numerics import divide, mm, symmetrize
+from .._core.results import summarized
 from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, rank_tolerance, spectrum
 from .._linalg.svd import svd_unchecked
-from .._numerics import divide, mm, symmetrize
-from .._results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.fit import ShrinkageFit, shrinkage_fit
 from .._shrinkage.intensity import estimate_lambda

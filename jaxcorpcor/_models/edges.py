@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, caution, compiled, require, require_finite, require_symmetric
-from .._numerics import anywhere, clip, divide, eps, take, with_diagonal
-from .._results import summarized
+from .._core.compiled import Data, caution, compiled, require, require_finite, require_symmetric
+from .._core.numerics import anywhere, clip, divide, eps, take, with_diagonal
+from .._core.results import summarized
 from .null import KAPPA_RANGE, fit_null, tail
 
 _SMALLEST_P = 2.0**-52

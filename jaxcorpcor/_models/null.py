@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import clip, divide, eps, inner, mm, sqrt
+from .._core.numerics import clip, divide, eps, inner, mm, sqrt
 
 KAPPA_RANGE = 3.0, 1e9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)

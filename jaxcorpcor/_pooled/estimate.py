@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 
 from .._batch import map_datasets
-from .._compiled import Sample, compiled, require, require_no_infinity
-from .._control import rarely
+from .._core.compiled import Sample, compiled, require, require_no_infinity
+from .._core.control import rarely
+from .._core.numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
+from .._core.results import summarized
 from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack
-from .._numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
-from .._results import summarized
 from .._sample.permutation import permutations
 from .._sample.stats import with_constant_column
 from .evidence import Evidence, Pairs, honest_pairs, outlier_log_factor, weigh

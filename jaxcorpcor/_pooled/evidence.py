@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.numerics import divide, mm
 from .._linalg.triangle import pack
-from .._numerics import divide, mm
 from .._sample.permutation import MIN_SHARED, Permutations, normal_score
 from .pool import SPREADS
 

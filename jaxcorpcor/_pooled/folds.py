@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import to_blocks
-from .._inputs import float_type
+from .._core.control import to_blocks
+from .._core.inputs import float_type
 from .._sample.permutation import permutations
 from .._sample.stats import pairwise_cor
 from .evidence import Pairs, honest_pairs, plain_pairs

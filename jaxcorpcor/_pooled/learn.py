@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._batch import map_datasets
-from .._compiled import compiled, require
-from .._inputs import is_traced
+from .._core.compiled import compiled, require
+from .._core.inputs import is_traced
+from .._core.numerics import mm
 from .._linalg.triangle import unpack
-from .._numerics import mm
 from .evidence import Pairs, weigh
 from .folds import FOLDS, Summary, summarize
 from .inputs import MIN_DATASETS, as_datasets

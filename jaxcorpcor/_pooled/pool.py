@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._results import summarized
+from .._core.results import summarized
 
 # The variances that a dataset's correlations may have about its own multiple of the target.
 SPREADS = 1e-5 * 3.0 ** np.arange(10)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.numerics import clip, divide, mm
 from .._linalg.triangle import pack, unpack
-from .._numerics import clip, divide, mm
 from .evidence import OUTLIER_VARIANCE, Evidence, Pairs, outlier_log_factor
 from .pool import SPREADS, Parts, Pool
 from .wishart import smooth

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.numerics import clip, divide
 from .._linalg.triangle import pack, unpack
-from .._numerics import clip, divide
 from .evidence import Pairs
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.numerics import add_diagonal, divide, mm
 from .._linalg.inverse import spd_inverse
 from .._linalg.triangle import unpack
-from .._numerics import add_diagonal, divide, mm
 from .evidence import Pairs, weigh
 from .pool import USUAL_PARTS, Parts, Pool
 from .posterior import Place, place, posterior_mean, posterior_variance

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.numerics import mm, rescale, sqrt, symmetrize
 from .._linalg.cg import Operator, conjugate_gradients
 from .._linalg.spectral import matrix_function, rotate_scale, spectrum
-from .._numerics import mm, rescale, sqrt, symmetrize
 
 # Ten steps, of six p x p products each, reach the tolerance on real genes. More are taken only
 # where they are needed.

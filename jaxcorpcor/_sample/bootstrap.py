@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arguments import check_key, warn_if_misaligned
-from .._compiled import Number, Sample, compiled, isolated, require
-from .._inputs import check_count, check_shape, is_traced
-from .._numerics import clip as clip_values
-from .._numerics import divide, sqrt
+from .._core.arguments import check_key, warn_if_misaligned
+from .._core.compiled import Number, Sample, compiled, isolated, require
+from .._core.inputs import check_count, check_shape, is_traced
+from .._core.numerics import clip as clip_values
+from .._core.numerics import divide, sqrt
 
 
 def fisher_z(r: Array, clip: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import (
+from .._core.compiled import (
     Data,
     Number,
     compiled,
@@ -14,10 +14,10 @@ from .._compiled import (
     require_no_infinity,
     require_symmetric,
 )
-from .._inputs import check_matrix, check_shape
+from .._core.inputs import check_matrix, check_shape
+from .._core.numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
+from .._core.results import summarized
 from .._linalg.svd import pseudoinverse, rank_condition
-from .._numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
-from .._results import summarized
 
 
 @summarized

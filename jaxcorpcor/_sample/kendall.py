@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import map_blocks, to_blocks, vmap_width
+from .._core.control import map_blocks, to_blocks, vmap_width
+from .._core.numerics import BITS, IN_BOUNDS, count_bits, mm, pack_bits, sums, take, with_diagonal
 from .._linalg.triangle import unpack
-from .._numerics import BITS, IN_BOUNDS, count_bits, mm, pack_bits, sums, take, with_diagonal
 from .ranks import Sorted, order_columns, ordinal_values, untied_pairs
 
 _LONG = 4096  # rows

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Number, Sample, compiled, require, require_no_infinity
-from .._inputs import check_dataset, check_shape
-from .._numerics import divide, filled, mm, sqrt
-from .._results import summarized
+from .._core.compiled import Number, Sample, compiled, require, require_no_infinity
+from .._core.inputs import check_dataset, check_shape
+from .._core.numerics import divide, filled, mm, sqrt
+from .._core.results import summarized
 
 
 @summarized

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import transposed
-from .._inputs import default_float
-from .._numerics import (
+from .._core.control import transposed
+from .._core.inputs import default_float
+from .._core.numerics import (
     clip_rounding,
     count_and_minimum,
     divide,

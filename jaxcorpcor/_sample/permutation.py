@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.numerics import clip, divide, eps, mm, sqrt
 from .._linalg.triangle import pack
-from .._numerics import clip, divide, eps, mm, sqrt
 from .kendall import kendall_sums
 from .pearson import Variables, center_pairs, recompute, shift_variables
 from .spearman import spearman_sums

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Number, Ranked, compiled, require, require_no_infinity
-from .._control import map_blocks, on_cpu, vmap_width
-from .._inputs import check_dataset, check_shape
-from .._numerics import IN_BOUNDS, LONG_SUM, mm, take
+from .._core.compiled import Number, Ranked, compiled, require, require_no_infinity
+from .._core.control import map_blocks, on_cpu, vmap_width
+from .._core.inputs import check_dataset, check_shape
+from .._core.numerics import IN_BOUNDS, LONG_SUM, mm, take
 
 
 class Sorted(NamedTuple):

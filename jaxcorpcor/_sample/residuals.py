@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Sample, compiled, require_no_infinity
-from .._control import map_blocks, vmap_width
-from .._inputs import check_dataset
+from .._core.compiled import Sample, compiled, require_no_infinity
+from .._core.control import map_blocks, vmap_width
+from .._core.inputs import check_dataset
+from .._core.numerics import divide, eps, mm
 from .._linalg.svd import pseudoinverse_unchecked
-from .._numerics import divide, eps, mm
 
 
 def _centred(columns: Array, seen: Array) -> Array:

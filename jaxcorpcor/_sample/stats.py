@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
-from .._inputs import check_dataset, choose
-from .._numerics import (
+from .._core.compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
+from .._core.inputs import check_dataset, choose
+from .._core.numerics import (
     anywhere,
     as_correlation,
     diagonal_mask,

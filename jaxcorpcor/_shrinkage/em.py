@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import require_no_infinity
-from .._linalg.spectral import compose, spectrum
-from .._numerics import (
+from .._core.compiled import require_no_infinity
+from .._core.numerics import (
     as_correlation,
     clip,
     diagonal_mask,
@@ -16,6 +15,7 @@ from .._numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._linalg.spectral import compose, spectrum
 from .._sample.moments import row_weights
 from .._sample.pearson import count_pairs
 from .em_solver import Problem, minimize

@@ -7,10 +7,10 @@ Each is one reading of :func:`shrinkage_fit`, which documents the shared argumen
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import Data, Number, Sample, compiled, require
+from .._core.compiled import Data, Number, Sample, compiled, require
+from .._core.numerics import symmetrize
 from .._linalg.svd import pseudoinverse
 from .._linalg.triangle import pack, unpack
-from .._numerics import symmetrize
 from .._sample.convert import cor2pcor, rebuild_cov
 from .fit import ShrinkageFit, shrinkage_fit
 from .protect import limit_translation

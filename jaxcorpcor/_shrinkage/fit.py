@@ -7,11 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import Data, Number, Sample, compiled, require, require_finite, require_no_infinity
-from .._inputs import check_count, choose
-from .._linalg.definite import check_exponent
-from .._linalg.marginal import marginal_log_density
-from .._numerics import (
+from .._core.compiled import (
+    Data,
+    Number,
+    Sample,
+    compiled,
+    require,
+    require_finite,
+    require_no_infinity,
+)
+from .._core.inputs import check_count, choose
+from .._core.numerics import (
     add_diagonal,
     as_correlation,
     clip_rounding,
@@ -20,7 +26,9 @@ from .._numerics import (
     sqrt,
     with_diagonal,
 )
-from .._results import summarized
+from .._core.results import summarized
+from .._linalg.definite import check_exponent
+from .._linalg.marginal import marginal_log_density
 from .._sample.moments import standardize
 from . import power as powers
 from .em import fit_incomplete

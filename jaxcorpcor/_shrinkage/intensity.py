@@ -5,10 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Number, Sample, compiled, require
-from .._inputs import check_shape
-from .._linalg.products import row_products
-from .._numerics import clip, divide, eps, mm, quantile, rescale, sqrt, symmetrize, with_diagonal
+from .._core.compiled import Number, Sample, compiled, require
+from .._core.device.products import row_products
+from .._core.inputs import check_shape
+from .._core.numerics import (
+    clip,
+    divide,
+    eps,
+    mm,
+    quantile,
+    rescale,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
 from .._sample.moments import Standardized, standardize
 from .power import Factored
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import batch_max, on_cpu, stored, to_blocks, vmap_width
-from .._numerics import IN_BOUNDS, LONG_SUM, diagonal_mask, mm, take
+from .._core.control import batch_max, on_cpu, stored, to_blocks, vmap_width
+from .._core.numerics import IN_BOUNDS, LONG_SUM, diagonal_mask, mm, take
 
 _SIZES = (0.29, 0.44, 0.51, 0.74, 1.0)  # as fractions of p
 _CPU_GROUP = 64

@@ -13,13 +13,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import require
-from .._control import rarely
+from .._core.compiled import require
+from .._core.control import rarely
+from .._core.device.products import symmetric_product, wide_product
+from .._core.numerics import (
+    add_diagonal,
+    clip_rounding,
+    divide,
+    mm,
+    rescale,
+    symmetrize,
+    with_diagonal,
+)
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
-from .._linalg.products import symmetric_product, wide_product
 from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
-from .._numerics import add_diagonal, clip_rounding, divide, mm, rescale, symmetrize, with_diagonal
 
 
 class Factored(NamedTuple):

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import require
-from .._inputs import check_shape
-from .._numerics import quantile
+from .._core.compiled import require
+from .._core.inputs import check_shape
+from .._core.numerics import quantile
 
 
 def limit_translation(sample: Array, shrunk: Array, protect: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Sample, compiled
-from .._linalg.products import symmetric_product
-from .._numerics import add_diagonal
-from .._results import summarized
+from .._core.compiled import Sample, compiled
+from .._core.device.products import symmetric_product
+from .._core.numerics import add_diagonal
+from .._core.results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.intensity import noise_fraction
 

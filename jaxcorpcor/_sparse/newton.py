@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._implicit import Solution
+from .._core.implicit import Solution
+from .._core.numerics import divide, eps, inner, mm, symmetrize
 from .._linalg.cg import conjugate_gradients
 from .._linalg.inverse import spd_inverse
-from .._numerics import divide, eps, inner, mm, symmetrize
 
 _MAX_SOLVES = 600
 _SOLVES_PER_STEP = 40

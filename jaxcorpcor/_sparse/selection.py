@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Data, Number, Sample, compiled, isolated, require, require_finite
-from .._inputs import check_count, check_matrix, check_shape, choose
+from .._core.compiled import Data, Number, Sample, compiled, isolated, require, require_finite
+from .._core.inputs import check_count, check_matrix, check_shape, choose
+from .._core.numerics import mm
+from .._core.results import summarized
 from .._linalg.inverse import spd_inverse
-from .._numerics import mm
-from .._results import summarized
 from .._sample.moments import standardize
 from .._shrinkage.estimators import cor_shrink
 

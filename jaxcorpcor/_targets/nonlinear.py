@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Sample, caution, compiled
-from .._linalg.products import symmetric_product
+from .._core.compiled import Sample, caution, compiled
+from .._core.device.products import symmetric_product
+from .._core.numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
+from .._core.results import summarized
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked
-from .._numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
-from .._results import summarized
 from .._sparse.linear import centered_data
 
 # Of the lower edge that Marchenko and Pastur's law has beside the median eigenvalue.

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiled import Number, Sample, compiled, require, require_finite, require_symmetric
-from .._inputs import check_shape, choose
-from .._linalg.products import symmetric_product
-from .._numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
+from .._core.compiled import Number, Sample, compiled, require, require_finite, require_symmetric
+from .._core.device.products import symmetric_product
+from .._core.inputs import check_shape, choose
+from .._core.numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
 from .._shrinkage.intensity import noise_fraction
 from .._sparse.linear import LinearShrinkage, centered_data
 

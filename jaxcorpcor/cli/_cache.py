@@ -18,9 +18,9 @@ import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from .._compiled import launcher
-from .._control import on_cpu
-from .._host import cores
+from .._core.compiled import launcher
+from .._core.control import on_cpu
+from .._core.device.host import cores
 
 
 def _processor() -> str:

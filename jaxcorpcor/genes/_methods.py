@@ -13,7 +13,7 @@ import jaxcorpcor as jc
 
 from .._adaptive.errors import permutation_errors
 from .._catalog import ESTIMATORS, check_options
-from .._inputs import choose
+from .._core.inputs import choose
 from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_one
 from .._pooled.inputs import MAX_COLUMNS

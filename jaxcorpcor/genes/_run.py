@@ -15,9 +15,9 @@ import numpy as np
 
 from .._batch import map_datasets
 from .._catalog import TINY_OVERLAP
-from .._control import on_cpu
-from .._host import read_ahead
-from .._inputs import choose
+from .._core.control import on_cpu
+from .._core.device.host import read_ahead
+from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.learn import learn_from
 from .._pooled.pool import Pool

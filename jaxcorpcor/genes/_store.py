@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import needs_extra
+from .._core.extras import needs_extra
 from .._pooled.pool import Pool
 from .._version import __version__
 from ..io import GeneReader

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from .._inputs import check_count, choose
+from .._core.inputs import check_count, choose
 from .._pooled.learn import sample_size
 from ._covariates import read_covariates
 from ._formats import open_expression

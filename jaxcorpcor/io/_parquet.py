@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import needs_extra
+from .._core.extras import needs_extra
 from ._plain import ID_NAMES, POSITION_NAMES, SYMBOL_NAMES, column_key
 from ._rows import INFINITE, MAX_GENES, MAX_SAMPLES, NEGATIVE, Piece
 from ._text import PathLike

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._extras import needs_extra
+from .._core.extras import needs_extra
 from ._text import MISSING, PathLike
 
 MAX_GENES = 1_000_000

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from .._host import read_ahead
+from .._core.device.host import read_ahead
 from .._pooled.learn import sample_priority
 from ._formats import open_expression
 from ._rows import Row, TextMatrix

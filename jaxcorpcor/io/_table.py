@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import choose
+from .._core.inputs import choose
 from ._numbers import is_number, is_text, parse_numbers
 from ._text import PathLike, read_text
 

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxcorpcor._linalg.products import row_products, symmetric_product, wide_product
+from jaxcorpcor._core.device.products import row_products, symmetric_product, wide_product
 from tests.helpers import assert_close, assert_gradient, data
 
 

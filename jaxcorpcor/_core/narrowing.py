@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs import default_float
+from .inputs import default_float
 
 # Narrowed data should keep three digits of each column's range.
 _VISIBLE_ROUNDING = 1e-3

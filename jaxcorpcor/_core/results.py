@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
-from ._inputs import is_traced
+from .inputs import is_traced
 
 T = TypeVar("T", bound=type)
 

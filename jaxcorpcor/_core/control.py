@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._host import cores
-from ._inputs import is_traced
+from .device.host import cores
+from .inputs import is_traced
 
 T = TypeVar("T")
 

@@ -20,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import bind, check_key, warn_if_misaligned
-from ._control import is_small_direct_call, quick_options
-from ._host import staged
-from ._inputs import check_matrix, default_float, float_type, is_traced, to_array
-from ._narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
-from ._numerics import anywhere, symmetrize, variable_sizes
+from .arguments import bind, check_key, warn_if_misaligned
+from .control import is_small_direct_call, quick_options
+from .device.host import staged
+from .inputs import check_matrix, default_float, float_type, is_traced, to_array
+from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
+from .numerics import anywhere, symmetrize, variable_sizes
 
 P = ParamSpec("P")
 T = TypeVar("T")

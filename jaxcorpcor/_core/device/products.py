@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import on_cpu
-from .._numerics import mm, symmetrize
+from ..control import on_cpu
+from ..numerics import mm, symmetrize
 
 _TILE = 512
 _PANEL = 2048

@@ -1,0 +1,1 @@
+"""What steers XLA or a device. It changes the speed and the rounding of a result, nothing else."""
