@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, compiled
-from .._core.numerics import divide, eps, maxima, mm, sqrt
+from .._core.device.kernels import maxima
+from .._core.numerics import divide, eps, mm, sqrt
 from .._core.results import summarized
 from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
 

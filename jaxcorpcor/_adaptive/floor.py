@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks, vmap_width
+from .._core.control import map_blocks, to_blocks
+from .._core.device.backend import vmap_width
 from .._linalg.nearest import nearest_unchecked
 from .._sample.pearson import shift_variables
 from .._shrinkage.observed import Rows, deviance, group_rows

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._core.control import on_cpu
+from .._core.device.backend import on_cpu
+from .._core.device.kernels import largest
 from .._core.implicit import Solution, first_order_only
-from .._core.numerics import diagonal_mask, divide, eps, largest, mm
+from .._core.numerics import diagonal_mask, divide, eps, mm
 
 _ROUGH_GAP = 1e-10
 

@@ -21,11 +21,12 @@ import numpy as np
 from jax import Array
 
 from .arguments import bind, check_key, warn_if_misaligned
-from .control import is_small_direct_call, quick_options
+from .device.backend import is_small_direct_call, quick_options
 from .device.host import staged
+from .device.kernels import anywhere
 from .inputs import check_matrix, default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
-from .numerics import anywhere, symmetrize, variable_sizes
+from .numerics import symmetrize, variable_sizes
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.numerics import divide, eps, inner, largest
+from .._core.device.kernels import largest
+from .._core.numerics import divide, eps, inner
 
 Operator = Callable[[Array], Array]
 

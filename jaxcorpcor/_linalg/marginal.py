@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import map_blocks, rarely, vmap_width
+from .._core.control import map_blocks, rarely
+from .._core.device.backend import vmap_width
 from .._core.numerics import diagonal_mask
 
 

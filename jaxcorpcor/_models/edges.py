@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, caution, compiled, require, require_finite, require_symmetric
-from .._core.numerics import anywhere, clip, divide, eps, take, with_diagonal
+from .._core.device.kernels import anywhere, take
+from .._core.numerics import clip, divide, eps, with_diagonal
 from .._core.results import summarized
 from .null import KAPPA_RANGE, fit_null, tail
 

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks, vmap_width
-from .._core.numerics import BITS, IN_BOUNDS, count_bits, mm, pack_bits, sums, take, with_diagonal
+from .._core.control import map_blocks, to_blocks
+from .._core.device.backend import vmap_width
+from .._core.device.kernels import BITS, IN_BOUNDS, count_bits, pack_bits, sums, take
+from .._core.numerics import mm, with_diagonal
 from .._linalg.triangle import unpack
 from .ranks import Sorted, order_columns, ordinal_values, untied_pairs
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Number, Sample, compiled, require, require_no_infinity
+from .._core.device.kernels import filled
 from .._core.inputs import check_dataset, check_shape
-from .._core.numerics import divide, filled, mm, sqrt
+from .._core.numerics import divide, mm, sqrt
 from .._core.results import summarized
 
 

@@ -14,18 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import transposed
+from .._core.device.kernels import count_and_minimum, transposed
 from .._core.inputs import default_float
-from .._core.numerics import (
-    clip_rounding,
-    count_and_minimum,
-    divide,
-    eps,
-    inner,
-    mm,
-    sqrt,
-    symmetrize,
-)
+from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
 
 
 class Variables(NamedTuple):

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Number, Ranked, compiled, require, require_no_infinity
-from .._core.control import map_blocks, on_cpu, vmap_width
+from .._core.control import map_blocks
+from .._core.device.backend import vmap_width
+from .._core.device.kernels import IN_BOUNDS, take
+from .._core.device.sorting import order_and_rank
 from .._core.inputs import check_dataset, check_shape
-from .._core.numerics import IN_BOUNDS, LONG_SUM, mm, take
+from .._core.numerics import LONG_SUM, mm
 
 
 class Sorted(NamedTuple):
@@ -27,42 +30,11 @@ def ordinal_values(x: Array) -> Array:
     return lax.stop_gradient(jnp.where(jnp.isfinite(x), x, jnp.nan).T)
 
 
-def _count_below(ordered: Array, keys: Array) -> Array:
-    """For each of the keys, which are those of ``ordered``, how many are smaller."""
-    n = len(keys)
-
-    def bisect(low: Array, step: Array) -> tuple[Array, None]:
-        return jnp.where(
-            take(ordered, jnp.minimum(low + step, n) - 1) < keys, low + step, low
-        ), None
-
-    steps = 1 << jnp.arange(n.bit_length(), dtype=jnp.int32)[::-1]
-    return lax.scan(bisect, jnp.zeros(n, jnp.int32), steps)[0]
-
-
-def _sort(values: Array) -> tuple[Array, Array]:
-    """The order of a vector, and how many values are smaller than each."""
-    n, integer = len(values), jnp.dtype(f"i{values.dtype.itemsize}")
-    index = jnp.arange(n, dtype=jnp.int32)
-    # XLA sorts one array of integers seven times as fast on a CPU as floats, or two arrays.
-    size = lax.bitcast_convert_type(jnp.abs(values), integer)
-    keys = jnp.where(values > 0, size, jnp.where(values < 0, -size, 0))
-    keys = jnp.where(jnp.isnan(values), jnp.iinfo(integer).max, keys)
-    below = _count_below(lax.sort(keys, is_stable=False), keys)
-    shift = n.bit_length()
-    if 2 * shift > 32 or not on_cpu():
-        return lax.sort((below, index), num_keys=1)[1], below
-    # One missing row stands for all of them, since equal keys sort faster.
-    index = jnp.where(jnp.isnan(values), jnp.argmax(keys).astype(jnp.int32), index)
-    joined = lax.sort((below << shift | index).astype(jnp.uint32), is_stable=False)
-    return (joined & (1 << shift) - 1).astype(jnp.int32), below
-
-
 def order_columns(x: Array) -> Sorted:
     """Sort each column."""
 
     def one(values: Array) -> Sorted:
-        order, below = _sort(values)
+        order, below = order_and_rank(values)
         ties = jnp.zeros_like(below).at[below].add(1, **IN_BOUNDS)
         return Sorted(~jnp.isnan(values), order, below, below + take(ties, below))
 

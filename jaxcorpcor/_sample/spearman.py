@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks, vmap_width
-from .._core.numerics import mm, sums, take
+from .._core.control import map_blocks, to_blocks
+from .._core.device.backend import vmap_width
+from .._core.device.kernels import sums, take
+from .._core.numerics import mm
 from .ranks import Sorted, order_columns, running_counts
 
 _BLOCK = 2**22  # elements in the largest temporary of one step

@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
+from .._core.device.kernels import anywhere, filled
 from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
-    anywhere,
     as_correlation,
     diagonal_mask,
     divide,
-    filled,
     inner,
     mm,
     symmetrize,

@@ -19,7 +19,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .._core.compiled import launcher
-from .._core.control import on_cpu
+from .._core.device.backend import on_cpu
 from .._core.device.host import cores
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._batch import map_datasets
 from .._catalog import TINY_OVERLAP
-from .._core.control import on_cpu
+from .._core.device.backend import on_cpu
 from .._core.device.host import read_ahead
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS

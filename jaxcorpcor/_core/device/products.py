@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..control import on_cpu
 from ..numerics import mm, symmetrize
+from .backend import on_cpu
 
 _TILE = 512
 _PANEL = 2048
