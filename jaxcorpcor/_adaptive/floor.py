@@ -11,7 +11,7 @@ from .._core.control import map_blocks, to_blocks
 from .._core.device.backend import vmap_width
 from .._linalg.nearest import nearest_unchecked
 from .._sample.pearson import shift_variables
-from .._shrinkage.observed import Rows, deviance, group_rows
+from .._shrinkage.em.observed import Rows, deviance, group_rows
 
 _FOLDS = 5
 _CANDIDATES = np.array([0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.002])

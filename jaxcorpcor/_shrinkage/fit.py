@@ -31,7 +31,7 @@ from .._linalg.definite import check_exponent
 from .._linalg.marginal import marginal_log_density
 from .._sample.moments import standardize
 from . import power as powers
-from .em import fit_incomplete
+from .em.fit import fit_incomplete
 from .intensity import (
     Estimates,
     correlation_intensity,

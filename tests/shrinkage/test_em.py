@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor._shrinkage import em_solver
+from jaxcorpcor._shrinkage.em import solver as em_solver
 from jaxcorpcor.io import read_table
 from tests.helpers import assert_close, assert_correlation, assert_gradient, data
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import require_no_infinity
-from .._core.numerics import (
+from ..._core.compiled import require_no_infinity
+from ..._core.numerics import (
     as_correlation,
     clip,
     diagonal_mask,
@@ -15,13 +15,13 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
-from .._linalg.spectral import compose, spectrum
-from .._sample.moments import row_weights
-from .._sample.pearson import count_pairs
-from .em_solver import Problem, minimize
-from .intensity import Estimates, noise_fraction
+from ..._linalg.spectral import compose, spectrum
+from ..._sample.moments import row_weights
+from ..._sample.pearson import count_pairs
+from ..intensity import Estimates, noise_fraction
+from ..power import Factored
 from .observed import group_rows
-from .power import Factored
+from .solver import Problem, minimize
 
 
 def _target(overlap: Array, products: Array, missing_share: Array) -> Array:

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import rarely, select
-from .._core.implicit import Solution, first_order_only
-from .._core.numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
-from .._linalg.cg import implicit_solve
-from .._linalg.inverse import spd_inverse
-from .._linalg.spectral import compose, spectrum
+from ..._core.control import rarely, select
+from ..._core.implicit import Solution, first_order_only
+from ..._core.numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
+from ..._linalg.cg import implicit_solve
+from ..._linalg.inverse import spd_inverse
+from ..._linalg.spectral import compose, spectrum
 from .observed import Rows, deviance
 
 _MEMORY = 20

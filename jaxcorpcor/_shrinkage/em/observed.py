@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import batch_max, to_blocks
-from .._core.device.backend import vmap_width
-from .._core.device.kernels import IN_BOUNDS, stored, take
-from .._core.device.sweep import invert_packed, triangle_indices
-from .._core.numerics import LONG_SUM, diagonal_mask, mm
+from ..._core.control import batch_max, to_blocks
+from ..._core.device.backend import vmap_width
+from ..._core.device.kernels import IN_BOUNDS, stored, take
+from ..._core.device.sweep import invert_packed, triangle_indices
+from ..._core.numerics import LONG_SUM, diagonal_mask, mm
 
 _SIZES = (0.29, 0.44, 0.51, 0.74, 1.0)  # as fractions of p
 _CPU_GROUP = 64

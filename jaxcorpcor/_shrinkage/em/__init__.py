@@ -1,0 +1,1 @@
+"""Shrinkage with missing cells, by penalised EM."""
