@@ -7,7 +7,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._catalog import ESTIMATORS, TINY_OVERLAP, Estimator, check_options, count_tiny_overlaps
+from .._catalog.advice import TINY_OVERLAP, count_tiny_overlaps
+from .._catalog.estimators import ESTIMATORS, Estimator, check_options
 from .._models.edge_list import check_max_lfdr, edge_list
 from .._models.edges import edge_test
 from ..io._output import labels_path, write_columns, write_matrix

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from .._adaptive.families import FAMILIES
-from .._catalog import ESTIMATORS, check_number
+from .._catalog.estimators import ESTIMATORS, check_number
 from .._sample.stats import METHODS
 
 

@@ -12,7 +12,7 @@ from jax import Array
 import jaxcorpcor as jc
 
 from .._adaptive.errors import permutation_errors
-from .._catalog import ESTIMATORS, check_options
+from .._catalog.estimators import ESTIMATORS, check_options
 from .._core.inputs import choose
 from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_one

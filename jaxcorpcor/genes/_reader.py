@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._catalog import count_tiny_overlaps
+from .._catalog.advice import count_tiny_overlaps
 from ..io import GeneReader
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .._batch import map_datasets
-from .._catalog import TINY_OVERLAP
+from .._catalog.advice import TINY_OVERLAP
 from .._core.device.backend import on_cpu
 from .._core.device.host import read_ahead
 from .._core.inputs import choose

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
-from jaxcorpcor._catalog import ESTIMATORS
+from jaxcorpcor._catalog.estimators import ESTIMATORS
 from jaxcorpcor.cli import _room, main
 from tests.helpers import assert_close, data, finish, start_python
 

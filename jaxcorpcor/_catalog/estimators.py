@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxcorpcor as jc
 
-from ._sample.stats import PAIRWISE
+from .._sample.stats import PAIRWISE
 
 # Each option's range if it is a number, and the word that may stand in its place.
 _NUMBERS: dict[str, tuple[float, float, str | None]] = {
@@ -25,8 +25,6 @@ _NUMBERS: dict[str, tuple[float, float, str | None]] = {
     "penalty": (0, math.inf, None),
 }
 _OPTIONS = ("prior", "method", "se", "use", "missing", "rule", "target", *_NUMBERS)
-# With 3 to this many shared rows, the default's errors are too small even for normal data.
-TINY_OVERLAP = 9
 
 _PENALTIES = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9])
 
@@ -120,8 +118,3 @@ def check_options(name: str, estimator: Estimator | None, given: dict[str, Any])
     if estimator and estimator.accepts("use"):
         options.setdefault("use", PAIRWISE)
     return options
-
-
-def count_tiny_overlaps(shared: np.ndarray) -> int:
-    """The pairs with a correlation that rests on very few rows."""
-    return int(np.triu((shared > 2) & (shared <= TINY_OVERLAP), 1).sum())

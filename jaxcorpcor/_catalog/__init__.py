@@ -1,0 +1,1 @@
+"""What the commands and the genes module share: the estimators, their options, and advice."""
