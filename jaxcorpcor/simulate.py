@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._core.compiled import Data, compiled, require, require_finite, require_symmetric
+from ._core.compiled import Data, compiled
 from ._core.control import map_blocks
 from ._core.device.backend import vmap_width
 from ._core.inputs import check_count, choose, default_float
 from ._core.numerics import add_diagonal, as_correlation, mm, rescale
+from ._core.requirements import require, require_finite, require_symmetric
 from ._core.results import summarized
 from ._linalg.definite import mpower
 

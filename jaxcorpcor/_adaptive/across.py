@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.compiled import Data, Number, compiled, is_symmetric, require
+from .._core.compiled import Data, Number, compiled
 from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.inputs import check_shape
+from .._core.requirements import is_symmetric, require
 from .._core.results import summarized
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack

@@ -5,16 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import (
-    Data,
-    Number,
-    Sample,
-    compiled_quickly,
-    require_no_infinity,
-    require_symmetric,
-)
+from .._core.compiled import Data, Number, Sample, compiled_quickly
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import with_diagonal
+from .._core.requirements import require_no_infinity, require_symmetric
 from .._core.results import summarized
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import require, require_finite
 from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import clip as clip_values
 from .._core.numerics import eps, mm
+from .._core.requirements import require, require_finite
 from .._core.results import summarized
 from .._sample.bootstrap import check_clip, fisher_z
 from .errors import normal_error

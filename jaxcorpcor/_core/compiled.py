@@ -23,10 +23,9 @@ from jax import Array
 from .arguments import bind, check_key, warn_if_misaligned
 from .device.backend import is_small_direct_call, quick_options
 from .device.host import staged
-from .device.kernels import anywhere
-from .inputs import check_matrix, default_float, float_type, is_traced, to_array
+from .inputs import default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
-from .numerics import symmetrize, variable_sizes
+from .requirements import Caution, collected, collecting, spoil
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,96 +39,9 @@ Data: TypeAlias = Annotated[Any, "data"]
 Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
 
-# Far above what rounding leaves in a computed inverse, far below a wrong matrix.
-_ASYMMETRY = 1e-3
-
-# The requirements met so far by the function being traced, keyed by their error message.
-_requirements: ContextVar[OrderedDict[str, Array] | None] = ContextVar("requirements", default=None)
-
 
 # Runs a jitted function on its arguments. The command line has one that keeps whole programs.
 launcher: ContextVar[Callable[..., Any]] = ContextVar("launcher", default=operator.call)
-
-
-class _Caution(str):
-    """The message of a requirement whose failure leaves the result as it is."""
-
-
-def require(condition: Array, message: str) -> None:
-    """State that ``condition`` must be true everywhere.
-
-    Call it from the body of a compiled function, not from inside a loop, branch or ``vmap``.
-    """
-    requirements = _requirements.get()
-    assert requirements is not None, "require() belongs inside a compiled function"
-    requirements[message] = ~anywhere(~jnp.asarray(condition)) & requirements.get(message, True)
-
-
-def caution(condition: Array, message: str) -> None:
-    """Warn if ``condition`` is true anywhere. Under a transformation nothing can be said."""
-    require(~condition, _Caution(message))
-
-
-def require_finite(name: str, value: Array) -> None:
-    """Neither NaN nor infinity."""
-    require(jnp.isfinite(value), f"{name} contains NaN or infinity. Pass finite values only.")
-
-
-def require_no_infinity(name: str, value: Array) -> None:
-    """NaN is allowed, as a missing value."""
-    require(
-        ~jnp.isinf(value),
-        f"{name} contains infinity (the logarithm of 0?). Replace it, with NaN if it is missing.",
-    )
-
-
-def is_symmetric(m: Array) -> Array:
-    """Whether a square matrix is symmetric but for rounding, its missing entries included."""
-    root = jnp.sqrt(variable_sizes(m))
-    apart = jnp.abs(m - m.T) > _ASYMMETRY * root[:, None] * root[None, :]
-    return jnp.all(~apart & (jnp.isnan(m) == jnp.isnan(m.T)))
-
-
-def require_symmetric(name: str, m: Array) -> Array:
-    """The symmetric part of a square matrix that is symmetric but for rounding."""
-    check_matrix(name, m)
-    require(
-        is_symmetric(m), f"{name} is not symmetric. If you mean it, pass ({name} + {name}.T) / 2."
-    )
-    return symmetrize(m)
-
-
-def _within(requirements: Any, fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    token = _requirements.set(requirements)
-    try:
-        return fn(*args, **kwargs)
-    finally:
-        _requirements.reset(token)
-
-
-def isolated(fn: Callable[..., T]) -> Callable[..., T]:
-    """Let ``fn`` call public functions inside a loop or ``vmap``; bad values give NaN there."""
-
-    def call(*args: Any, **kwargs: Any) -> T:
-        try:
-            return _within(None, fn, *args, **kwargs)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                "The function that you passed (the statistic or estimator) is compiled, so it "
-                "cannot use NumPy, SciPy, pandas or a Python branch on its data. Write it with "
-                "jax.numpy and jaxcorpcor."
-            ) from error
-
-    return call
-
-
-def _spoil(ok: Array, leaf: Array) -> Array:
-    if leaf.dtype == bool:
-        return leaf & ok
-    if jnp.issubdtype(leaf.dtype, jnp.integer):
-        return jnp.where(ok, leaf, -1)
-    # A product, not a selection, so that the gradient is NaN too rather than a plausible 0.
-    return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
 
 
 def _role(annotation: Any) -> str | None:
@@ -202,12 +114,12 @@ def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
 
     def checked(traced: dict[str, Any], static: Any) -> tuple[T, Any, Any]:
         requirements: OrderedDict[str, Array] = OrderedDict()
-        result = _within(requirements, body, traced, static)
+        result = collecting(requirements, body, traced, static)
         if not requirements:
             return result, None, None
         met = jnp.stack(list(requirements.values()))
-        cautions = np.array([isinstance(message, _Caution) for message in requirements])
-        result = jax.tree.map(functools.partial(_spoil, jnp.all(met | cautions)), result)
+        cautions = np.array([isinstance(message, Caution) for message in requirements])
+        result = jax.tree.map(functools.partial(spoil, jnp.all(met | cautions)), result)
         # The messages leave the compiled function as the keys of a pytree with no leaves.
         return result, met, OrderedDict.fromkeys(requirements)
 
@@ -232,14 +144,14 @@ def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
                 static.append((name, value))
             else:
                 traced[name] = _converted(name, value, role, arguments) if role else value
-        if _requirements.get() is not None:
+        if collected.get() is not None:
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
         result, met, messages = launcher.get()(program, arrays, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
-                if not ok and isinstance(message, _Caution):
+                if not ok and isinstance(message, Caution):
                     warnings.warn(message, stacklevel=2)
                 elif not ok:
                     raise ValueError(message)

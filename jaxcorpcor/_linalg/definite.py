@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._core.compiled import Data, Number, compiled
 from .._core.control import rarely
 from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, variable_sizes
+from .._core.requirements import require, require_finite, require_symmetric
 from .graded import is_graded, own_rounding, spectrum_in_any_units
 from .spectral import Spectrum, matrix_function
 from .svd import check_tolerance

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compiled import caution
 from .._core.control import rarely
 from .._core.numerics import divide, eps, mm, rescale, variable_sizes
+from .._core.requirements import caution
 from .spectral import Spectrum, rank_tolerance, spectrum
 
 _MAX_JACOBI = 256  # it is far slower than LAPACK

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, compiled, require, require_finite, require_symmetric
+from .._core.compiled import Data, Number, compiled
 from .._core.control import rarely
 from .._core.inputs import check_count, check_shape
 from .._core.numerics import (
@@ -18,6 +18,7 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._core.requirements import require, require_finite, require_symmetric
 from .._core.results import summarized
 from .nearest_dual import project
 from .nearest_weighted import project_weighted

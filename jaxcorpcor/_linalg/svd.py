@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, caution, compiled, require, require_finite
+from .._core.compiled import Data, Number, compiled
 from .._core.control import rarely, select
 from .._core.implicit import first_order_only
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
+from .._core.requirements import caution, require, require_finite
 from .._core.results import summarized
 from .graded import UNEQUAL_UNITS, is_graded
 from .inverse import as_pseudoinverse

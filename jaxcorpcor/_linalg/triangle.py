@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.compiled import Data, Number, compiled, require
+from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
+from .._core.requirements import require
 
 
 def pack(m: Array, *, diag: bool = False) -> Array:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Sample, compiled, require_finite
+from .._core.compiled import Sample, compiled
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, mm, symmetrize
+from .._core.requirements import require_finite
 from .._core.results import summarized
 from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, rank_tolerance, spectrum

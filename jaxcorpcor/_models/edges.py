@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, caution, compiled, require, require_finite, require_symmetric
+from .._core.compiled import Data, compiled
 from .._core.device.kernels import anywhere, take
 from .._core.numerics import clip, divide, eps, with_diagonal
+from .._core.requirements import caution, require, require_finite, require_symmetric
 from .._core.results import summarized
 from .null import KAPPA_RANGE, fit_null, tail
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Number, Sample, compiled, require, require_finite
+from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_count, check_dataset, check_shape
 from .._core.numerics import divide, mm
+from .._core.requirements import require, require_finite
 from .._core.results import summarized
 from .._shrinkage.fit import shrinkage_fit
 from .._shrinkage.intensity import noise_fraction

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 
 from .._batch import map_datasets
-from .._core.compiled import Sample, compiled, require, require_no_infinity
+from .._core.compiled import Sample, compiled
 from .._core.control import rarely
 from .._core.numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
+from .._core.requirements import require, require_no_infinity
 from .._core.results import summarized
 from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._batch import map_datasets
-from .._core.compiled import compiled, require
+from .._core.compiled import compiled
 from .._core.inputs import is_traced
 from .._core.numerics import mm
+from .._core.requirements import require
 from .._linalg.triangle import unpack
 from .evidence import Pairs, weigh
 from .folds import FOLDS, Summary, summarize

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.arguments import check_key, warn_if_misaligned
-from .._core.compiled import Number, Sample, compiled, isolated, require
+from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_count, check_shape, is_traced
 from .._core.numerics import clip as clip_values
 from .._core.numerics import divide, sqrt
+from .._core.requirements import isolated, require
 
 
 def fisher_z(r: Array, clip: Array) -> Array:

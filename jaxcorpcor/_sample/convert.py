@@ -5,17 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import (
-    Data,
-    Number,
-    compiled,
-    require,
-    require_finite,
-    require_no_infinity,
-    require_symmetric,
-)
+from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
+from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
 from .._core.results import summarized
 from .._linalg.svd import pseudoinverse, rank_condition
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled, require, require_no_infinity
+from .._core.compiled import Number, Sample, compiled
 from .._core.device.kernels import filled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
+from .._core.requirements import require, require_no_infinity
 from .._core.results import summarized
 
 

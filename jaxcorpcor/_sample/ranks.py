@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Ranked, compiled, require, require_no_infinity
+from .._core.compiled import Number, Ranked, compiled
 from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.device.kernels import IN_BOUNDS, take
 from .._core.device.sorting import order_and_rank
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import LONG_SUM, mm
+from .._core.requirements import require, require_no_infinity
 
 
 class Sorted(NamedTuple):

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Sample, compiled, require_no_infinity
+from .._core.compiled import Sample, compiled
 from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, eps, mm
+from .._core.requirements import require_no_infinity
 from .._linalg.svd import pseudoinverse_unchecked
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Sample, compiled, require, require_finite, require_no_infinity
+from .._core.compiled import Data, Sample, compiled
 from .._core.device.kernels import anywhere, filled
 from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
@@ -15,6 +15,7 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._core.requirements import require, require_finite, require_no_infinity
 from .kendall import kendall_sums
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import ranks

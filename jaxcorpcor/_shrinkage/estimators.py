@@ -7,8 +7,9 @@ Each is one reading of :func:`shrinkage_fit`, which documents the shared argumen
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Number, Sample, compiled, require
+from .._core.compiled import Data, Number, Sample, compiled
 from .._core.numerics import symmetrize
+from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
 from .._linalg.triangle import pack, unpack
 from .._sample.convert import cor2pcor, rebuild_cov

@@ -7,15 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import (
-    Data,
-    Number,
-    Sample,
-    compiled,
-    require,
-    require_finite,
-    require_no_infinity,
-)
+from .._core.compiled import Data, Number, Sample, compiled
 from .._core.inputs import check_count, choose
 from .._core.numerics import (
     add_diagonal,
@@ -26,6 +18,7 @@ from .._core.numerics import (
     sqrt,
     with_diagonal,
 )
+from .._core.requirements import require, require_finite, require_no_infinity
 from .._core.results import summarized
 from .._linalg.definite import check_exponent
 from .._linalg.marginal import marginal_log_density

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled, require
+from .._core.compiled import Number, Sample, compiled
 from .._core.device.products import row_products
 from .._core.inputs import check_shape
 from .._core.numerics import (
@@ -19,6 +19,7 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._core.requirements import require
 from .._sample.moments import Standardized, standardize
 from .power import Factored
 

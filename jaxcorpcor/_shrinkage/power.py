@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import require
 from .._core.control import rarely
 from .._core.device.products import symmetric_product, wide_product
 from .._core.numerics import (
@@ -25,6 +24,7 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._core.requirements import require
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
 from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum

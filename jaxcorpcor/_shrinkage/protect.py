@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import require
 from .._core.inputs import check_shape
 from .._core.numerics import quantile
+from .._core.requirements import require
 
 
 def limit_translation(sample: Array, shrunk: Array, protect: Array) -> Array:

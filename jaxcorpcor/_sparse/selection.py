@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, Sample, compiled, isolated, require, require_finite
+from .._core.compiled import Data, Number, Sample, compiled
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
+from .._core.requirements import isolated, require, require_finite
 from .._core.results import summarized
 from .._linalg.inverse import spd_inverse
 from .._sample.moments import standardize

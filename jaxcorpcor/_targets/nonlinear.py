@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Sample, caution, compiled
+from .._core.compiled import Sample, compiled
 from .._core.device.products import symmetric_product
 from .._core.numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
+from .._core.requirements import caution
 from .._core.results import summarized
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled, require, require_finite, require_symmetric
+from .._core.compiled import Number, Sample, compiled
 from .._core.device.products import symmetric_product
 from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
+from .._core.requirements import require, require_finite, require_symmetric
 from .._shrinkage.intensity import noise_fraction
 from .._sparse.linear import LinearShrinkage, centered_data
 

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import (
-    LONG_SUM,
-)
+from ..numerics import LONG_SUM
 from .backend import on_cpu
 
 BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)

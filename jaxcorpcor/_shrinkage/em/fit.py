@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.compiled import require_no_infinity
 from ..._core.numerics import (
     as_correlation,
     clip,
@@ -15,6 +14,7 @@ from ..._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from ..._core.requirements import require_no_infinity
 from ..._linalg.spectral import compose, spectrum
 from ..._sample.moments import row_weights
 from ..._sample.pearson import count_pairs
