@@ -5,7 +5,7 @@ from ._adaptive.across import CorShrinkAcross, corshrink_across
 from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matrix, corshrink_vector
 from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
-from ._batch import batched
+from ._batch.api import batched
 from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
 from ._linalg.nearest import nearest_correlation
 from ._linalg.svd import fast_svd, pseudoinverse, rank_condition

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor import _batch
+from jaxcorpcor._batch import api as _batch
 from jaxcorpcor._core import control as _control
 from tests.helpers import assert_close, count_compilations, data, finish, start_python
 

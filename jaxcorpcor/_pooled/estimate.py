@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 
-from .._batch import map_datasets
+from .._batch.api import map_datasets
 from .._core.compiled import Sample, compiled
 from .._core.control import rarely
 from .._core.numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batch import map_datasets
+from .._batch.api import map_datasets
 from .._core.compiled import compiled
 from .._core.inputs import is_traced
 from .._core.numerics import mm

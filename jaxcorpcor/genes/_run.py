@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._batch import map_datasets
+from .._batch.api import map_datasets
+from .._batch.progress import ProgressBar
 from .._catalog.advice import TINY_OVERLAP
 from .._core.device.backend import on_cpu
 from .._core.device.host import read_ahead
@@ -21,7 +22,6 @@ from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.learn import learn_from
 from .._pooled.pool import Pool
-from .._progress import ProgressBar
 from ..io._genes import DEFAULT_TRANSFORM, as_paths
 from ..io._text import PathLike
 from ..io._transforms import TRANSFORMS

@@ -74,8 +74,9 @@ def test_a_run_is_alone_while_it_lives_and_resumes_when_killed(study, tmp_path, 
     # The run stalls after its first block, so that the kill cannot come too late.
     script = """
 import sys, time
-from jaxcorpcor import _progress, cli
-_progress.ProgressBar.advance = lambda self, _: self._label == "Estimating" and time.sleep(600)
+from jaxcorpcor import cli
+from jaxcorpcor._batch import progress
+progress.ProgressBar.advance = lambda self, _: self._label == "Estimating" and time.sleep(600)
 cli.main(sys.argv[1:])
 """
     with start_python("-c", script, *arguments, "-o", out) as process:

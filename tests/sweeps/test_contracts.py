@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor import _batch
+from jaxcorpcor._batch import api as _batch
 from tests.helpers import assert_gradient, count_compilations, weighted_sum
 from tests.public_functions import CASES, LOWERED_ONLY
 

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._core.control import map_blocks
-from ._core.device.host import aligned_empty, cores, single_threaded_blas, thread_pool
-from ._core.inputs import check_count, is_traced, to_array
-from ._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
-from ._core.requirements import isolated
-from ._progress import ProgressBar
+from .._core.control import map_blocks
+from .._core.device.host import aligned_empty, cores, single_threaded_blas, thread_pool
+from .._core.inputs import check_count, is_traced, to_array
+from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
+from .._core.requirements import isolated
+from .progress import ProgressBar
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""Many datasets through one estimator: in bounded memory, on every local device."""
