@@ -3,19 +3,9 @@ import pytest
 from sklearn import covariance
 
 import jaxcorpcor as jc
-from tests.helpers import array, assert_close, data, reference, tolerance
+from tests.helpers import array, assert_close, data, reference
 
 SINGULAR = array(reference()["matrices"]["singular"])
-
-
-@pytest.mark.parametrize("name", ["ledoit_wolf", "oas"])
-@pytest.mark.parametrize("shape", [(30, 6), (5, 12), (9, 1)])
-def test_linear_shrinkage_equals_scikit_learn(name, shape, dtype):
-    x = 1e12 * data(*shape)
-    cov, shrinkage = getattr(covariance, name)(x)
-    result = getattr(jc, name)(x.astype(dtype))
-    assert_close(result.cov, cov, tolerance(dtype))
-    assert_close(result.shrinkage, shrinkage, tolerance(dtype))
 
 
 @pytest.mark.parametrize(("name", "diagonal"), [("glasso", True), ("glasso_free_diagonal", False)])

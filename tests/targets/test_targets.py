@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn import covariance
 
 import jaxcorpcor as jc
 from tests.helpers import assert_close, assert_gradient, data, tolerance
@@ -151,3 +152,13 @@ def test_singular_targets_and_estimates_are_named():
             jc.target_shrinkage(table, target=target)
     with pytest.warns(UserWarning, match="collinear columns"):
         assert jc.nonlinear_shrinkage(x - x.mean(axis=1, keepdims=True)).eigenvalues[0] == 0
+
+
+@pytest.mark.parametrize("name", ["ledoit_wolf", "oas"])
+@pytest.mark.parametrize("shape", [(30, 6), (5, 12), (9, 1)])
+def test_linear_shrinkage_equals_scikit_learn(name, shape, dtype):
+    x = 1e12 * data(*shape)
+    cov, shrinkage = getattr(covariance, name)(x)
+    result = getattr(jc, name)(x.astype(dtype))
+    assert_close(result.cov, cov, tolerance(dtype))
+    assert_close(result.shrinkage, shrinkage, tolerance(dtype))

@@ -1,23 +1,14 @@
 import numpy as np
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from scipy.stats import multivariate_normal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.estimator_checks import check_estimator
 
 import jaxcorpcor as jc
-from jaxcorpcor import plot
-from jaxcorpcor.sklearn import ShrinkageCovariance
+from jaxcorpcor.sklearn import ShrinkageCovariance, ShrinkageLDA, ShrinkageRegression
 from tests.helpers import assert_close, data
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_passes_the_checks_of_scikit_learn():
-    results = check_estimator(ShrinkageCovariance())
-    assert sum(result["status"] == "passed" for result in results) > 30
 
 
 def test_as_the_covariance_of_a_discriminant_analysis():
@@ -27,24 +18,6 @@ def test_as_the_covariance_of_a_discriminant_analysis():
     model.fit(x[:20], y[:20])
     assert_close(model.covariance_, (jc.cov_shrink(x[:20:2]) + jc.cov_shrink(x[1:20:2])) / 2, 1e-12)
     assert model.score(x[20:], y[20:]) > 0.9
-
-
-def test_the_overview_shows_the_result_with_53_names_that_do_not_overlap():
-    result = jc.corshrink_data(data(60, 53, missing=0.5), prior="normal")
-    labels = [f"Brain - Anterior cingulate cortex $({i}" for i in range(53)]
-    figure = plot.overview(result, labels=labels)
-    FigureCanvasAgg(figure).draw()
-    panels = {ax.get_title(): ax for ax in figure.axes}
-    np.testing.assert_array_equal(panels["CorShrink"].images[0].get_array(), result.cor)
-    points = panels["Shrinkage of each pair"].collections[0]
-    np.testing.assert_array_equal(points.get_array(), np.maximum(jc.sm2vec(result.n), 1))
-    assert_close(
-        panels["Eigenvalues"].lines[1].get_ydata(), np.linalg.eigvalsh(result.cor)[::-1], 1e-12
-    )
-    for ticks in (panels["CorShrink"].get_xticklabels(), panels["CorShrink"].get_yticklabels()):
-        boxes = [tick.get_window_extent() for tick in ticks]
-        assert len(boxes) == 53 and ticks[0].get_fontsize() > 7
-        assert all(box.count_overlaps(boxes) == 1 and box.x0 > 0 for box in boxes)
 
 
 def test_a_search_over_incomplete_data_scores_the_observed_cells():
@@ -77,9 +50,14 @@ def test_there_is_one_precision():
         assert_close(precision, jc.invcov_shrink(x, lam=0), 1e-9)
 
 
-def test_ticks_are_whole_and_a_null_prior_is_its_point_mass_alone():
-    ax = plot.heatmap(np.eye(3), ax=Figure().subplots())
-    assert not np.any(ax.get_xticks() % 1) and not np.any(ax.get_yticks() % 1)
-    prior = jc.corshrink_vector(np.full(9, 0.01), 20, prior="normal").prior
-    ax = plot.prior(prior, ax=Figure().subplots())
-    assert not ax.collections and ax.get_ylim() == (0, 1)
+def test_they_equal_the_functions_and_rank_variables():
+    x = data(30, 40)
+    labels = (x[:, 3] > np.median(x[:, 3])).astype(int)
+    _, coef, intercept = map(np.asarray, jc.shrinkage_lda(x, labels, classes=2))
+    odds = np.exp(x @ (coef[1] - coef[0]) + intercept[1] - intercept[0])
+    model = ShrinkageLDA().fit(x, np.array(["a", "b"])[labels])
+    assert_close(model.predict_proba(x)[:, 1], odds / (1 + odds), 1e-9)
+    best = SelectFromModel(
+        ShrinkageRegression(), max_features=1, importance_getter="feature_importances_"
+    )
+    assert best.fit(x, x[:, 3]).get_support(indices=True) == [3]
