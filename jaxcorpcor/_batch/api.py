@@ -2,24 +2,23 @@
 
 import contextlib
 import functools
-import math
 import operator
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.control import map_blocks
 from .._core.device.host import aligned_empty, cores, single_threaded_blas, thread_pool
-from .._core.inputs import check_count, is_traced, to_array
-from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
+from .._core.inputs import check_count, is_traced
 from .._core.requirements import isolated
+from .chunks import as_batch, chunk_of, converted, item_type, split_evenly
+from .plan import Plan, make_plan
 from .progress import ProgressBar
 
 T = TypeVar("T")
@@ -31,58 +30,13 @@ _ASSUMED_DEVICE_BYTES = 2**32
 # Each core has datasets of its own, so splitting a small kernel over cores only makes them wait.
 _SMALL_BYTES = 2**22
 _UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
-
-
-class _Plan(NamedTuple):
-    """What tracing ``fn`` on one dataset shows."""
-
-    result: Any
-    io_bytes: int
-    largest_bytes: int
-    batches_lapack: bool
-    ranks: bool
-    closes_over_tracers: bool
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for param in equation.params.values():
-            for inner in param if isinstance(param, tuple) else (param,):
-                inner = getattr(inner, "jaxpr", inner)
-                if isinstance(inner, Jaxpr):
-                    yield from _equations(inner)
-
-
-def _nbytes(shaped: Any) -> int:
-    return math.prod(shaped.shape) * shaped.dtype.itemsize
-
-
-@functools.lru_cache(maxsize=32)
-def _survey(jaxpr: Jaxpr) -> tuple[int, bool, bool]:
-    """The fields of the plan that its equations show."""
-    equations = list(_equations(jaxpr))
-    sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
-    batches_lapack = any(
-        e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
-        for e in equations
-    )
-    ranks = any(e.params.get("name") == "ordinal_values" for e in equations)
-    return max(sizes, default=0), batches_lapack, ranks
-
-
-def _plan(fn: Callable[..., Any], item: Any, shared: tuple = ()) -> _Plan:
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(item, *shared)
-    io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
-    return _Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))
 
 
 def _is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
 
 
-def _default_chunk(plan: _Plan, device: Any) -> int:
+def _default_chunk(plan: Plan, device: Any) -> int:
     """The most datasets per device and call."""
     if _is_cpu(device):
         return min(max(_CPU_CHUNK_BYTES // max(plan.io_bytes, 1), 1), 256)
@@ -132,44 +86,7 @@ def _rounded_up(count: int) -> int:
     return max(-(-count // step) * step, 1)
 
 
-def _slots(count: int, each: int, devices: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For an even split: the dataset in each slot, the slot of each dataset, each device's count.
-
-    A device's spare slots repeat a real dataset.
-    """
-    counts = (count + np.arange(devices)[::-1]) // devices
-    slot = np.arange(each)[None, :]
-    datasets = np.minimum((np.cumsum(counts) - counts)[:, None] + slot, count - 1)
-    return datasets.ravel(), np.flatnonzero(slot < counts[:, None]), counts.astype(np.int32)
-
-
-def _chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool) -> Any:
-    """Those datasets of ``x``, counted from ``start``, in the dtype that JAX will use."""
-    if isinstance(x, Array):
-        return jnp.take(x, start + datasets, axis=0, mode="clip")
-    part = _converted(x[start : start + int(datasets[-1]) + 1])
-    if part.ndim > 2:
-        warn_if_narrowed("xs", part, axis=1)
-    if ranks:
-        warn_if_falsely_tied("xs", part, axis=1)
-    dtype = jax.dtypes.canonicalize_dtype(part.dtype)
-    with np.errstate(over="ignore"):
-        part = part.astype(dtype, copy=False)
-    chunk = aligned_empty((len(datasets), *part.shape[1:]), dtype)
-    return np.take(part, datasets, axis=0, out=chunk, mode="clip")
-
-
-def _converted(part: Any) -> np.ndarray:
-    """Flags and indices stay as they are; everything else becomes float, with NaN for missing."""
-    if type(part) in (np.ndarray, np.memmap) and part.dtype.kind in "biu":
-        fits = part.size == 0 or np.can_cast(part.dtype, jax.dtypes.canonicalize_dtype(part.dtype))
-        if fits or np.max(np.abs(part)) < 2**31:
-            return np.asarray(part)
-        raise ValueError("xs holds integers beyond 32 bits. Convert them to floating point.")
-    return to_array("xs", part)
-
-
-def _lanes(plan: _Plan, devices: tuple) -> int:
+def _lanes(plan: Plan, devices: tuple) -> int:
     """How many chunks are under way at once."""
     if not _is_cpu(devices[0]):
         return 2  # one is transferred while the other is computed
@@ -180,7 +97,7 @@ def _lanes(plan: _Plan, devices: tuple) -> int:
     return max(min(cores(), 2**31 // max(plan.io_bytes + 12 * plan.largest_bytes, 1)), 1)
 
 
-def _local_devices(plan: _Plan) -> tuple:
+def _local_devices(plan: Plan) -> tuple:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is not None and not isinstance(chosen, str):
         return (chosen,)
@@ -192,7 +109,7 @@ def _run(
     fn: Callable[..., Any],
     xs: Any,
     shared: tuple,
-    plan: _Plan,
+    plan: Plan,
     chunk_size: int | None,
     advance: Callable,
 ) -> Any:
@@ -219,10 +136,10 @@ def _run(
 
     def run_chunk(start: int) -> Any:
         count = min(stride, total - start)
-        datasets, slots, counts = _slots(count, each, len(devices))
+        datasets, slots, counts = split_evenly(count, each, len(devices))
         # A context manager's setting does not reach other threads by itself.
         with jax.enable_x64(double), jax.default_device(chosen):
-            chunk = jax.tree.map(lambda x: _chunk_of(x, start, datasets, plan.ranks), xs)
+            chunk = jax.tree.map(lambda x: chunk_of(x, start, datasets, plan.ranks), xs)
             arguments = jax.device_put((chunk, counts), placement)
             with launch:
                 done = program(*arguments, shared)
@@ -245,31 +162,6 @@ def _run(
 
 def _is_plain_array(x: Any) -> bool:
     return isinstance(x, Array) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _item_type(x: Any) -> jax.ShapeDtypeStruct:
-    if isinstance(x, Array):
-        return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
-    return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(_converted(x[:0]).dtype))
-
-
-def as_batch(xs: Any) -> Any:
-    """A pytree of sliceable arrays with one leading length. Nothing large is read."""
-
-    def leaf(x: Any) -> Any:
-        if isinstance(x, list):
-            return to_array("xs", [to_array("xs", item) for item in x])
-        table = hasattr(x, "iloc") or hasattr(x, "schema")
-        return x if hasattr(x, "shape") and not table else to_array("xs", x)
-
-    xs = jax.tree.map(leaf, xs, is_leaf=lambda x: isinstance(x, list))
-    shapes = [x.shape for x in jax.tree.leaves(xs)]
-    if () in shapes or len({shape[0] for shape in shapes}) != 1:
-        raise ValueError(
-            f"xs must hold arrays with one dataset per index of the first axis, but the shapes "
-            f"are {shapes}. Close over whatever the datasets share."
-        )
-    return xs
 
 
 def batched(
@@ -309,12 +201,12 @@ def map_datasets(
     progress: bool = False,
 ) -> T:
     """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
-    plan = isolated(_plan)(fn, jax.tree.map(_item_type, xs), shared)
+    plan = isolated(make_plan)(fn, jax.tree.map(item_type, xs), shared)
     if plan.closes_over_tracers or is_traced((xs, shared, lax.add(0, 0))):
         device = _local_devices(plan)[0]
         width = chunk_size or (1 if _is_cpu(device) else _default_chunk(plan, device))
         arrays = jax.tree.map(
-            lambda x: x if isinstance(x, Array) else jnp.asarray(_converted(x[:])), xs
+            lambda x: x if isinstance(x, Array) else jnp.asarray(converted(x[:])), xs
         )
         return isolated(map_blocks)(lambda x: fn(x, *shared), arrays, width)
     with ProgressBar(len(jax.tree.leaves(xs)[0]), enabled=progress) as bar:

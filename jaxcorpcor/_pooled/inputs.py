@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.api import as_batch
+from .._batch.chunks import as_batch
 from .._core.inputs import check_shape, is_traced, to_array
 from .._sample.permutation import MIN_SHARED
 from .pool import SPREADS, USUAL_PARTS, Pool
