@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 from jax.extend.core import Jaxpr
 
 from .._core.inputs import is_traced
@@ -22,6 +23,27 @@ class Plan(NamedTuple):
     batches_lapack: bool
     ranks: bool
     closes_over_tracers: bool
+
+    def peak_bytes(self, in_flight: int) -> int:
+        """With room for a dozen temporaries of the largest size."""
+        return max(in_flight * self.io_bytes + 12 * self.largest_bytes, 1)
+
+
+class Schedule(NamedTuple):
+    """How a kind of device takes the datasets."""
+
+    devices: tuple
+    slots: int  # per device and call
+    stride: int  # real datasets per call
+    lanes: int  # calls under way at once
+    map_chunk: Callable[[Callable[[Any], Any], Any, Array], Any]
+    unsplit: bool = False  # whether each kernel keeps to one core
+
+
+def equal_stride(total: int, capacity: int, multiple: int = 1) -> int:
+    """Datasets per call, for calls of equal length whose number is a multiple of this."""
+    calls = max(-(-total // (capacity * multiple)), 1) * multiple
+    return max(-(-total // calls), 1)
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -52,6 +74,7 @@ def _survey(jaxpr: Jaxpr) -> tuple[int, bool, bool]:
 
 
 def make_plan(fn: Callable[..., Any], item: Any, shared: tuple = ()) -> Plan:
+    """For ``fn(item, *shared)``. Nothing is computed."""
     closed, result = jax.make_jaxpr(fn, return_shape=True)(item, *shared)
     io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
     return Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))

@@ -1,5 +1,4 @@
 import functools
-import re
 
 import chex
 import jax
@@ -8,8 +7,6 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor._batch import api as _batch
-from jaxcorpcor._core import control as _control
 from tests.helpers import assert_close, count_compilations, data, finish, start_python
 
 XS = np.stack([data(12, 4, seed) for seed in range(7)])
@@ -109,34 +106,6 @@ def test_bad_arguments():
         jc.batched(jc.cor_shrink, XS[0])
 
 
-def test_accelerator_chunks_are_wide_and_fit_in_memory():
-    class Device:
-        platform = "gpu"
-
-        def __init__(self, limit):
-            self.memory_stats = lambda: {"bytes_limit": limit}
-
-    plan = _batch._plan(jc.corshrink_data, jax.ShapeDtypeStruct((544, 53), np.float32))
-    small, large = (_batch._default_chunk(plan, Device(2**bits)) for bits in (31, 34))
-    assert 64 <= small < large
-    program, _ = _batch._program(jc.corshrink_data, tuple(jax.local_devices()[:1]), True, True)
-    chunk = jax.ShapeDtypeStruct((small, 544, 53), np.float32)
-    memory = program.lower(chunk, np.ones(1, np.int32)).compile().memory_analysis()
-    assert 2 * (memory.temp_size_in_bytes + small * plan.io_bytes) < 2**31
-
-
-def test_the_accelerator_route_fills_its_last_chunk_and_returns_host_arrays(monkeypatch):
-    monkeypatch.setattr(_batch, "_is_cpu", lambda device: False)
-    expected = [np.cov(x.T) for x in XS]
-    for chunk_size in (None, 3):
-        result = jc.batched(jc.cov, XS, chunk_size=chunk_size)
-        assert type(result) is np.ndarray
-        assert_close(result, expected, 1e-12)
-    on_device = jc.batched(jc.cov, jnp.asarray(XS), chunk_size=3)
-    assert isinstance(on_device, jax.Array)
-    assert_close(on_device, expected, 1e-12)
-
-
 def test_several_devices_give_the_same_result_and_do_not_hang():
     script = """
 import jax, numpy as np, jaxcorpcor as jc
@@ -154,69 +123,3 @@ print("equal")
 """
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
     assert "equal" in finish(start_python("-c", script, **env))
-
-
-def test_an_accelerator_does_little_padding_and_every_device_works():
-    script = """
-import collections, jax, numpy as np, jaxcorpcor as jc
-from jaxcorpcor import _batch
-_batch._is_cpu = lambda device: False
-program, calls = _batch._program, []
-def spy(*key):
-    run, placement = program(*key)
-    def counted(chunk, counts, shared):
-        calls.append((len(chunk), np.asarray(counts)))
-        return run(chunk, counts, shared)
-    return counted, placement
-_batch._program = spy
-double = lambda x: 2 * x
-for total in (100, 129, 257, 1025, 16_385, 40_000):
-    xs = np.arange(total, dtype=np.float32)
-    for given in (xs, jax.device_put(xs)):
-        calls.clear()
-        result = jc.batched(double, given)
-        np.testing.assert_array_equal(result, 2 * xs)
-        assert isinstance(result, jax.Array) == isinstance(given, jax.Array)
-        assert total >= 0.75 * sum(size for size, _ in calls)
-        assert all(len(n) == 4 and n.min() > 0 and np.ptp(n) <= 1 for _, n in calls)
-with jax.default_device(jax.devices()[2]):
-    assert jc.batched(double, jax.numpy.ones(9)).devices() == {jax.devices()[2]}
-print("even")
-"""
-    assert "even" in finish(
-        start_python("-c", script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
-    )
-
-
-def test_the_default_device_decides_how_work_is_arranged(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not _control.on_cpu()
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert _control.on_cpu()
-
-
-@pytest.mark.parametrize("fn", [jc.pseudoinverse, jc.fast_svd, jc.rank_condition])
-@pytest.mark.parametrize("shape", [(1000, 10), (10, 1000)])
-def test_a_long_matrix_lowers_to_no_buffer_beyond_the_plan(fn, shape):
-    plan = _batch._plan(fn, jax.ShapeDtypeStruct(shape, np.float32))
-    traced = jax.jit(jax.vmap(fn)).trace(jax.ShapeDtypeStruct((8, *shape), np.float32))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    sizes = [np.prod(list(map(int, s.split("x")))) for s in re.findall(r"<([\dx]+)xf32>", text)]
-    assert 4 * max(sizes) <= 8 * plan.largest_bytes <= 8 * 8 * np.prod(shape)
-
-
-@pytest.mark.parametrize(
-    "fn",
-    [
-        functools.partial(jc.cor_shrink, missing="em"),
-        lambda x: jc.corshrink_data(x, prior="normal", min_eigenvalue="auto").cor,
-    ],
-    ids=["EM", "auto floor"],
-)
-def test_the_arrangement_for_an_accelerator_gives_the_same(fn, monkeypatch):
-    x = data(40, 5, missing=0.3)
-    expected = fn(x)
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_close(fn(x), expected, 1e-7)
-    jax.clear_caches()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor._batch import api as _batch
+from jaxcorpcor._batch.plan import make_plan
 from tests.helpers import assert_gradient, count_compilations, weighted_sum
 from tests.public_functions import CASES, LOWERED_ONLY
 
@@ -104,14 +104,14 @@ def test_lowers_for_cuda_to_no_buffer_beyond_the_plan(case, monkeypatch):
     def call(a):
         return jax.tree.leaves(case.call(a, 0.3))
 
-    plan = _batch._plan(call, jax.ShapeDtypeStruct(shape, np.float32))
+    plan = make_plan(call, jax.ShapeDtypeStruct(shape, np.float32))
     traced = jax.jit(jax.vmap(call)).trace(jax.ShapeDtypeStruct((8, *shape), np.float32))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     sizes = [
         math.prod(map(int, dims.split("x"))) * int(bits) // 8
         for dims, bits in re.findall(r"tensor<([\dx]+)x[a-z]+(\d+)>", text)
     ]
-    assert max(sizes) <= 8 * (2 * plan.io_bytes + 12 * plan.largest_bytes) / 4
+    assert max(sizes) <= 8 * plan.peak_bytes(2) / 4
 
 
 def test_composes_with_scan():

@@ -10,10 +10,25 @@ from ..inputs import is_traced
 from .host import cores
 
 _SMALL_CALL = 2**16  # values
+# For when each core has datasets of its own, and splitting a small kernel only makes them wait.
+UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def local_devices() -> tuple:
+    """This process's devices, or the one that ``jax.default_device`` picks."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is not None and not isinstance(chosen, str):
+        return (chosen,)
+    return tuple(jax.local_devices(backend=chosen))
+
+
+def is_cpu(device: Any) -> bool:
+    """Whether a device shares the host's memory and cores."""
+    return device.platform == "cpu"
 
 
 def on_cpu() -> bool:
-    """Whether to arrange work for a CPU. This changes the speed and rounding of a result only."""
+    """Whether to arrange work for a CPU."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
