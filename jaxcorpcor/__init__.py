@@ -7,18 +7,20 @@ from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
 from ._batch.api import batched
 from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
-from ._linalg.nearest import nearest_correlation
-from ._linalg.svd import fast_svd, pseudoinverse, rank_condition
+from ._linalg.nearest import NearestCorrelation, nearest_correlation
+from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
 from ._linalg.triangle import sm2vec, sm_index, vec2sm
-from ._models.cca import shrinkage_cca
-from ._models.edges import edge_test
-from ._models.lda import shrinkage_lda
-from ._models.regression import shrinkage_regression
+from ._models.cca import CanonicalCorrelation, shrinkage_cca
+from ._models.edges import EdgeTest, edge_test
+from ._models.lda import Discriminant, shrinkage_lda
+from ._models.regression import Regression, shrinkage_regression
 from ._pooled.estimate import PooledCor, pooled_cor
 from ._pooled.learn import learn_pool
 from ._pooled.pool import Pool
 from ._sample.bootstrap import bootstrap_se
 from ._sample.convert import (
+    CovDecomposition,
+    InvcovDecomposition,
     cor2pcor,
     cov2cor,
     decompose_cov,
@@ -27,7 +29,7 @@ from ._sample.convert import (
     rebuild_cov,
     rebuild_invcov,
 )
-from ._sample.moments import wt_moments, wt_scale, wt_var
+from ._sample.moments import Moments, wt_moments, wt_scale, wt_var
 from ._sample.ranks import rank_inverse_normal
 from ._sample.residuals import residualize
 from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
@@ -44,20 +46,35 @@ from ._shrinkage.estimators import (
 )
 from ._shrinkage.fit import ShrinkageFit, shrinkage_fit
 from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
-from ._sparse.linear import ledoit_wolf, oas
-from ._sparse.penalized import graphical_lasso, pdsce, threshold_cor
-from ._sparse.selection import correlation_matrix_distance, cross_validate_penalty
-from ._targets.nonlinear import nonlinear_shrinkage
+from ._sparse.linear import LinearShrinkage, ledoit_wolf, oas
+from ._sparse.penalized import PDSCE, GraphicalLasso, graphical_lasso, pdsce, threshold_cor
+from ._sparse.selection import CrossValidation, correlation_matrix_distance, cross_validate_penalty
+from ._targets.nonlinear import NonlinearShrinkage, nonlinear_shrinkage
 from ._targets.structured import target_shrinkage
 from ._version import __version__
 
 __all__ = [
+    "PDSCE",
+    "SVD",
+    "CanonicalCorrelation",
     "CorShrinkAcross",
     "CorShrinkMatrix",
     "CorShrinkVector",
+    "CovDecomposition",
+    "CrossValidation",
+    "Discriminant",
+    "EdgeTest",
+    "GraphicalLasso",
+    "InvcovDecomposition",
+    "LinearShrinkage",
+    "Moments",
+    "NearestCorrelation",
+    "NonlinearShrinkage",
     "Pool",
     "PooledCor",
     "Prior",
+    "RankCondition",
+    "Regression",
     "ShrinkageFit",
     "__version__",
     "batched",

@@ -28,7 +28,7 @@ with needs_extra("labeled"):
     import pandas as pd
     import xarray as xr
 
-__all__ = ["apply", "edges"]
+__all__ = ["LabeledResult", "apply", "edges"]
 
 # The alternatives, told apart by rank, for an argument, a result ("->") or a result's field.
 _ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
@@ -102,7 +102,7 @@ class _Labeler:
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value)(*map(self.result, value, value._fields))
         if isinstance(value, jc.ShrinkageFit | jc.CorShrinkAcross):
-            return _LabeledResult(value, self)
+            return LabeledResult(value, self)
         if not isinstance(value, Array | np.ndarray):
             return value
         rule = self.rules.get(field, self.rules.get("->", _DEFAULT))
@@ -127,11 +127,18 @@ class _Labeler:
         return xr.DataArray(value, coords, dims)
 
 
-class _LabeledResult:
-    """A fit whose attributes and methods give labelled arrays."""
+class LabeledResult:
+    """A fit whose attributes and methods give labelled arrays. Made by :func:`apply`."""
 
     def __init__(self, result: Any, labeler: _Labeler) -> None:
         self._result, self._labeler = result, labeler
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_result": self._result, **vars(self._labeler)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._result = state.pop("_result")
+        self._labeler = state.get("_labeler") or _Labeler(**state)
 
     def __repr__(self) -> str:
         return f"labeled {self._result!r}"
@@ -152,6 +159,9 @@ class _LabeledResult:
             return _call(value, args, kwargs, variables, self._labeler.as_xarray)
 
         return method
+
+
+_LabeledResult = LabeledResult  # stored pickles may name it so, and may hold a _Labeler
 
 
 def _numbered_classes(x: Any, labels: Any, *, classes: Any = None) -> tuple[tuple, dict, Any]:

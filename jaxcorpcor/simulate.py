@@ -13,7 +13,7 @@ from ._core.device.backend import vmap_width
 from ._core.inputs import check_count, choose, default_float
 from ._core.numerics import add_diagonal, as_correlation, mm, rescale
 from ._core.requirements import require, require_finite, require_symmetric
-from ._core.results import summarized
+from ._core.results import public_result
 from ._linalg.definite import mpower
 
 __all__ = ["Genes", "correlation_structure", "gtex_genes", "gtex_mask", "multivariate_normal"]
@@ -21,7 +21,7 @@ __all__ = ["Genes", "correlation_structure", "gtex_genes", "gtex_mask", "multiva
 _FACTORS = 4
 
 
-@summarized
+@public_result
 class Genes(NamedTuple):
     """``x`` is (genes, donors, tissues) with NaN where unsampled; ``cor`` is the truth."""
 

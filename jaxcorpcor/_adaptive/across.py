@@ -13,7 +13,7 @@ from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.inputs import check_shape
 from .._core.requirements import is_symmetric, require
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .corshrink import check_repair
@@ -28,7 +28,7 @@ def _shrunk(triangles: dict[str, Array], gene: Array) -> Array:
     return jnp.where(kept, empirical, jnp.tanh(z_mean))
 
 
-@summarized
+@public_result
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CorShrinkAcross:

@@ -9,7 +9,7 @@ from .._core.compiled import Data, Number, Sample, compiled_quickly
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import with_diagonal
 from .._core.requirements import require_no_infinity, require_symmetric
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import permutations
@@ -20,7 +20,7 @@ from .floor import choose_floor
 from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
 
 
-@summarized
+@public_result
 class CorShrinkMatrix(NamedTuple):
     """A shrunk correlation matrix. The fields of :class:`CorShrinkVector` mean the same here.
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._core.compiled import Data, compiled
 from .._core.device.kernels import maxima
 from .._core.numerics import divide, eps, mm, sqrt
-from .._core.results import summarized
+from .._core.results import public_result
 from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
 
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
@@ -101,7 +101,7 @@ FAMILIES = {
 }
 
 
-@summarized
+@public_result
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Prior:

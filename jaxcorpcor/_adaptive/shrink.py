@@ -10,7 +10,7 @@ from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import clip as clip_values
 from .._core.numerics import eps, mm
 from .._core.requirements import require, require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .._sample.bootstrap import check_clip, fisher_z
 from .errors import normal_error
 from .families import DEFAULT_SCALES, FAMILIES, Prior
@@ -18,7 +18,7 @@ from .mode import estimate_mode
 from .posterior import FitOptions, Scores, apply_prior, fit_prior
 
 
-@summarized
+@public_result
 class CorShrinkVector(NamedTuple):
     """Shrunk correlations and their posterior summaries.
 

@@ -1,4 +1,4 @@
-"""Results that print as a short summary."""
+"""Results that print as a short summary, and pickle under their public names."""
 
 from typing import Any, TypeVar
 
@@ -31,7 +31,12 @@ def _summary(result: Any) -> str:
     return "\n".join([type(result).__name__, *lines])
 
 
-def summarized(cls: T) -> T:
-    """Print a named tuple or dataclass with one line per field. No large array is read."""
+def public_result(cls: T) -> T:
+    """For a named tuple or dataclass that the package exports.
+
+    It prints one line per field, reading no large array, and its pickles name no private module.
+    """
+    if cls.__module__.split(".")[1].startswith("_"):
+        cls.__module__ = "jaxcorpcor"
     cls.__repr__ = _summary  # type: ignore[method-assign, assignment]
     return cls

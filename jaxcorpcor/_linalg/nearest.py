@@ -19,12 +19,12 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.requirements import require, require_finite, require_symmetric
-from .._core.results import summarized
+from .._core.results import public_result
 from .nearest_dual import project
 from .nearest_weighted import project_weighted
 
 
-@summarized
+@public_result
 class NearestCorrelation(NamedTuple):
     """The repaired matrix, whether the solver converged, and its number of steps."""
 

@@ -12,13 +12,13 @@ from .._core.implicit import first_order_only
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
 from .._core.requirements import caution, require, require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .graded import UNEQUAL_UNITS, is_graded
 from .inverse import as_pseudoinverse
 from .spectral import rank_tolerance
 
 
-@summarized
+@public_result
 class SVD(NamedTuple):
     """``m = u @ diag(d) @ v.T`` with min(n, p) columns, all zero past ``rank``."""
 
@@ -28,7 +28,7 @@ class SVD(NamedTuple):
     rank: Array
 
 
-@summarized
+@public_result
 class RankCondition(NamedTuple):
     """The numerical rank, the condition number, and the tolerance that was used."""
 

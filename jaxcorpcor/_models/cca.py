@@ -9,7 +9,7 @@ from .._core.compiled import Sample, compiled
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, mm, symmetrize
 from .._core.requirements import require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, rank_tolerance, spectrum
 from .._linalg.svd import svd_unchecked
@@ -18,7 +18,7 @@ from .._shrinkage.fit import ShrinkageFit, shrinkage_fit
 from .._shrinkage.intensity import estimate_lambda
 
 
-@summarized
+@public_result
 class CanonicalCorrelation(NamedTuple):
     """k = min(p, q, n - 1) pairs of directions, the strongest first.
 

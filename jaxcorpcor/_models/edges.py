@@ -9,7 +9,7 @@ from .._core.compiled import Data, compiled
 from .._core.device.kernels import anywhere, take
 from .._core.numerics import clip, divide, eps, with_diagonal
 from .._core.requirements import caution, require, require_finite, require_symmetric
-from .._core.results import summarized
+from .._core.results import public_result
 from .null import KAPPA_RANGE, fit_null, tail
 
 _SMALLEST_P = 2.0**-52
@@ -17,7 +17,7 @@ _FEWEST_PAIRS, _FEW_PAIRS = 10, 200
 _LOW_SHARE = 0.75
 
 
-@summarized
+@public_result
 class EdgeTest(NamedTuple):
     """The first three are (p, p), with 0 on the diagonal.
 

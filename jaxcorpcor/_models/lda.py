@@ -9,12 +9,12 @@ from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_count, check_dataset, check_shape
 from .._core.numerics import divide, mm
 from .._core.requirements import require, require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .._shrinkage.fit import shrinkage_fit
 from .._shrinkage.intensity import noise_fraction
 
 
-@summarized
+@public_result
 class Discriminant(NamedTuple):
     """The softmax of ``x @ coef.T + intercept`` is the probability of each class.
 

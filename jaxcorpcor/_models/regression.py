@@ -9,12 +9,12 @@ from .._core.compiled import Sample, compiled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .._sample.moments import standardize
 from .._shrinkage.fit import shrinkage_fit
 
 
-@summarized
+@public_result
 class Regression(NamedTuple):
     """The prediction is ``x @ coef + intercept``.
 

@@ -13,7 +13,7 @@ from .._core.compiled import Sample, compiled
 from .._core.control import rarely
 from .._core.numerics import add_diagonal, as_correlation, clip, rescale, with_diagonal
 from .._core.requirements import require, require_no_infinity
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import permutations
@@ -31,7 +31,7 @@ _LOWEST_FLOOR = 0.01
 _NEGLIGIBLE = 0.01
 
 
-@summarized
+@public_result
 class PooledCor(NamedTuple):
     """Pooled estimates. Matrices are (datasets, p, p); ``sd`` and ``lfsr`` have a zero diagonal.
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.results import summarized
+from .._core.results import public_result
 
 # The variances that a dataset's correlations may have about its own multiple of the target.
 SPREADS = 1e-5 * 3.0 ** np.arange(10)
 
 
-@summarized
+@public_result
 class Pool(NamedTuple):
     """The prior that :func:`learn_pool` finds. It fits any datasets with the same p columns.
 

@@ -9,11 +9,11 @@ from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
 from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.svd import pseudoinverse, rank_condition
 
 
-@summarized
+@public_result
 class CovDecomposition(NamedTuple):
     """Correlations and variances."""
 
@@ -21,7 +21,7 @@ class CovDecomposition(NamedTuple):
     v: Array
 
 
-@summarized
+@public_result
 class InvcovDecomposition(NamedTuple):
     """Partial correlations and partial variances."""
 

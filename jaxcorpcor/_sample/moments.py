@@ -11,10 +11,10 @@ from .._core.device.kernels import filled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_no_infinity
-from .._core.results import summarized
+from .._core.results import public_result
 
 
-@summarized
+@public_result
 class Moments(NamedTuple):
     """The weighted mean and the unbiased weighted variance of each column."""
 

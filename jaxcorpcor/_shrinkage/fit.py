@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.requirements import require, require_finite, require_no_infinity
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.definite import check_exponent
 from .._linalg.marginal import marginal_log_density
 from .._sample.moments import standardize
@@ -37,7 +38,7 @@ from .intensity import (
 )
 
 
-@summarized
+@public_result
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ShrinkageFit:
@@ -62,6 +63,12 @@ class ShrinkageFit:
     steps: Array
     _sample_var: Array = dataclasses.field(repr=False)
     _factored: powers.Factored = dataclasses.field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_factored": tuple(self._factored)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _factored=powers.Factored(*state["_factored"]))
 
     def _require_converged(self) -> None:
         if self.lam.ndim:

@@ -8,12 +8,12 @@ from jax import Array, lax
 from .._core.compiled import Sample, compiled
 from .._core.device.products import symmetric_product
 from .._core.numerics import add_diagonal
-from .._core.results import summarized
+from .._core.results import public_result
 from .._sample.moments import standardize
 from .._shrinkage.intensity import noise_fraction
 
 
-@summarized
+@public_result
 class LinearShrinkage(NamedTuple):
     """``cov = (1 - shrinkage) S + shrinkage · target``, for the sample covariance S."""
 

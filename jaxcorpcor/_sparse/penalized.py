@@ -9,12 +9,12 @@ from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import rescale, with_diagonal
 from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.inverse import spd_inverse
 from .splitting import Problem, minimize, soft_threshold
 
 
-@summarized
+@public_result
 class GraphicalLasso(NamedTuple):
     """The covariance, its sparse inverse, and how the solver fared."""
 
@@ -24,7 +24,7 @@ class GraphicalLasso(NamedTuple):
     steps: Array
 
 
-@summarized
+@public_result
 class PDSCE(NamedTuple):
     """The sparse positive definite covariance, and how the solver fared."""
 

@@ -10,13 +10,13 @@ from .._core.compiled import Data, Number, Sample, compiled
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
 from .._core.requirements import isolated, require, require_finite
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.inverse import spd_inverse
 from .._sample.moments import standardize
 from .._shrinkage.estimators import cor_shrink
 
 
-@summarized
+@public_result
 class CrossValidation(NamedTuple):
     """The best penalty, and the mean held-out loss of each; infinite where a fit failed."""
 

@@ -15,7 +15,7 @@ from .._core.compiled import Sample, compiled
 from .._core.device.products import symmetric_product
 from .._core.numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
 from .._core.requirements import caution
-from .._core.results import summarized
+from .._core.results import public_result
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked
 from .._sparse.linear import centered_data
@@ -26,7 +26,7 @@ _SQUARE, _NEAR = 0.1, 0.3  # |p - n| / n
 _STRETCH = 1.7, 2.0  # of the trace: where the third guard sets in, and where it is whole
 
 
-@summarized
+@public_result
 class NonlinearShrinkage(NamedTuple):
     """The covariance, and its eigenvalues in ascending order."""
 

@@ -6,3 +6,5 @@ from ._genes import GeneReader
 from ._table import Table, read_table
 
 __all__ = ["GCT", "GeneReader", "Table", "read_gct", "read_table"]
+
+GCT.__module__ = Table.__module__ = __name__  # for their pickles
