@@ -1,11 +1,13 @@
 """Covariance and correlation matrices from too little data, in JAX."""
 
+import sys as _sys
+
 from . import simulate
 from ._adaptive.across import CorShrinkAcross, corshrink_across
 from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matrix, corshrink_vector
 from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
-from ._batch.api import batched
+from ._batch import batched
 from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
 from ._linalg.nearest import NearestCorrelation, nearest_correlation
 from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
@@ -46,9 +48,9 @@ from ._shrinkage.estimators import (
 )
 from ._shrinkage.fit import ShrinkageFit, shrinkage_fit
 from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
-from ._sparse.linear import LinearShrinkage, ledoit_wolf, oas
 from ._sparse.penalized import PDSCE, GraphicalLasso, graphical_lasso, pdsce, threshold_cor
 from ._sparse.selection import CrossValidation, correlation_matrix_distance, cross_validate_penalty
+from ._targets.linear import LinearShrinkage, ledoit_wolf, oas
 from ._targets.nonlinear import NonlinearShrinkage, nonlinear_shrinkage
 from ._targets.structured import target_shrinkage
 from ._version import __version__
@@ -139,6 +141,10 @@ __all__ = [
     "wt_scale",
     "wt_var",
 ]
+
+
+# Stored pickles may name a module that has since moved.
+_sys.modules[f"{__name__}._sparse.linear"] = _sys.modules[f"{__name__}._targets.linear"]
 
 
 def __getattr__(name: str) -> object:

@@ -1,1 +1,1 @@
-"""The estimators that CorShrink is compared with, and the tools to compare them."""
+"""Thresholding, the graphical lasso and PDSCE, and choosing their penalty."""

@@ -18,7 +18,7 @@ from .._core.requirements import caution
 from .._core.results import public_result
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked
-from .._sparse.linear import centered_data
+from .linear import centered_data
 
 # Of the lower edge that Marchenko and Pastur's law has beside the median eigenvalue.
 _REPEATED = 0.15

@@ -9,7 +9,7 @@ from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
 from .._core.requirements import require, require_finite, require_symmetric
 from .._shrinkage.intensity import noise_fraction
-from .._sparse.linear import LinearShrinkage, centered_data
+from .linear import LinearShrinkage, centered_data
 
 
 def _pairs(a: Array, b: Array) -> Array:
