@@ -1,0 +1,63 @@
+"""Stored results open whole, and new ones name nothing private."""
+
+import inspect
+import pickle
+import pickletools
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+import jaxcorpcor as jc
+from tests.helpers import ROOT, assert_close, finish, start_python
+
+RELEASED = ROOT / "tests/reference/results.pickle"
+
+
+def names_in(pickled):
+    return {arg for _, arg, _ in pickletools.genops(pickled) if isinstance(arg, str)}
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as released", "pickled anew"])
+def test_results_open_whole(again):
+    x, results, fields = pickle.loads(RELEASED.read_bytes())
+    if again:
+        pickled = pickle.dumps(results)
+        ours = {name for name in names_in(pickled) if name.startswith(("jaxcorpcor", "_Label"))}
+        public = {f"jaxcorpcor.{module}" for module in ("io", "labeled", "simulate", "sklearn")}
+        assert ours == {"jaxcorpcor", *public}
+        results = pickle.loads(pickled)
+    for key, result in results.items():
+        assert fields[key] and repr(result)
+        for name, value in fields[key].items():
+            np.testing.assert_allclose(getattr(result, name), value, 1e-12, err_msg=key)
+
+    for key, table in (("fit", x), ("wide fit", x.T), ("labeled fit", x)):
+        fit = results[key]
+        lam, sd = float(fit.lam), np.sqrt(np.asarray(fit.var))
+        cov = ((1 - lam) * np.corrcoef(table.T) + lam * np.eye(len(sd))) * np.outer(sd, sd)
+        assert_close(fit.cov(), cov, 1e-12)
+        density = multivariate_normal(table.mean(axis=0), cov).logpdf(table)
+        assert_close(fit.log_prob(table), density, 1e-10)
+    assert list(results["labeled fit"].pcor().columns) == list("abcd")
+    assert_close(results["sklearn"].score(x), density.mean(), 1e-10)
+    matrix = results["matrix"]
+    shrunk = jc.corshrink_matrix(matrix.empirical, matrix.n, prior=matrix.prior)
+    assert_close(shrunk.cor, matrix.cor, 1e-8)
+
+
+def test_a_moved_class_is_found_before_anything_is_imported():
+    assert "jaxcorpcor._sparse.linear" in names_in(RELEASED.read_bytes())
+    script = (
+        r"import pickle; print(pickle.loads(b'cjaxcorpcor._sparse.linear\nLinearShrinkage\n.'))"
+    )
+    assert "jaxcorpcor.LinearShrinkage" in finish(start_python("-c", script))
+
+
+def test_every_result_class_is_exported_under_its_own_name():
+    functions = filter(inspect.isfunction, (getattr(jc, name) for name in jc.__all__))
+    returned = {inspect.signature(fn).return_annotation for fn in functions}
+    classes = {c for c in returned if getattr(c, "__module__", "").startswith("jaxcorpcor.")}
+    assert all(not isinstance(c, type) for c in classes), classes
+    for cls in filter(inspect.isclass, (getattr(jc, name) for name in jc.__all__)):
+        assert cls.__module__ == "jaxcorpcor" and pickle.loads(pickle.dumps(cls)) is cls
