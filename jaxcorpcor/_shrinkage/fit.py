@@ -87,6 +87,10 @@ class ShrinkageFit:
         self._require_converged()
         return self._factored
 
+    def _apply(self, y: Array, alpha: Array) -> Array:
+        r = self._r
+        return powers.refined(r, y, powers.power(r, alpha).apply(y), alpha)
+
     def _power_of_rows(self, z: Array, u: Array, alpha: float) -> Array:
         return powers.power_of_rows(self._r, z, u, jnp.asarray(alpha, z.dtype))
 
@@ -165,14 +169,15 @@ class ShrinkageFit:
     def apply_power(self, y: Data, alpha: Number) -> Array:
         """R*^α y, for ``y`` of shape (p,) or (p, k)."""
         check_exponent(alpha)
-        return powers.power(self._r, alpha).apply(self._as_columns(y)).reshape(y.shape)
+        return self._apply(self._as_columns(y), alpha).reshape(y.shape)
 
     @compiled
     def solve(self, y: Data) -> Array:
         """Σ*⁻¹ y, for ``y`` of shape (p,) or (p, k)."""
-        inverse = powers.inverse(self._r).power
-        scale = self._reciprocal_sd()[:, None]
-        return (scale * inverse.apply(scale * self._as_columns(y))).reshape(y.shape)
+        r, scale = self._r, self._reciprocal_sd()[:, None]
+        scaled = scale * self._as_columns(y)
+        solved = powers.refined(r, scaled, powers.inverse(r).power.apply(scaled), -1.0)
+        return (scale * solved).reshape(y.shape)
 
     @compiled
     def logdet(self) -> Array:
@@ -182,8 +187,8 @@ class ShrinkageFit:
     @compiled
     def whiten(self, x: Sample) -> Array:
         """R*^(-1/2) applied to the standardised rows of ``x``, of shape (p,) or (k, p)."""
-        root = powers.power(self._r, jnp.asarray(-0.5, self.lam.dtype))
-        return root.apply(self._standardized(x)).T.reshape(x.shape)
+        alpha = jnp.asarray(-0.5, self.lam.dtype)
+        return self._apply(self._standardized(x), alpha).T.reshape(x.shape)
 
     @compiled
     def mahalanobis(self, x: Sample) -> Array:

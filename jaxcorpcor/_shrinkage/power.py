@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.device.products import symmetric_product, wide_product
+from .._core.device.products import add_product, symmetric_product, wide_product
 from .._core.numerics import (
     add_diagonal,
     clip_rounding,
@@ -52,8 +52,7 @@ class Power(NamedTuple):
         if self.z is None or self.shift is None:
             return mm(self.middle, y)
         zy = wide_product(self.z, y) if zy is None else zy
-        # With a plus sign XLA would join the sum to the product, and then have to store z for it.
-        return self.shift[:, None] * y - mm(self.z.T, mm(-self.middle, zy))
+        return add_product(self.shift[:, None] * y, self.z.T, mm(self.middle, zy))
 
     def diagonal(self) -> Array:
         """The diagonal alone."""
@@ -140,6 +139,23 @@ def power(r: Factored, alpha: Array) -> Power:
         return Power(matrix_function(_direct, core, eigen, params))
     lam_power = _direct(r.lam, jnp.zeros_like(r.lam), alpha, jnp.zeros_like(r.lam))
     return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, core, eigen, params))
+
+
+def refined(r: Factored, y: Array, w: Array, alpha: Array | float) -> Array:
+    """w ≈ R*^α y, corrected so that A w = K^α A y.
+
+    Along a strong factor a negative power is a small difference of large terms. The error is slight
+    beside w, but in float32 it would show once w is multiplied by R* again.
+    """
+    if r.z is None or r.row_scale is None or w.dtype != jnp.float32:
+        return w
+    lam, z, scale, y, frozen = lax.stop_gradient((r.lam, r.z, r.row_scale[:, None], y, w))
+    s, v = spectrum(_deflated(r)[0])
+    needed = (lam > 0) & (alpha < 0)
+    s = jnp.where(needed, jnp.maximum(s, lam), 1)[:, None]
+    of_y, of_w = (mm(v.T, scale * wide_product(z, u)) for u in (y, frozen))
+    error = jnp.where(needed, s ** lax.stop_gradient(alpha) * of_y - of_w, 0)
+    return add_product(w, z.T, scale * mm(v, (1 - lam) / s * error))
 
 
 def power_of_rows(r: Factored, z: Array, u: Array, alpha: Array) -> Array:

@@ -138,3 +138,13 @@ def test_very_wide_weighted_data_equal_their_thin_svd():
     expected = 0.3**0.5 * y + vt.T @ (((0.3 + 0.7 * d**2) ** 0.5 - 0.3**0.5) * (vt @ y))
     x, w = np.vstack([np.full(9001, np.nan), x]), np.append(0, w)
     assert_close(jc.crossprod_powcor_shrink(x, y, 0.5, lam=0.3, w=w), expected, 1e-8)
+
+
+def test_float32_powers_undo_each_other_beside_strong_factors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(41, 3)) @ rng.normal(size=(3, 30_000)) + rng.normal(size=(41, 30_000))
+    fit, y = jc.shrinkage_fit(x[1:].astype(np.float32)), x[0].astype(np.float32)
+    sd = np.sqrt(fit.var)
+    assert_close(fit.apply_power(fit.apply_power(y, -0.5), 0.5), y, 1e-4)
+    assert_close(fit.apply_power(fit.whiten(y), 0.5) * sd + fit.mean, y, 1e-4)
+    assert_close(fit.apply_power(fit.solve(y) * sd, 1) * sd, y, 1e-4)

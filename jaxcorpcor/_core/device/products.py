@@ -17,6 +17,11 @@ _WIDE = 8192
 _SLICES = 8
 
 
+def add_product(c: Array, a: Array, b: Array) -> Array:
+    """c + ab. With a plus sign XLA would join the sum to the product, and have to store a."""
+    return c - mm(a, -b)
+
+
 @jax.custom_jvp
 def symmetric_product(a: Array, b: Array) -> Array:
     """aᵀb, which is symmetric but for rounding, made exactly so."""
