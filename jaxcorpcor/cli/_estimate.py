@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._catalog.advice import TINY_OVERLAP, count_tiny_overlaps
+from .._catalog.advice import TINY_OVERLAP, advise, count_tiny_overlaps
 from .._catalog.estimators import ESTIMATORS, Estimator, check_options
 from .._models.edge_list import check_max_lfdr, edge_list
 from .._models.edges import edge_test
@@ -82,12 +82,11 @@ def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -
 
 
 def _advise(x: np.ndarray, shared: np.ndarray) -> None:
-    tied, tiny = int(mostly_tied(x.T).sum()), count_tiny_overlaps(shared)
-    counts = [f"{tied} columns are mostly one value"] * bool(tied)
-    counts += [f"{tiny} pairs share only 3 to {TINY_OVERLAP} rows"] * bool(tiny)
-    if counts:
-        advice = "There the default finds false correlations: use --se permutation."
-        print(f"{', and '.join(counts)}. {advice}", file=sys.stderr)
+    counts = {
+        "columns are mostly one value": int(mostly_tied(x.T).sum()),
+        f"pairs share only 3 to {TINY_OVERLAP} rows": count_tiny_overlaps(shared),
+    }
+    advise(counts, "--se permutation")
 
 
 def is_one_call(args: argparse.Namespace) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._batch.api import map_datasets
 from .._batch.progress import ProgressBar
-from .._catalog.advice import TINY_OVERLAP
+from .._catalog.advice import TINY_OVERLAP, advise
 from .._core.device.backend import on_cpu
 from .._core.device.host import read_ahead
 from .._core.inputs import choose
@@ -93,17 +93,15 @@ def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None
         f"{int((~results.converged).sum())} did not converge",
         flush=True,
     )
-    tied, tiny = results.attrs.get("tied_genes", 0), reader.tiny_overlaps()
-    counts = [f"{tied} of {genes} genes are mostly one value in some tissue"] * bool(tied)
-    counts += [f"{tiny} tissue pairs share only 3 to {TINY_OVERLAP} donors"] * bool(tiny)
     if tissues == 1:
         print("With one tissue each matrix is 1 x 1: give all files at once.", file=sys.stderr)
-    elif unguarded and counts:
-        print(
-            f"{', and '.join(counts)}. There the default finds false correlations: use "
-            "--se permutation, or --estimator pooled.",
-            file=sys.stderr,
-        )
+    elif unguarded:
+        tied = results.attrs.get("tied_genes", 0)
+        counts = {
+            f"of {genes} genes are mostly one value in some tissue": tied,
+            f"tissue pairs share only 3 to {TINY_OVERLAP} donors": reader.tiny_overlaps(),
+        }
+        advise(counts, "--se permutation, or --estimator pooled")
 
 
 def estimate(
