@@ -147,4 +147,5 @@ def test_float32_powers_undo_each_other_beside_strong_factors():
     sd = np.sqrt(fit.var)
     assert_close(fit.apply_power(fit.apply_power(y, -0.5), 0.5), y, 1e-4)
     assert_close(fit.apply_power(fit.whiten(y), 0.5) * sd + fit.mean, y, 1e-4)
-    assert_close(fit.apply_power(fit.solve(y) * sd, 1) * sd, y, 1e-4)
+    # R* has a condition number of 1e5, by which rounding the solution alone is magnified.
+    assert_close(fit.apply_power(fit.solve(y) * sd, 1) * sd, y, 1e-3)
