@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN = .venv/bin
+NOTEBOOKS = notebooks/*.ipynb
 
-.PHONY: demo test sweeps test-oldest lint notebooks benchmark
+.PHONY: demo test sweeps test-oldest lint examples notebooks benchmark
 
 demo: .venv/core
 	$(BIN)/jaxcorpcor demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile -q --ignore tests/sweeps
+	$(BIN)/pytest -n 2 --dist loadfile -q --ignore tests/sweeps --ignore tests/examples
 
 # Every contract and property, over the table of all public functions.
 sweeps: .venv/dev
@@ -15,16 +16,20 @@ sweeps: .venv/dev
 
 # Both of the above with every dependency at its lower bound.
 test-oldest: .venv/oldest/ready
-	.venv/oldest/bin/pytest -n 2 --dist loadfile -q
+	.venv/oldest/bin/pytest -n 2 --dist loadfile -q --ignore tests/examples
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The code and the commands in the README, the manual and the docstrings.
+examples: .venv/dev
+	$(BIN)/pytest -n 2 -q tests/examples
+
 # At reduced size, leaving the pictures in notebooks/ as they are.
 notebooks: .venv/dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCORPCOR_SMALL=1 jupyter-execute notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCORPCOR_SMALL=1 jupyter-execute $(NOTEBOOKS)
 
 # GENES="--tpm FILE --samples FILE" adds the rows on real genes.
 benchmark: .venv/dev

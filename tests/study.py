@@ -5,12 +5,12 @@ import pandas as pd
 
 
 class Study:
-    def __init__(self, x, folder):
+    def __init__(self, x, folder, tissues=None):
         self.x, self.folder = x, folder
         self.genes = [f"ENSG{g}.2" for g in range(len(x))]
         self.donors = [f"GTEX-D{d:03}" for d in range(x.shape[1])]
-        self.tissues = [f"Organ - Part ({t:02})" for t in range(x.shape[2])]
-        self.ids = [f"Organ_Part_{t:02}" for t in range(x.shape[2])]
+        self.tissues = tissues or [f"Organ - Part ({t:02})" for t in range(x.shape[2])]
+        self.ids = tissues or [f"Organ_Part_{t:02}" for t in range(x.shape[2])]
         cells = np.argwhere(~np.isnan(x).all(axis=0))
         self.cells = pd.DataFrame(
             [(f"{self.donors[d]}-{t}-SM", self.donors[d], self.tissues[t]) for d, t in cells],

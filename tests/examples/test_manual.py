@@ -1,0 +1,127 @@
+"""Every example in the README, the manual and the docstrings runs, on simulated files."""
+
+import doctest
+import gzip
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcorpcor as jc
+from tests.helpers import ROOT, data, genes
+from tests.study import Study
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# .ci/run itself makes and installs, so here those commands only say what they would do.
+# srun is played by two local processes with Slurm's variables.
+SHELL = """
+make() { command make --dry-run -C "$CHECKOUT" "$@"; }
+pip() { (cd "$CHECKOUT" && python -m pip "$@" --dry-run --no-deps); }
+srun() {
+  export SLURM_JOB_ID=$$ SLURM_STEP_NODELIST=localhost SLURM_NTASKS=2 SLURM_LOCALID=0
+  SLURM_PROCID=1 "$@" &
+  SLURM_PROCID=0 "$@"
+  wait $!
+}
+"""
+
+
+@pytest.fixture
+def user_settings():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def downloads(tmp_path, monkeypatch):
+    """The files that the manual names."""
+    monkeypatch.chdir(tmp_path)
+    x = genes("skewed", count=8, donors=200, tissues=5)[0]
+    study = Study(x, tmp_path, ["Kidney", "Liver", "Lung", "Spleen", "Testis"])
+    study.matrix.loc[0, "Description"] = "ISG15"
+    Path("gene_tpm.gct.gz").write_bytes(gzip.compress(study.gct()[0].read_bytes()))
+    study.samples.rename("SampleAttributesDS.txt")
+    for bed in study.bed():
+        Path(f"{bed}.gz").write_bytes(gzip.compress(bed.read_bytes()))
+    for seed, tissue in enumerate(study.ids):
+        study.covariates(f"{tissue}.v8", data(200, 2, seed))
+    study.write("counts.csv", study.matrix.round(), sep=",")
+    study.write("design.csv", study.cells.set_axis(["run", "mouse", "diet"], axis=1), sep=",")
+    pd.DataFrame(x[0], study.donors, study.tissues).to_csv("gene.csv")
+    pd.DataFrame(data(20, 40)).add_prefix("g").to_csv("arrays.csv", index=False)
+
+
+def test_docstring_examples(user_settings):
+    attempted = 0
+    for name in [
+        "jaxcorpcor",
+        *(m.name for m in pkgutil.walk_packages(jc.__path__, "jaxcorpcor.")),
+    ]:
+        if not name.endswith("__main__"):
+            module = importlib.import_module(name)
+            with np.printoptions(precision=3, suppress=True):
+                result = doctest.testmod(module, extraglobs={"jc": jc, "jax": jax})
+            assert not result.failed, name
+            attempted += result.attempted
+    sources = (path.read_text() for path in (ROOT / "jaxcorpcor").rglob("*.py"))
+    assert attempted == sum(source.count(">>> ") for source in sources)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
+def test_examples_of_a_page(page, user_settings, downloads, tmp_path_factory):
+    env = os.environ | {
+        "CHECKOUT": str(ROOT),
+        "PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]),
+        "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp()),
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
+    names = {}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL):
+        assert language in ("python", "bash")
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+            continue
+        command = ["bash", "-ec", SHELL + code]
+        done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        for output in re.findall(r"(?:-o|--plot|--edges) (\S+)", code):
+            assert Path(output).exists(), output
+
+
+def test_the_benchmarks_take_the_flags_that_the_manual_gives_them():
+    text = "".join(page.read_text() for page in PAGES)
+    commands = re.findall(r"`python -m (benchmarks\.\w+)([^`]*)`", text)
+    assert commands
+    for name, arguments in commands:
+        source = Path(importlib.import_module(name).__file__).read_text()
+        if "add_files(" in source:
+            source += (ROOT / "benchmarks/real_genes.py").read_text()
+        assert all(f'"{flag}"' in source for flag in re.findall(r"--[\w-]+", arguments)), name
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, *(ROOT / "notebooks").glob("*.ipynb")]:
+        for file, anchor in re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_names_every_export():
+    text = (ROOT / "docs/api.md").read_text()
+    modules = [
+        importlib.import_module(f"jaxcorpcor.{m}")
+        for m in ("simulate", "genes", "io", "plot", "labeled", "sklearn")
+    ]
+    for module in (jc, *modules):
+        assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]
