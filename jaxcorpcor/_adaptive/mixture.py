@@ -23,7 +23,9 @@ from .._core.device.kernels import largest
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import diagonal_mask, divide, eps, mm
 
-_ROUGH_GAP = 1e-10
+_ROUGH_GAP = 1e-13
+_EM_STEPS = 8
+_START_GAP = 0.01  # Σ x·s
 
 
 class _Point(NamedTuple):
@@ -53,6 +55,18 @@ def _newton_solver(
         hessian = lax.cond(rough, lambda: product(jnp.float32), lambda: product(like.dtype))
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
     return lambda b: cho_solve((factor, True), b)
+
+
+def _warm_start(like: Array, w: Array) -> Array:
+    """A few EM steps, all but the last of double length. They save a third of Newton's."""
+    even = jnp.full(len(like), 1 / len(like), like.dtype)
+
+    def step(left: Array, x: Array) -> Array:
+        g = mm(like, w / mm(x, like))
+        factor = jnp.where(left < -1, g * g, g)
+        return x * factor / mm(x, factor) + jnp.where(left < -1, 1e-6, 0.02).astype(x.dtype) * even
+
+    return lax.fori_loop(-_EM_STEPS, 0, step, even)
 
 
 def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
@@ -85,14 +99,18 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         target_xs, second_order = target - length * dx * ds, length * dv * df
         b = g - 1 + target_xs / x - mm(like, second_order / f)
         dx, ds, dv, _, blocking = direction(b, target_xs, w - second_order)
-        length = 1 / jnp.maximum(blocking / 0.999, 1)
+        length = 1 / jnp.maximum(blocking / jnp.maximum(0.999, 1 - jnp.sqrt(gap * len(x))), 1)
         p = point_at(x + length * dx, s + length * ds, v + length * dv)
         residual = largest(jnp.abs(1 - p.g - p.s)) / residual_tolerance
         return p, jnp.maximum(mm(p.x, p.s) / len(x) / gap_tolerance, residual), steps + 1
 
     # The error is in units of the tolerance, and NaN ends the loop.
-    ones = jnp.ones(len(like), like.dtype)
-    start = point_at(ones / len(like), ones, None), jnp.full((), jnp.inf, like.dtype), jnp.int32(0)
+    x = _warm_start(like, w)
+    start = (
+        point_at(x, _START_GAP / len(x) / x, None),
+        jnp.full((), jnp.inf, like.dtype),
+        jnp.int32(0),
+    )
     point, error, steps = lax.while_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
     return point, error <= 1, steps
 
