@@ -19,6 +19,12 @@ class Case(NamedTuple):
     call: Callable
     finite_only: bool = True  # whether infinity in `a` is a bad value
     rtol: float = 1e-5
+    halved: tuple | None = None  # a shape that two devices can share, if not the even one below
+
+    def even(self, seed):
+        a = self.make(seed)
+        shape = self.halved or [size - size % 2 for size in a.shape]
+        return a[tuple(map(slice, shape))]
 
 
 def wide(seed):
@@ -100,7 +106,7 @@ def permuted(method):
 
 
 def datasets(seed):
-    return np.stack([data(24, 4, 10 * seed + i, missing=0.2) for i in range(5)])
+    return np.stack([data(24, 4, 10 * seed + i, missing=0.2) for i in range(6)])
 
 
 def pooled(a, t):
@@ -149,13 +155,13 @@ CASES = {
     "decompose_invcov": Case(spd, lambda a, t: jc.decompose_invcov(a)),
     "sm2vec": Case(spd, lambda a, t: jc.sm2vec(a), finite_only=False),
     "sm_index": Case(spd, lambda a, t: jc.sm_index(a), finite_only=False),
-    "vec2sm": Case(values, lambda a, t: jc.vec2sm(a, diag=True), finite_only=False),
+    "vec2sm": Case(values, lambda a, t: jc.vec2sm(a, diag=True), finite_only=False, halved=(10,)),
     "cor": Case(tall, lambda a, t: jc.cor(a[:, :2], a[:, 2:])),
     "cor-pairwise": pairwise(jc.cor, "pearson"),
     "cor-spearman": pairwise(jc.cor, "spearman"),
     "cor-kendall": pairwise(jc.cor, "kendall"),
     "cov": Case(gappy, lambda a, t: jc.cov(a[:, :2], a[:, 2:], use="pairwise")),
-    "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True)),
+    "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True), halved=(24, 2)),
     "cov2cor": Case(spd, lambda a, t: jc.cov2cor(a)),
     "pair_counts": Case(gappy, lambda a, t: jc.pair_counts(a)),
     "cosine_similarity": Case(wide, lambda a, t: jc.cosine_similarity(a)),
@@ -188,7 +194,9 @@ CASES = {
     "nonlinear_shrinkage-wide": Case(wide, lambda a, t: jc.nonlinear_shrinkage(a)),
     "edge_test": Case(network, lambda a, t: jc.edge_test(a), rtol=1e-3),
     "shrinkage_lda": Case(wide, lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2)),
-    "shrinkage_regression": Case(wide, lambda a, t: jc.shrinkage_regression(a[:, 1:], a[:, 0])),
+    "shrinkage_regression": Case(
+        wide, lambda a, t: jc.shrinkage_regression(a[:, 1:], a[:, 0]), halved=(6, 9)
+    ),
     "shrinkage_cca": Case(wide, lambda a, t: jc.shrinkage_cca(a[:, 2:], a[:, :2])),
     "threshold_cor": Case(correlation, lambda a, t: jc.threshold_cor(a, t)),
     "graphical_lasso": Case(spd, lambda a, t: jc.graphical_lasso(a, t), rtol=1e-4),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, Sample, compiled_quickly
+from .._core.compiled import Data, Number, Sample, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import with_diagonal
 from .._core.requirements import require_no_infinity, require_symmetric
@@ -97,7 +97,7 @@ def _as_matrix(
     )
 
 
-@compiled_quickly
+@compiled_with(quickly=True)
 def corshrink_data(
     x: Sample,
     *,
@@ -178,7 +178,7 @@ def corshrink_data(
     return result._replace(cor=with_diagonal(cor, 1))
 
 
-@compiled_quickly
+@compiled_with(quickly=True)
 def corshrink_matrix(
     r: Data,
     n: Number | None = None,
@@ -208,7 +208,7 @@ def corshrink_matrix(
     return _as_matrix(pairs, r, n, floor, max_steps)
 
 
-@compiled_quickly
+@compiled_with(quickly=True)
 def corshrink_vector(
     r: Data,
     n: Number | None = None,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, compiled
+from .._core.compiled import Data, compiled_with
 from .._core.device.kernels import maxima
 from .._core.numerics import divide, eps, mm, sqrt
 from .._core.results import public_result
@@ -139,12 +139,12 @@ class Prior:
         mixed = mm(self.weights.astype(z.dtype), values).reshape(z.shape)
         return jnp.where(jnp.isnan(z), jnp.nan, mixed)
 
-    @compiled
+    @compiled_with(like="z")
     def pdf(self, z: Data) -> Array:
         """The density at ``z`` without the point mass, so it integrates to 1 - ``null_mass``."""
         return self._mix(z, "pdf")
 
-    @compiled
+    @compiled_with(like="z")
     def cdf(self, z: Data) -> Array:
         """The distribution function at ``z``, point mass included."""
         return self._mix(z, "cdf")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks
+from .._core.control import map_blocks, to_blocks, while_loop
 from .._core.device.backend import vmap_width
 from .._linalg.nearest import nearest_unchecked
 from .._sample.pearson import shift_variables
@@ -55,4 +55,4 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
         )
 
     start = jnp.int32(-1), jnp.full((), jnp.inf, x.dtype), jnp.array(True)
-    return candidates[jnp.maximum(lax.while_loop(lambda state: state[2], descend, start)[0], 0)]
+    return candidates[jnp.maximum(while_loop(lambda state: state[2], descend, start)[0], 0)]

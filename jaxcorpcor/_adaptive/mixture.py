@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .._core.control import cond, fori_loop, while_loop
 from .._core.device.backend import on_cpu
 from .._core.device.kernels import largest
 from .._core.implicit import Solution, first_order_only
@@ -52,7 +53,7 @@ def _newton_solver(
     if rough is None or like.dtype == jnp.float32:
         hessian = product(like.dtype)
     else:
-        hessian = lax.cond(rough, lambda: product(jnp.float32), lambda: product(like.dtype))
+        hessian = cond(rough, lambda: product(jnp.float32), lambda: product(like.dtype))
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
     return lambda b: cho_solve((factor, True), b)
 
@@ -66,7 +67,7 @@ def _warm_start(like: Array, w: Array) -> Array:
         factor = jnp.where(left < -1, g * g, g)
         return x * factor / mm(x, factor) + jnp.where(left < -1, 1e-6, 0.02).astype(x.dtype) * even
 
-    return lax.fori_loop(-_EM_STEPS, 0, step, even)
+    return fori_loop(-_EM_STEPS, 0, step, even)
 
 
 def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
@@ -111,7 +112,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         jnp.full((), jnp.inf, like.dtype),
         jnp.int32(0),
     )
-    point, error, steps = lax.while_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
+    point, error, steps = while_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
     return point, error <= 1, steps
 
 

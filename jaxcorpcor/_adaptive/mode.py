@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.control import fori_loop, while_loop
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, eps
 from .posterior import FitOptions, Scores, fit_prior
@@ -65,7 +66,7 @@ def _search(profile: Any, scores: Scores) -> tuple[Array, Array, Array, Array]:
         jnp.ones(_MAX_EVALUATIONS, jnp.int32),
         jnp.int32(0),
     )
-    modes, values, following, count = lax.while_loop(unfinished, step, start)
+    modes, values, following, count = while_loop(unfinished, step, start)
     best = jnp.argmax(values).astype(jnp.int32)
     before = jnp.where(best == 0, 0, jnp.argmax(following == best))
     bracket = jnp.stack([modes[before], modes[following[best]]])
@@ -85,7 +86,7 @@ def estimate_mode(scores: Scores, null_count: Array, options: FitOptions) -> tup
         return bracket, jnp.mean(bracket), mode, value
 
     halvings = 32 if found.dtype.itemsize == 8 else 12
-    _, _, mode, value = lax.fori_loop(0, halvings, bisect, (bracket, found, found, found_value))
+    _, _, mode, value = fori_loop(0, halvings, bisect, (bracket, found, found, found_value))
     return jnp.where(value >= found_value - _LOGLIK_TOLERANCE, mode, found), finished
 
 
@@ -115,4 +116,4 @@ def _estimate_mode_jvp(options: FitOptions, primals: Any, tangents: Any) -> Any:
     share = divide(at_end.astype(z.dtype), jnp.sum(at_end, dtype=z.dtype))
     inside = jnp.where(at_end.any(), 0, divide(-1.0, slope))
     tangent = inside * change + jnp.sum(share * tangents[0].z)
-    return (mode, finished), (tangent, jnp.zeros((), jax.dtypes.float0))
+    return (mode, finished), (tangent, jax.custom_derivatives.zero_from_primal(finished))

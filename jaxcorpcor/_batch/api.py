@@ -11,6 +11,7 @@ from .._core.control import map_blocks
 from .._core.device.backend import is_cpu, local_devices
 from .._core.inputs import check_count, is_traced
 from .._core.requirements import isolated
+from .._core.sharding import on_any_mesh, placed, varying, varying_axes
 from . import accelerator, cpu
 from .chunks import as_batch, converted, item_type
 from .plan import make_plan
@@ -65,7 +66,12 @@ def map_datasets(
         arrays = jax.tree.map(
             lambda x: x if isinstance(x, Array) else jnp.asarray(converted(x[:])), xs
         )
-        return isolated(map_blocks)(lambda x: fn(x, *shared), arrays, width)
+
+        def mapped(arguments: Any) -> T:
+            arrays, shared = varying(arguments, varying_axes(arguments))
+            return isolated(map_blocks)(lambda x: fn(x, *shared), arrays, width)
+
+        return placed(on_any_mesh(mapped, (arrays, shared)), arrays, arrays)
     schedule = (cpu.schedule if on_cpu else accelerator.schedule)(plan, devices, total, chunk_size)
     with ProgressBar(total, enabled=progress) as bar:
         return run(fn, xs, shared, plan, schedule, bar.advance)

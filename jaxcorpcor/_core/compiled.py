@@ -26,6 +26,7 @@ from .device.host import staged
 from .inputs import default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
 from .requirements import Caution, collected, collecting, spoil
+from .sharding import on_any_mesh, placed, varying, varying_axes
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -93,13 +94,20 @@ def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
     return parameter.replace(annotation=_Shown("".join(["ArrayLike", *words])))
 
 
-def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
+def compiled(
+    fn: Callable[P, T], *, quickly: bool = False, like: str = "", collective: bool = False
+) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
     Arguments annotated ``Sample``, ``Data`` or ``Number`` reach ``fn`` as arrays of one float
     dtype. Strings, flags, counts, callables and None are static; the rest are traced pytrees.
     Called from another compiled function, ``fn`` is inlined and its requirements join the
     caller's.
+
+    Args:
+        quickly: Its first call costs as much as hundreds of later ones, so compile it plainly.
+        like: The argument whose leading axes its results have, and whose sharding they keep.
+        collective: It pools over ``shard_map``'s devices itself, and may return the same on all.
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
@@ -112,7 +120,10 @@ def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
         call: Callable[..., T] = fn
         return call(**arguments, **dict(static))
 
-    def checked(traced: dict[str, Any], static: Any) -> tuple[T, Any, Any]:
+    def checked(static: Any, traced: dict[str, Any]) -> tuple[T, Any, Any]:
+        if not collective:
+            # Cast here, a shared argument has its gradient summed once, outside any branch.
+            traced = varying(traced, varying_axes(traced))
         requirements: OrderedDict[str, Array] = OrderedDict()
         result = collecting(requirements, body, traced, static)
         if not requirements:
@@ -123,12 +134,21 @@ def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
         # The messages leave the compiled function as the keys of a pytree with no leaves.
         return result, met, OrderedDict.fromkeys(requirements)
 
-    checked.__name__ = fn.__name__
+    def sharded(traced: dict[str, Any], static: Any) -> tuple[T, Any, Any]:
+        in_order = [traced[name] for name in signature.parameters if name in traced]
+        result, met, messages = on_any_mesh(functools.partial(checked, static), traced)
+        return (
+            placed(result, in_order, traced.get(like)),
+            placed(met, in_order, whole=True),
+            messages,
+        )
+
+    sharded.__name__ = fn.__name__
 
     @functools.cache
     def jitted(quick: bool) -> Any:
         return jax.jit(
-            checked, static_argnums=1, compiler_options=quick_options() if quick else None
+            sharded, static_argnums=1, compiler_options=quick_options() if quick else None
         )
 
     @functools.wraps(fn)
@@ -162,6 +182,6 @@ def compiled(fn: Callable[P, T], *, quickly: bool = False) -> Callable[P, T]:
     return call
 
 
-def compiled_quickly(fn: Callable[P, T]) -> Callable[P, T]:
-    """:func:`compiled`, for a function whose first call costs as much as hundreds of later ones."""
-    return compiled(fn, quickly=True)
+def compiled_with(**options: Any) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """:func:`compiled` with its options, as a decorator."""
+    return functools.partial(compiled, **options)

@@ -1,13 +1,56 @@
-"""Branches and loops that stay cheap under ``vmap``, arranged for the device."""
+"""Branches and loops that stay cheap under ``vmap``, and keep their types in ``shard_map``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .sharding import inside_shard_map, varying, varying_axes
+
 T = TypeVar("T")
+
+
+def _axes_of(fn: Callable[[], Any]) -> frozenset:
+    """The ``shard_map`` axes along which anything that ``fn`` returns varies."""
+    found: set = set()
+    if inside_shard_map():
+        jax.eval_shape(lambda: found.update(varying_axes(fn())))
+    return frozenset(found)
+
+
+def _typed(fn: Callable[..., T], axes: frozenset) -> Callable[..., T]:
+    return (lambda *args: varying(fn(*args), axes)) if axes else fn
+
+
+def switch(index: Array, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    """``lax.switch``, with all results varying wherever one does."""
+    axes = _axes_of(lambda: (index, [branch(*operands) for branch in branches]))
+    return lax.switch(index, [_typed(branch, axes) for branch in branches], *operands)
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``, likewise."""
+    return switch(condition.astype(jnp.int32), (if_false, if_true))
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    """``lax.while_loop``, with the whole state varying wherever a part of it comes to."""
+    axes = _axes_of(lambda: (start, unfinished(start), step(start)))
+    return lax.while_loop(unfinished, _typed(step, axes), varying(start, axes))
+
+
+def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    """``lax.fori_loop``, likewise."""
+    axes = _axes_of(lambda: (start, upper, step(jnp.asarray(lower), start)))
+    return lax.fori_loop(lower, upper, _typed(step, axes), varying(start, axes))
+
+
+def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any) -> Any:
+    """``lax.scan``, likewise."""
+    axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], xs))))
+    return lax.scan(_typed(step, axes), varying(start, axes), xs)
 
 
 @jax.custom_batching.custom_vmap
@@ -31,7 +74,7 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     def repaired() -> T:
         return select(needed, repair(value), value)
 
-    return lax.cond(batch_max(needed.astype(jnp.int32)) > 0, repaired, lambda: value)
+    return cond(batch_max(needed.astype(jnp.int32)) > 0, repaired, lambda: value)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

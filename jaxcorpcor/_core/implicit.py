@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 
 class Solution(NamedTuple):
@@ -16,8 +16,7 @@ class Solution(NamedTuple):
 
     def with_tangent(self, tangent: Array) -> tuple["Solution", "Solution"]:
         """The solution and the tangent of its value, as a ``custom_jvp`` rule returns them."""
-        none = jnp.zeros((), jax.dtypes.float0)
-        return self, Solution(tangent, none, none)
+        return self, Solution(tangent, *zero_from_primal((self.converged, self.steps)))
 
 
 @jax.custom_jvp

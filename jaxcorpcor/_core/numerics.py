@@ -1,5 +1,6 @@
 """Small numerical tools: exact products, and operations with safe gradients."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .sharding import shards
 
 LONG_SUM = 4096
 # A variance this far below the largest is taken for rounding, whatever the dtype.
@@ -21,13 +24,19 @@ def mm(a: Array, b: Array) -> Array:
     highest, length = lax.Precision.HIGHEST, a.shape[-1]
     if length <= LONG_SUM or b.ndim > 2 or not a.dtype == b.dtype == np.float32:
         return jnp.matmul(a, b, precision=highest)
-    # The partial products must be no larger than the operands.
+    # No block spans two devices, and the partial products are no larger than the operands.
+    pieces = math.gcd(length, max(shards(a), shards(b)))
     size = max(2 ** (length.bit_length() // 2), min(a.size, b.size) // length)
-    blocks, padding = -(-length // size), (0, -length % size)
-    left = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [padding]).reshape(*a.shape[:-1], blocks, size)
-    right = jnp.pad(b, [padding] + [(0, 0)] * (b.ndim - 1)).reshape(blocks, size, *b.shape[1:])
-    parts = lax.dot_general(left, right, (((a.ndim,), (1,)), ((a.ndim - 1,), (0,))), highest)
-    return jnp.tensordot(jnp.ones(blocks, a.dtype), parts, 1, precision=highest)
+
+    def blocks(v: Array, axis: int) -> Array:
+        before, after = v.shape[:axis], v.shape[axis + 1 :]
+        padding = [(0, 0)] * (axis + 1) + [(0, -(length // pieces) % size)] + [(0, 0)] * len(after)
+        v = jnp.pad(v.reshape(*before, pieces, length // pieces, *after), padding)
+        return v.reshape(*before, pieces * v.shape[axis + 1] // size, size, *after)
+
+    axes = ((a.ndim,), (1,)), ((a.ndim - 1,), (0,))
+    parts = lax.dot_general(blocks(a, a.ndim - 1), blocks(b, 0), axes, highest)
+    return jnp.tensordot(jnp.ones(len(parts), a.dtype), parts, 1, precision=highest)
 
 
 def inner(a: Array, b: Array) -> Array:

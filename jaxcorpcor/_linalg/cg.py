@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.control import fori_loop, while_loop
 from .._core.device.kernels import largest
 from .._core.numerics import divide, eps, inner
 
@@ -44,8 +45,8 @@ def conjugate_gradients(
     zero = jnp.zeros_like(b)
     start = zero, b, zero, jnp.zeros((), b.dtype), 0
     if min_steps:
-        start = lax.fori_loop(0, min_steps, lambda _, state: step(state), start)
-    x, residual, *_ = lax.while_loop(unfinished, step, start)
+        start = fori_loop(0, min_steps, lambda _, state: step(state), start)
+    x, residual, *_ = while_loop(unfinished, step, start)
     return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 

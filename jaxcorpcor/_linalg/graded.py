@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import rarely
+from .._core.control import fori_loop, rarely, while_loop
 from .._core.numerics import divide, eps, mm, rescale, variable_sizes
 from .._core.requirements import caution
 from .spectral import Spectrum, rank_tolerance, spectrum
@@ -61,11 +61,11 @@ def _jacobi(m: Array) -> Spectrum:
         return a, rows(vectors), state[2] | needed.any()
 
     def sweep(state: Any) -> Any:
-        return *lax.fori_loop(0, len(ring), rotate, (*state[:2], jnp.array(False))), state[3] + 1
+        return *fori_loop(0, len(ring), rotate, (*state[:2], jnp.array(False))), state[3] + 1
 
     start = jnp.pad(m, (0, p % 2)), jnp.eye(2 * half, dtype=m.dtype), jnp.array(True), 0
     # After a whole sweep every row is back in its seat.
-    a, vectors, *_ = lax.while_loop(lambda s: s[2] & (s[3] < _MAX_SWEEPS), sweep, start)
+    a, vectors, *_ = while_loop(lambda s: s[2] & (s[3] < _MAX_SWEEPS), sweep, start)
     order = jnp.argsort(jnp.diagonal(a)[:p])
     # Rounding in the rotations lets the vectors' lengths drift, and the values with them.
     squares = jnp.sum(vectors[:p] ** 2, axis=1)

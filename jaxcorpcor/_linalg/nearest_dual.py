@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.control import select
+from .._core.control import select, while_loop
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import add_diagonal, divide, eps, mm
 from .cg import Operator, conjugate_gradients, implicit_solve
@@ -82,7 +82,7 @@ def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
     # Step -1 has length 0 and only evaluates y = 0, so that the evaluation is compiled once.
     zero, zeros = jnp.zeros((), g.dtype), jnp.zeros(len(g), g.dtype)
     start = _Point(zeros, Spectrum(zeros, jnp.zeros_like(g)), zero, zeros, zero, zero)
-    point, _, steps = lax.while_loop(unfinished, step, (start, zero, jnp.int32(-1)))
+    point, _, steps = while_loop(unfinished, step, (start, zero, jnp.int32(-1)))
     return point.eigen, point.error <= _tolerance(point), steps
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import select
+from .._core.control import select, while_loop
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import eps, mm, symmetrize, with_diagonal
 from .cg import Operator, conjugate_gradients
@@ -97,7 +97,7 @@ def _solve(g: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
 
     one = jnp.ones((), g.dtype)
     start = _evaluate(g, w, g, jnp.zeros_like(g), one)
-    point, _, steps = lax.while_loop(unfinished, step, (start, one, jnp.int32(0)))
+    point, _, steps = while_loop(unfinished, step, (start, one, jnp.int32(0)))
     return point, converged(point), steps
 
 
@@ -146,7 +146,7 @@ def _project_weighted_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
             unknowns = jnp.stack([dx, derivative(dz - sigma * dx) - sigma * b[1]])
             return unknowns, b - matvec(unknowns), count + 1
 
-        unknowns, residual, _ = lax.while_loop(unfinished, refine, (jnp.zeros_like(b), b, 0))
+        unknowns, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(b), b, 0))
         return jnp.where(jnp.max(jnp.abs(residual)) <= eps(g) ** 0.3 * size, unknowns, jnp.nan)
 
     diagonal = dg - with_diagonal(dg, 0)

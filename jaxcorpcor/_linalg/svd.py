@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, Number, compiled
-from .._core.control import rarely, select
+from .._core.control import fori_loop, rarely, select
 from .._core.implicit import first_order_only
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
@@ -87,7 +87,7 @@ def _balanced(m: Array) -> tuple[Array, Array]:
         return scales[0] * lax.rsqrt(rows), scales[1] * lax.rsqrt(columns)
 
     start = lax.rsqrt(jnp.where(jnp.max(a) > 0, jnp.max(a), 1))
-    return lax.fori_loop(0, 10, step, (jnp.full(len(a), start), jnp.full(a.shape[1], start)))
+    return fori_loop(0, 10, step, (jnp.full(len(a), start), jnp.full(a.shape[1], start)))
 
 
 def _hidden_by_units(m: Array, rank: Array) -> Array:

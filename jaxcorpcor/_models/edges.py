@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, compiled
+from .._core.control import while_loop
 from .._core.device.kernels import anywhere, take
 from .._core.numerics import clip, divide, eps, with_diagonal
 from .._core.requirements import caution, require, require_finite, require_symmetric
@@ -60,7 +61,7 @@ def _hull(x: Array, y: Array) -> tuple[Array, Array]:
         return left, jnp.where(corner > index, jnp.minimum(corner, right), right), anywhere(found)
 
     start = jnp.zeros_like(index), jnp.full_like(index, count - 1), jnp.array(True)
-    return lax.while_loop(lambda state: state[2], split, start)[:2]
+    return while_loop(lambda state: state[2], split, start)[:2]
 
 
 def _error_rates(p: Array, share: Array) -> tuple[Array, Array]:

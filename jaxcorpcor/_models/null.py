@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.control import fori_loop, scan, while_loop
 from .._core.numerics import clip, divide, eps, inner, mm, sqrt
+from .._core.sharding import varying, varying_axes
 
 KAPPA_RANGE = 3.0, 1e9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -53,7 +55,7 @@ def tail(r: Array, kappa: Array) -> Array:
         def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
             return total + node[1] * _density(v + node[0] * width, a), None
 
-        return width * lax.scan(add, jnp.zeros_like(v), _rule(v.dtype))[0]
+        return width * scan(add, jnp.zeros_like(v), _rule(v.dtype))[0]
 
     share = beyond(sqrt(a * _surprise(r))) / beyond(jnp.zeros_like(a))
     return jnp.where(r == 0, 1, clip(share, 0, 1))
@@ -67,18 +69,16 @@ def _mean_surprise(cutoff: Array, kappa: Array) -> Array:
     return mm(mass, v * v) / jnp.sum(mass) / a
 
 
-def _root(falling: Callable[[Array], Array], dtype: Any) -> Array:
+def _root(falling: Callable[[Array], Array], data: Array) -> Array:
     """The κ at which a falling function is 0, or else the nearer end of the range."""
-    ends = jnp.asarray(KAPPA_RANGE, dtype)
+    ends = varying(jnp.asarray(KAPPA_RANGE, data.dtype), varying_axes(data))
 
     def bisect(f: Callable[[Array], Array], start: Array) -> Array:
         def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             middle, step = state
             return middle + jnp.where(f(middle) > 0, step, -step), step / 2
 
-        return lax.fori_loop(
-            0, 7 * start.dtype.itemsize, halve, (start, jnp.ptp(jnp.log(ends)) / 4)
-        )[0]
+        return fori_loop(0, 7 * start.dtype.itemsize, halve, (start, jnp.ptp(jnp.log(ends)) / 4))[0]
 
     def of_log(log_kappa: Array) -> Array:
         return falling(jnp.exp(log_kappa))
@@ -94,7 +94,7 @@ def _root(falling: Callable[[Array], Array], dtype: Any) -> Array:
 def _cutoff(sizes: Array, quartile_range: Array) -> Array:
     """The |r| up to which the values are taken to be null, judged by a first, rough fit."""
     frozen, count = lax.stop_gradient(sizes), len(sizes)
-    kappa = _root(lambda kappa: tail(quartile_range / 2, kappa) - 0.5, sizes.dtype)
+    kappa = _root(lambda kappa: tail(quartile_range / 2, kappa) - 0.5, sizes)
     levels = jnp.arange(19, dtype=sizes.dtype) / 20
     reaching = jnp.searchsorted(-tail(frozen, kappa), -levels, side="right").astype(sizes.dtype)
     share = jnp.quantile(jnp.minimum(reaching / count / (1 - levels), 1), 0.1)
@@ -114,7 +114,7 @@ def _cutoff(sizes: Array, quartile_range: Array) -> Array:
         after, before = jax.vmap(false_nulls)(jnp.stack([0.9 * x, x]))
         return after < before
 
-    return start * lax.while_loop(improves, lambda factor: 0.9 * factor, jnp.ones_like(share))
+    return start * while_loop(improves, lambda factor: 0.9 * factor, jnp.ones_like(share))
 
 
 def fit_null(sizes: Array, quartile_range: Array) -> Null:
@@ -123,6 +123,6 @@ def fit_null(sizes: Array, quartile_range: Array) -> Null:
     within = (sizes <= cutoff).astype(sizes.dtype)
     count = inner(within, within)
     observed = divide(inner(within, _surprise(sizes)), count)
-    kappa = _root(lambda kappa: _mean_surprise(cutoff, kappa) - observed, sizes.dtype)
+    kappa = _root(lambda kappa: _mean_surprise(cutoff, kappa) - observed, sizes)
     share = divide(count / len(sizes), 1 - tail(cutoff, kappa), 1.0)
     return Null(kappa, clip(share, 0, 1))

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._batch.api import map_datasets
-from .._core.compiled import compiled
+from .._core.compiled import Data, compiled
+from .._core.control import fori_loop
 from .._core.inputs import is_traced
 from .._core.numerics import mm
 from .._core.requirements import require
+from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
 from .evidence import Pairs, weigh
 from .folds import FOLDS, Summary, summarize
@@ -69,7 +71,7 @@ def _fit_shares(log_factor: Array, usable: Array) -> tuple[Array, Array]:
         return (jnp.sum(usable - present) + 0.5) / (jnp.sum(usable) + 1), counts / jnp.sum(counts)
 
     start = jnp.full((), 0.5, usable.dtype), jnp.full(len(SPREADS), 1 / len(SPREADS), usable.dtype)
-    return lax.fori_loop(0, _EM_STEPS, step, start)
+    return fori_loop(0, _EM_STEPS, step, start)
 
 
 @compiled
@@ -139,7 +141,15 @@ def learn_pool(xs: Any) -> Pool:
             "Pass more, or a pool learnt from others, or use corshrink_data on each."
         )
     chosen = sample_indices(xs.shape)
-    return learn_from(xs if len(chosen) == datasets else xs[chosen])
+    if on_mesh(xs) and isinstance(xs, Array):
+        return _learn_on_mesh(xs, chosen)
+    sample = xs if len(chosen) == datasets else xs[chosen]
+    return _learn_on_mesh(sample, None) if on_mesh(xs) else learn_from(sample)
+
+
+@compiled
+def _learn_on_mesh(xs: Data, chosen: Array | None) -> Pool:
+    return learn_from(xs if chosen is None else xs[chosen])
 
 
 def learn_from(sample: Any, inflation: Any = None) -> Pool:
@@ -159,7 +169,7 @@ def learn_from(sample: Any, inflation: Any = None) -> Pool:
         return improve(parts, equations, copies, 1 / averaged)
 
     if is_traced(pool):
-        return pool._replace(coefficients=lax.fori_loop(0, _ROUNDS, tune, pool.coefficients))
+        return pool._replace(coefficients=fori_loop(0, _ROUNDS, tune, pool.coefficients))
     # In Python, so that each round can use every core or device.
     parts = pool.coefficients
     for k in range(_ROUNDS):

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.arguments import check_key, warn_if_misaligned
 from .._core.compiled import Number, Sample, compiled
+from .._core.control import scan
 from .._core.inputs import check_count, check_shape, is_traced
 from .._core.numerics import clip as clip_values
 from .._core.numerics import divide, sqrt
@@ -84,7 +85,7 @@ def _bootstrap(
 
     keys = jax.random.split(key, replicates)
     zero = jnp.zeros(jax.eval_shape(replicate, keys[0]).shape, x.dtype)
-    count, _, squares = lax.scan(accumulate, (zero, zero, zero), keys)[0]
+    count, _, squares = scan(accumulate, (zero, zero, zero), keys)[0]
     enough = count >= max(replicates / 2, 2)
     advice = (
         "Groups of unequal size are filled up with rows of NaN: use a statistic that skips "

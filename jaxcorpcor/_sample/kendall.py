@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks
+from .._core.control import map_blocks, scan, to_blocks
 from .._core.device.backend import vmap_width
 from .._core.device.kernels import BITS, IN_BOUNDS, count_bits, pack_bits, sums, take
 from .._core.numerics import mm, with_diagonal
@@ -67,7 +67,7 @@ def _by_comparing(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
         return total + jnp.where(2 * shift % count == 0, found // 2, found).astype(x.dtype), None
 
     zeros = jnp.zeros((len(blocks_x), len(blocks_y), 2 if y is None else 3), x.dtype)
-    total = lax.scan(step, zeros, jnp.arange(count // 2 + 1))[0]
+    total = scan(step, zeros, jnp.arange(count // 2 + 1))[0]
     return total[..., 0], total[..., 1], total[..., 1].T if y is None else total[..., 2]
 
 
@@ -106,7 +106,7 @@ def _sign_products(a: Sorted, b: Sorted, dtype: Any) -> Array:
         return (rows, low, high, smaller + jnp.where(own, last - first, 0)), None
 
     start = rows, jnp.zeros_like(ranks), a.below, jnp.zeros_like(ranks)
-    _, low, high, smaller = lax.scan(part, start, 1 << jnp.arange(bits, dtype=jnp.int32)[::-1])[0]
+    _, low, high, smaller = scan(part, start, 1 << jnp.arange(bits, dtype=jnp.int32)[::-1])[0]
     larger = take(_count_before(rows < n), a.below) - smaller - (high - low)
     return mm((ranks < n).astype(dtype), (smaller - larger).astype(dtype))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled
+from .._core.compiled import Number, Sample, compiled, compiled_with
 from .._core.device.kernels import filled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
@@ -110,7 +110,7 @@ def wt_var(x: Sample, *, w: Number | None = None) -> Array:
     return wt_moments(x[:, None], w=w).var[0]
 
 
-@compiled
+@compiled_with(like="x")
 def wt_scale(
     x: Sample, *, w: Number | None = None, center: bool = True, scale: bool = True
 ) -> Array:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.control import while_loop
 from .._core.device.kernels import count_and_minimum, transposed
 from .._core.inputs import default_float
 from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
@@ -90,7 +91,7 @@ def recompute(
         return sums.at[:, flat].set(exact), left.at[flat].set(0)
 
     start = sums.reshape(3, -1), doubtful.ravel().astype(jnp.float32)
-    return lax.while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)[0].reshape(
+    return while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)[0].reshape(
         sums.shape
     )
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Ranked, compiled
+from .._core.compiled import Number, Ranked, compiled_with
 from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.device.kernels import IN_BOUNDS, take
@@ -48,7 +48,7 @@ def ranks(x: Array) -> Array:
     return jnp.where(s.seen, (s.below + s.through + 1).astype(x.dtype) / 2, jnp.nan).T
 
 
-@compiled
+@compiled_with(like="x")
 def rank_inverse_normal(x: Ranked, *, offset: Number = 0.5) -> Array:
     """Replace each column by normal scores: Φ⁻¹((rank - offset) / (n + 1 - 2·offset)).
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Sample, compiled
+from .._core.compiled import Sample, compiled_with
 from .._core.control import map_blocks
 from .._core.device.backend import vmap_width
 from .._core.inputs import check_dataset
@@ -42,7 +42,7 @@ def _residuals(y: Array, covariates: Array, adjust_tied: bool) -> Array:
     return jnp.where(seen & (freedom > 0.5), residuals, jnp.nan)
 
 
-@compiled
+@compiled_with(like="x")
 def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> Array:
     """Each column less its least-squares fit, on its observed rows, by covariates and an intercept.
 

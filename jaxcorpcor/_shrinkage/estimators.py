@@ -7,7 +7,7 @@ Each is one reading of :func:`shrinkage_fit`, which documents the shared argumen
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Number, Sample, compiled
+from .._core.compiled import Data, Number, Sample, compiled, compiled_with
 from .._core.numerics import symmetrize
 from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
@@ -176,7 +176,7 @@ def powcor_shrink(
     return _fit(x, lam, 0.0, w, missing).power(alpha)
 
 
-@compiled
+@compiled_with(like="y")
 def crossprod_powcor_shrink(
     x: Sample,
     y: Data,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Number, Sample, compiled
+from .._core.compiled import Data, Number, Sample, compiled, compiled_with
 from .._core.inputs import check_count, choose
 from .._core.numerics import (
     add_diagonal,
@@ -165,13 +165,13 @@ class ShrinkageFit:
         check_exponent(alpha)
         return powers.power(self._r, alpha).dense()
 
-    @compiled
+    @compiled_with(like="y")
     def apply_power(self, y: Data, alpha: Number) -> Array:
         """R*^α y, for ``y`` of shape (p,) or (p, k)."""
         check_exponent(alpha)
         return self._apply(self._as_columns(y), alpha).reshape(y.shape)
 
-    @compiled
+    @compiled_with(like="y")
     def solve(self, y: Data) -> Array:
         """Σ*⁻¹ y, for ``y`` of shape (p,) or (p, k)."""
         r, scale = self._r, self._reciprocal_sd()[:, None]
@@ -184,20 +184,20 @@ class ShrinkageFit:
         """log det Σ*; -inf if it is singular."""
         return powers.inverse(self._r).logdet + jnp.sum(jnp.log(self.var))
 
-    @compiled
+    @compiled_with(like="x")
     def whiten(self, x: Sample) -> Array:
         """R*^(-1/2) applied to the standardised rows of ``x``, of shape (p,) or (k, p)."""
         alpha = jnp.asarray(-0.5, self.lam.dtype)
         return self._apply(self._standardized(x), alpha).T.reshape(x.shape)
 
-    @compiled
+    @compiled_with(like="x")
     def mahalanobis(self, x: Sample) -> Array:
         """The squared Mahalanobis distance of each row of ``x`` from the mean."""
         r = self._r
         squares = powers.quadratic_form(r, powers.inverse(r), self._standardized(x))
         return squares.reshape(x.shape[:-1])
 
-    @compiled
+    @compiled_with(like="x")
     def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
         """The log-density of each row of ``x`` under N(mean, Σ*).
 

@@ -8,8 +8,9 @@ the entries that may move, with the inverse of the whole Hessian, Θ ⊗ Θ, as 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._core.control import while_loop
 from .._core.implicit import Solution
 from .._core.numerics import divide, eps, inner, mm, symmetrize
 from .._linalg.cg import conjugate_gradients
@@ -43,7 +44,7 @@ def _direction(x: Array, w: Array, gradient: Array, sign: Array, penalty: Array)
         return free & ~held, jnp.where(held, -x, moved + length * step), held.any(), solves + 1
 
     start = (sign != 0) | (penalty == 0), jnp.zeros_like(x), jnp.array(True), jnp.int32(0)
-    _, moved, _, solves = lax.while_loop(lambda s: s[2] & (s[3] < _SOLVES_PER_STEP), leg, start)
+    _, moved, _, solves = while_loop(lambda s: s[2] & (s[3] < _SOLVES_PER_STEP), leg, start)
     return moved, solves
 
 
@@ -74,7 +75,7 @@ def finish(start: Array, s: Array, penalty: Array, tolerance: float, max_steps: 
             enough = objective(x + length * direction) <= limit - 1e-4 * length * decrement
             return ~enough & (length > 1e-6)
 
-        length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), x.dtype))
+        length = while_loop(too_long, lambda length: length / 2, jnp.ones((), x.dtype))
         found = length > 1e-6
         x = jnp.where(found, x + length * direction, x)
         return x, converged, found & ~converged, steps + solves
@@ -84,5 +85,5 @@ def finish(start: Array, s: Array, penalty: Array, tolerance: float, max_steps: 
 
     start = jnp.where(jnp.isfinite(objective(start)), start, jnp.eye(len(s), dtype=s.dtype))
     initial = start, jnp.array(False), jnp.array(True), jnp.int32(0)
-    x, converged, _, steps = lax.while_loop(unfinished, step, initial)
+    x, converged, _, steps = while_loop(unfinished, step, initial)
     return Solution(x, converged, steps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Number, compiled
+from .._core.compiled import Data, Number, compiled, compiled_with
 from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import rescale, with_diagonal
 from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
@@ -46,7 +46,7 @@ def _checked_cov(s: Array) -> Array:
     return s
 
 
-@compiled
+@compiled_with(like="r")
 def threshold_cor(r: Data, threshold: Number, *, rule: str = "soft") -> Array:
     """Set the correlations of size up to ``threshold`` (a scalar or a matrix) to 0.
 

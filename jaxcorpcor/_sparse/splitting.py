@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.control import rarely, select
+from .._core.control import rarely, scan, select, while_loop
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import add_diagonal, divide, eps, inner, mm, symmetrize
 from .._linalg.cg import implicit_solve
@@ -137,7 +137,7 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
     start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history)
 
     def split(state: Any, limit: Array) -> tuple[Any, Solution]:
-        state = lax.while_loop(functools.partial(unfinished, limit), step, state)
+        state = while_loop(functools.partial(unfinished, limit), step, state)
         point, *_, steps = state
         definite = jnp.all(jnp.diagonal(jnp.linalg.cholesky(point.sparse)) > 0)
         return state, Solution(point.sparse, converged(point) & definite, steps)
@@ -158,7 +158,7 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
 
     nothing = Solution(b, jnp.array(False), jnp.int32(0))
     limits = jnp.stack([jnp.minimum(max_steps, _BEFORE_NEWTON), max_steps])
-    return lax.scan(stage, ((*start, jnp.int32(0)), nothing), limits)[0][1]
+    return scan(stage, ((*start, jnp.int32(0)), nothing), limits)[0][1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..control import cond
 from ..numerics import LONG_SUM
 from .backend import on_cpu
 
@@ -106,7 +107,7 @@ def stored(make: Callable[[], Array]) -> Array:
         return make()
     shape = jax.eval_shape(make)
     always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
+    return cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
 
 
 def transposed(x: Array) -> Array:

@@ -8,13 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..control import scan
 from ..numerics import mm, symmetrize
+from ..sharding import shards
 from .backend import on_cpu
 
 _TILE = 512
 _PANEL = 2048
 _WIDE = 8192
 _SLICES = 8
+
+
+def _tiles(a: Array) -> bool:
+    """Tiles would cut across the pieces that several devices hold."""
+    return on_cpu() and shards(a) == 1
 
 
 def add_product(c: Array, a: Array, b: Array) -> Array:
@@ -26,7 +33,7 @@ def add_product(c: Array, a: Array, b: Array) -> Array:
 def symmetric_product(a: Array, b: Array) -> Array:
     """aᵀb, which is symmetric but for rounding, made exactly so."""
     p = a.shape[1]
-    if p <= 2 * _TILE or not on_cpu():
+    if p <= 2 * _TILE or not _tiles(a):
         return symmetrize(mm(a.T, b))
     # Computing one triangle of tiles and mirroring it halves both the work and the memory.
     count = -(-p // _TILE)
@@ -47,9 +54,9 @@ def symmetric_product(a: Array, b: Array) -> Array:
         return lax.dynamic_update_slice(out, symmetrize(tile(i, i)), (i, i)), None
 
     corners = tuple(starts[index] for index in np.triu_indices(count, 1))
-    out, _ = lax.scan(off_diagonal, jnp.zeros((p, p), a.dtype), corners)
+    out, _ = scan(off_diagonal, jnp.zeros((p, p), a.dtype), corners)
     # The last tile overlaps its neighbour, so the diagonal ones must come last.
-    return lax.scan(diagonal, out, jnp.asarray(starts))[0]
+    return scan(diagonal, out, jnp.asarray(starts))[0]
 
 
 @symmetric_product.defjvp
@@ -61,7 +68,7 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def wide_product(z: Array, y: Array) -> Array:
     """z y for a wide z."""
-    if z.shape[1] <= _WIDE or y.shape[1] != 1 or not on_cpu():
+    if z.shape[1] <= _WIDE or y.shape[1] != 1 or not _tiles(z):
         return mm(z, y)
     # XLA makes z on the fly for a sum of slices, but would store it whole for a long product.
     terms, width = z * y.T, len(y) // _SLICES
@@ -82,7 +89,7 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
     since storing the whole of z takes as long as the product.
     """
     p = z.shape[1]
-    if p <= _WIDE or not on_cpu():
+    if p <= _WIDE or not _tiles(z):
         return _as_row_products(z, symmetrize(lax.stop_gradient(mm(z, z.T))))
     whole = p - p % _PANEL
 
@@ -93,7 +100,7 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
     def add_panel(total: Array, start: Array) -> tuple[Array, None]:
         return total + product(start, _PANEL), None
 
-    total, _ = lax.scan(add_panel, product(whole, p - whole), jnp.arange(0, whole, _PANEL))
+    total, _ = scan(add_panel, product(whole, p - whole), jnp.arange(0, whole, _PANEL))
     return _as_row_products(z, symmetrize(total))
 
 

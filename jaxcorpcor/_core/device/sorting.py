@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..control import scan
 from .backend import on_cpu
 from .kernels import take
 
@@ -17,7 +18,7 @@ def _count_below(ordered: Array, keys: Array) -> Array:
         ), None
 
     steps = 1 << jnp.arange(n.bit_length(), dtype=jnp.int32)[::-1]
-    return lax.scan(bisect, jnp.zeros(n, jnp.int32), steps)[0]
+    return scan(bisect, jnp.zeros(n, jnp.int32), steps)[0]
 
 
 def order_and_rank(values: Array) -> tuple[Array, Array]:

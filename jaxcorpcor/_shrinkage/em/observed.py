@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.control import batch_max, to_blocks
+from ..._core.control import batch_max, scan, switch, to_blocks
 from ..._core.device.backend import vmap_width
 from ..._core.device.kernels import IN_BOUNDS, stored, take
 from ..._core.device.sweep import invert_packed, triangle_indices
@@ -78,7 +78,7 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
     def step(totals: tuple[Array, ...], group: Rows) -> tuple[tuple[Array, ...], None]:
         fitting = jnp.sum(jnp.array(sizes, jnp.int32) < group.observed[0], dtype=jnp.int32)
         branches = [functools.partial(add_group, size) for size in sizes]
-        return lax.switch(batch_max(fitting), branches, totals, group), None
+        return switch(batch_max(fitting), branches, totals, group), None
 
     zeros = (jnp.zeros((), cov.dtype), jnp.zeros(side, cov.dtype), jnp.zeros_like(extended))
 
@@ -90,8 +90,8 @@ def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
         return (sums, jax.tree.map(lambda t, new, old: t - (new - old), terms, sums, totals)), None
 
     if rows.w.size > LONG_SUM and cov.dtype == jnp.float32:
-        value, by_mean, by_cov = lax.scan(compensated, (zeros, zeros), rows)[0][0]
+        value, by_mean, by_cov = scan(compensated, (zeros, zeros), rows)[0][0]
     else:
-        value, by_mean, by_cov = lax.scan(step, zeros, rows)[0]
+        value, by_mean, by_cov = scan(step, zeros, rows)[0]
     lower = by_cov.reshape(side, side)[:p, :p]
     return value, by_mean[:p], jnp.where(diagonal_mask(p), lower, lower + lower.T)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.control import rarely, select
+from ..._core.control import rarely, select, while_loop
 from ..._core.implicit import Solution, first_order_only
 from ..._core.numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
 from ..._linalg.cg import implicit_solve
@@ -138,7 +138,7 @@ def minimize(start: Array, problem: Problem) -> Solution:
     history = jnp.zeros((_MEMORY, start.size), start.dtype)
     products = jnp.zeros((_MEMORY, _MEMORY), start.dtype)
     initial = _State(start, one, zero, zero, zero[1:], history, history, products)
-    state, _, steps = lax.while_loop(unfinished, step, (initial, one, jnp.int32(0)))
+    state, _, steps = while_loop(unfinished, step, (initial, one, jnp.int32(0)))
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
 
 

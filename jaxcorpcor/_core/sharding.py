@@ -1,0 +1,99 @@
+"""Running on a mesh. Estimators are written for one device, and this is all that they need.
+
+On Explicit axes JAX wants a sharding for every contraction, sort and slice, so a function runs with
+those axes made Auto, and only its results are given one. Inside ``shard_map`` every value has a
+type that says whether it differs between devices, which a loop or a branch must not change.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+
+def _mesh(tree: Any) -> Any:
+    """The current mesh, or else the one that the arrays are on."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    current = jax.sharding.get_abstract_mesh()
+    return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
+
+
+def on_mesh(tree: Any) -> bool:
+    """Whether there is a current mesh, or a JAX array among the leaves is on one."""
+    return not _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]).empty
+
+
+def shards(x: Array) -> int:
+    """The most devices that ``x`` may be split between, for XLA to partition."""
+    mesh = _mesh(x)
+    return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+def inside_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _varying_axes(leaf: Any) -> frozenset:
+    kind = jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def varying_axes(tree: Any) -> frozenset:
+    """The ``shard_map`` axes along which any leaf differs."""
+    return frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
+
+
+def varying(tree: T, axes: frozenset) -> T:
+    """The same values, typed as differing along these axes too."""
+
+    def cast(leaf: Any) -> Any:
+        if not (new := tuple(axes - _varying_axes(leaf))):
+            return leaf
+        return lax.pcast(leaf, new, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, new)
+
+    return jax.tree.map(cast, tree)
+
+
+def on_any_mesh(fn: Callable[[Any], T], arguments: Any) -> T:
+    """``fn(arguments)``, however they are sharded. Its results go on to :func:`placed`."""
+    mesh = _mesh(arguments)
+    if not mesh.explicit_axes:
+        return fn(arguments)
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(automatic):
+        return fn(jax.sharding.reshard(arguments, NamedSharding(automatic, PartitionSpec())))
+
+
+def _first_array(tree: Any) -> Any:
+    return next((kind for kind in map(jax.typeof, jax.tree.leaves(tree)) if kind.ndim), None)
+
+
+def placed(results: T, arguments: Any, like: Any = None, *, whole: bool = False) -> T:
+    """Results back on the Explicit axes of the arguments.
+
+    Leading axes that a result shares with ``like`` are sharded as there. Without it, one axis of
+    variables is sharded as the first argument's columns. All else is ``whole`` on every device.
+    """
+    mesh = _mesh(arguments)
+    if not mesh.explicit_axes:
+        return results
+    like, data = _first_array(like), _first_array(arguments)
+
+    def spec(shape: tuple[int, ...]) -> list:
+        if like is not None:
+            shared = itertools.takewhile(
+                lambda k: like.shape[k] == shape[k], range(like.ndim)[: len(shape)]
+            )
+            return [like.sharding.spec[k] for k in shared]
+        if whole or data is None or shape.count(p := data.shape[-1]) != 1:
+            return []
+        return [data.sharding.spec[-1] if size == p else None for size in shape]
+
+    shardings = jax.tree.map(lambda y: NamedSharding(mesh, PartitionSpec(*spec(y.shape))), results)
+    return jax.sharding.reshard(results, shardings)
