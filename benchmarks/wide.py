@@ -19,6 +19,7 @@ from .measure import print_table
 FOLDS = 5
 MOST_ITERATED = 120  # columns, for the estimators that cross-validate
 RUNS = 200
+FIXED = 1 / (1 + np.exp(-np.linspace(-6, 4, 101)))
 
 Estimator = Callable[[np.ndarray], Any]
 
@@ -39,6 +40,7 @@ def _corshrink(**options: Any) -> Estimator:
 
 CLOSED_FORM: dict[str, Estimator] = {
     "`cov_shrink`": jc.cov_shrink,
+    'with `lam="likelihood"`': functools.partial(jc.cov_shrink, lam="likelihood"),
     "`ledoit_wolf`": lambda x: jc.ledoit_wolf(x).cov,
     "`oas`": lambda x: jc.oas(x).cov,
     "`target_shrinkage`, constant": lambda x: jc.target_shrinkage(x).cov,
@@ -111,6 +113,36 @@ def likelihoods(folder: Path) -> None:
     print_table(["Standardised", *header], rows(CLOSED_FORM | ITERATED, True))
 
 
+def against_fixed(x: np.ndarray, repeated: bool) -> tuple[float, float, float]:
+    """The gain of the default λ, of "likelihood", and of the best fixed λ in hindsight."""
+    gains = []
+    for fold in range(FOLDS):
+        held = np.arange(len(x)) % FOLDS == fold
+        train = np.vstack([x[~held], x[~held][::10]]) if repeated else x[~held]
+        a, z = (
+            (rows - train.mean(axis=0)) / train.std(axis=0, ddof=1) for rows in (train, x[held])
+        )
+        _, d, vt = np.linalg.svd(a / (len(a) - 1) ** 0.5, full_matrices=False)
+        along, total = np.mean((z @ vt.T) ** 2, axis=0), np.mean(np.sum(z**2, axis=1))
+        chosen = [jc.shrinkage_fit(a, lam=lam).lam for lam in (None, "likelihood")]
+        lam = np.append(chosen, FIXED)
+        e = lam[:, None] + (1 - lam[:, None]) * d**2
+        unseen = (total - along.sum()) / lam + (x.shape[1] - len(d)) * np.log(lam)
+        gains.append((total - unseen - np.sum(along / e + np.log(e), axis=1)) / 2 / x.shape[1])
+    default, ours, *fixed = np.mean(gains, axis=0)
+    return default, ours, max(fixed)
+
+
+def intensities(folder: Path) -> None:
+    tables = list(read(folder))
+    header = [f"{name}, {len(x) - len(x) // FOLDS} x {x.shape[1]}" for name, x in tables]
+    for repeated, title in ((False, "λ"), (True, "With a tenth of the rows repeated")):
+        gains = np.array([against_fixed(x, repeated) for _, x in tables]).T
+        names = "default", '`"likelihood"`', "the best fixed one, in hindsight"
+        rows = ([name, *(f"{g:.3f}" for g in row)] for name, row in zip(names, gains, strict=True))
+        print_table([title, *header], rows)
+
+
 def _any_edge(x: Any) -> Any:
     return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).q_value) < 0.05).any()
 
@@ -134,6 +166,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", "x has ")  # nonlinear_shrinkage's guards
     false_edges()
     if folder:
+        intensities(folder)
         likelihoods(folder)
 
 

@@ -8,6 +8,7 @@ from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matr
 from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
 from ._batch import batched
+from ._linalg.conditional import Conditional, condition
 from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
 from ._linalg.nearest import NearestCorrelation, nearest_correlation
 from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
@@ -35,6 +36,7 @@ from ._sample.moments import Moments, wt_moments, wt_scale, wt_var
 from ._sample.ranks import rank_inverse_normal
 from ._sample.residuals import residualize
 from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
+from ._shrinkage.divergence import kl_divergence
 from ._shrinkage.estimators import (
     cor_shrink,
     cov_shrink,
@@ -46,8 +48,12 @@ from ._shrinkage.estimators import (
     pvar_shrink,
     var_shrink,
 )
-from ._shrinkage.fit import ShrinkageFit, shrinkage_fit
+from ._shrinkage.fit import shrinkage_fit
+from ._shrinkage.gaussian import LowRank
 from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
+from ._shrinkage.result import ShrinkageFit
+from ._shrinkage.running import running_fit, running_init, running_merge, running_update
+from ._shrinkage.state import RunningState
 from ._sparse.penalized import PDSCE, GraphicalLasso, graphical_lasso, pdsce, threshold_cor
 from ._sparse.selection import CrossValidation, correlation_matrix_distance, cross_validate_penalty
 from ._targets.linear import LinearShrinkage, ledoit_wolf, oas
@@ -59,6 +65,7 @@ __all__ = [
     "PDSCE",
     "SVD",
     "CanonicalCorrelation",
+    "Conditional",
     "CorShrinkAcross",
     "CorShrinkMatrix",
     "CorShrinkVector",
@@ -69,6 +76,7 @@ __all__ = [
     "GraphicalLasso",
     "InvcovDecomposition",
     "LinearShrinkage",
+    "LowRank",
     "Moments",
     "NearestCorrelation",
     "NonlinearShrinkage",
@@ -77,10 +85,12 @@ __all__ = [
     "Prior",
     "RankCondition",
     "Regression",
+    "RunningState",
     "ShrinkageFit",
     "__version__",
     "batched",
     "bootstrap_se",
+    "condition",
     "cor",
     "cor2pcor",
     "cor_shrink",
@@ -105,6 +115,7 @@ __all__ = [
     "invcor_shrink",
     "invcov_shrink",
     "is_positive_definite",
+    "kl_divergence",
     "learn_pool",
     "ledoit_wolf",
     "make_positive_definite",
@@ -125,6 +136,10 @@ __all__ = [
     "rebuild_cov",
     "rebuild_invcov",
     "residualize",
+    "running_fit",
+    "running_init",
+    "running_merge",
+    "running_update",
     "shrinkage_cca",
     "shrinkage_fit",
     "shrinkage_lda",

@@ -36,6 +36,7 @@ _DEFAULT = "p pp gpp"
 _SAME_SHAPE = {"->": "n np gnp"}
 _RECTANGLE = {"m": "np", "->": "pn", "d": "-", "u": "n-", "v": "p-"}
 _APPLIED = {"y": "p pq", "->": "p pq"}
+_ROWS = {"x": "p np", "z": "p np", "->": "p np"}
 _PER_ROW = {"x": "p np", "->": "n"}
 _EXCEPTIONS: dict[str, dict[str, str]] = {
     **dict.fromkeys(("wt_scale", "rank_inverse_normal"), _SAME_SHAPE),
@@ -44,7 +45,8 @@ _EXCEPTIONS: dict[str, dict[str, str]] = {
     **dict.fromkeys(("mahalanobis", "log_prob"), _PER_ROW),
     **{name: {"->": "- --"} for name in ("sm2vec", "sm_index", "vec2sm")},
     "residualize": {"covariates": "n n- pn-", **_SAME_SHAPE},
-    "whiten": {"x": "p np", "->": "p np"},
+    **dict.fromkeys(("whiten", "unwhiten", "condition"), _ROWS),
+    "low_rank": {"diag": "p", "factor": "p-"},
     "sample": {"->": "-p"},
     "cosine_similarity": {"a": "p np", "b": "p qp"},
     "cross_validate_penalty": {"penalties": "q", "losses": "q"},
@@ -99,10 +101,10 @@ class _Labeler:
     batch: str = ""
 
     def result(self, value: Any, field: str = "->") -> Any:
+        if isinstance(value, jc.ShrinkageFit | jc.CorShrinkAcross | jc.RunningState):
+            return LabeledResult(value, self)
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value)(*map(self.result, value, value._fields))
-        if isinstance(value, jc.ShrinkageFit | jc.CorShrinkAcross):
-            return LabeledResult(value, self)
         if not isinstance(value, Array | np.ndarray):
             return value
         rule = self.rules.get(field, self.rules.get("->", _DEFAULT))
@@ -140,6 +142,15 @@ class LabeledResult:
         self._result = state.pop("_result")
         self._labeler = state.get("_labeler") or _Labeler(**state)
 
+    def _matching(self, name: str, axes: _Axes) -> Any:
+        """The plain result, as an argument. Its variables cannot be reordered."""
+        own = self._labeler.axes.get("p")
+        if own and not axes.setdefault("p", own)[1].equals(own[1]):
+            raise ValueError(
+                f"{name} was fitted to other columns, or in another order. Align them."
+            )
+        return self._result
+
     def __repr__(self) -> str:
         return f"labeled {self._result!r}"
 
@@ -164,10 +175,12 @@ class LabeledResult:
 _LabeledResult = LabeledResult  # stored pickles may name it so, and may hold a _Labeler
 
 
-def _numbered_classes(x: Any, labels: Any, *, classes: Any = None) -> tuple[tuple, dict, Any]:
+def _numbered_classes(
+    x: Any, labels: Any, *, classes: Any = None, **options: Any
+) -> tuple[tuple, dict, Any]:
     """The arguments of ``shrinkage_lda`` for classes of any kind, and the axis that they make."""
     if classes is not None and np.asarray(labels).dtype.kind in "biuf":
-        return (x, labels), {"classes": classes}, ("class", pd.RangeIndex(classes))
+        return (x, labels), {"classes": classes, **options}, ("class", pd.RangeIndex(classes))
     codes, names = pd.factorize(pd.Series(labels) if np.ndim(labels) == 1 else labels, sort=True)
     if (codes < 0).any():
         raise ValueError("labels has missing values. Drop those rows.")
@@ -175,7 +188,11 @@ def _numbered_classes(x: Any, labels: Any, *, classes: Any = None) -> tuple[tupl
         codes = labels.copy(data=codes)
     elif isinstance(labels, pd.Series):
         codes = pd.Series(codes, labels.index)
-    return (x, codes), {"classes": classes or len(names)}, ("class", pd.Index(list(names)))
+    return (
+        (x, codes),
+        {"classes": classes or len(names), **options},
+        ("class", pd.Index(list(names))),
+    )
 
 
 def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
@@ -203,6 +220,8 @@ def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool)
         if _is_labeled(value):
             as_xarray |= isinstance(value, xr.DataArray)
             given[key] = _strip(key, value, rules.get(key, arguments.get(key, _DEFAULT)), axes)
+        elif isinstance(value, LabeledResult):
+            given[key] = value._matching(key, axes)
         elif isinstance(value, jc.Pool):
             fields = (_strip(key, v, "pp", axes) if _is_labeled(v) else v for v in value)
             given[key] = jc.Pool(*fields)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,9 @@ from ._core.extras import needs_extra
 from ._models.lda import shrinkage_lda
 from ._models.regression import shrinkage_regression
 from ._shrinkage.fit import shrinkage_fit
+from ._shrinkage.result import ShrinkageFit
+from ._shrinkage.running import running_fit, running_init, running_merge, running_update
+from ._shrinkage.state import RunningState
 
 with needs_extra("sklearn"):
     from scipy.special import log_softmax
@@ -31,6 +35,14 @@ def _precision(cov: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(cov * scales, rounding, hermitian=True) * scales
 
 
+def _updated(state: RunningState | None, x: np.ndarray) -> RunningState:
+    return jax.device_get(running_update(running_init(x.shape[1]) if state is None else state, x))
+
+
+class _NotOffered(ValueError, AttributeError):
+    """A clear error to a caller, and no such method to scikit-learn's ``hasattr``."""
+
+
 class ShrinkageCovariance(EmpiricalCovariance):
     """James-Stein shrinkage of correlations and variances, computed in float64.
 
@@ -44,12 +56,13 @@ class ShrinkageCovariance(EmpiricalCovariance):
         precision_: Its inverse, or None without ``store_precision``.
         lam_: The intensity used for the correlations.
         lam_var_: The intensity used for the variances.
+        n_samples_seen_: The rows since the last ``fit``, its own included.
     """
 
     def __init__(
         self,
         *,
-        lam: float | None = None,
+        lam: float | str | None = None,
         lam_var: float | None = None,
         missing: str = "error",
         store_precision: bool = True,
@@ -71,24 +84,65 @@ class ShrinkageCovariance(EmpiricalCovariance):
     def fit(self, X: Any, y: Any = None) -> "ShrinkageCovariance":
         """Fit to ``X`` of shape (n, p); ``y`` is ignored."""
         x = self._validated(X, reset=True)
-        if len(x) == 1:
-            warnings.warn("X has only one sample, so its covariance is 0.", stacklevel=2)
-            x = np.vstack([x, x])
-        lam, lam_var = (1 if v is None and len(x) < 3 else v for v in (self.lam, self.lam_var))
         with jax.enable_x64(True):
-            fit = shrinkage_fit(x, lam=lam, lam_var=lam_var, missing=self.missing)
+            lam, lam_var = self._intensities(len(x))
+            rows = np.vstack([x, x]) if len(x) == 1 else x
+            fit = shrinkage_fit(rows, lam=lam, lam_var=lam_var, missing=self.missing)
             if not fit.converged:
                 message = f"EM stopped after {fit.steps} steps without converging. Raise lam."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
                 fit = dataclasses.replace(fit, converged=~fit.converged)
-            self.covariance_ = np.array(fit.cov())
-            self.location_ = np.array(fit.mean)
-            self.lam_, self.lam_var_ = float(fit.lam), float(fit.lam_var)
-            self.precision_ = None
-            if self.store_precision:
-                regular = self.lam_ > 0 and np.all(np.asarray(fit.var) > 0)
-                self.precision_ = np.array(fit.invcov()) if regular else self.get_precision()
+            self._read(fit, len(x))
+            # What partial_fit would go on from: the rows, or their moments if those are smaller.
+            self._seen: Any = None
+            if not np.isnan(x).any():
+                self._seen = x.copy() if len(x) < 3 * x.shape[1] else _updated(None, x)
         return self
+
+    @property
+    def partial_fit(self) -> Callable[..., "ShrinkageCovariance"]:
+        """``partial_fit(X, y=None)``: as ``fit`` to all rows so far, in O(p²) memory."""
+        if self.missing == "em" or isinstance(self.lam, str):
+            raise _NotOffered(
+                "partial_fit keeps moments, but missing='em' and lam='likelihood' need the rows "
+                "themselves. Use fit, or leave those options out."
+            )
+        return self._partial_fit
+
+    def _partial_fit(self, X: Any, y: Any = None) -> "ShrinkageCovariance":
+        fitted, seen = hasattr(self, "covariance_"), getattr(self, "_seen", None)
+        if fitted and seen is None:
+            raise ValueError(
+                "This fit kept no moments to go on from: it had missing cells, or was saved by an "
+                "earlier release. Fit again, or start from sklearn.base.clone of it."
+            )
+        x = self._validated(X, reset=not fitted)
+        with jax.enable_x64(True):
+            state = _updated(_updated(None, seen) if isinstance(seen, np.ndarray) else seen, x)
+            count = int(state.count)
+            lam, lam_var = self._intensities(count)
+            rows = running_merge(state, state) if count == 1 else state
+            self._read(running_fit(rows, lam=lam, lam_var=lam_var), count)
+        self._seen = state
+        return self
+
+    def _intensities(self, rows: int) -> list[Any]:
+        if rows == 1:
+            warnings.warn("X has only one sample, so its covariance is 0.", stacklevel=3)
+        given = self.lam, self.lam_var
+        return [1 if rows < 3 and v in (None, "likelihood") else v for v in given]
+
+    def _read(self, fit: ShrinkageFit, rows: int) -> None:
+        covariance, lam, precision = np.array(fit.cov()), float(fit.lam), None
+        if self.store_precision:
+            regular = lam > 0 and np.all(np.asarray(fit.var) > 0)
+            precision = np.array(fit.invcov()) if regular else _precision(covariance)
+        self.covariance_, self.precision_, self.location_ = (
+            covariance,
+            precision,
+            np.array(fit.mean),
+        )
+        self.lam_, self.lam_var_, self.n_samples_seen_ = lam, float(fit.lam_var), rows
 
     def get_precision(self) -> np.ndarray:
         """``precision_``, whether or not it was stored."""
@@ -126,7 +180,7 @@ def _linear(model: Any, X: Any) -> np.ndarray:
 
 
 class ShrinkageLDA(ClassifierMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind. Nothing needs tuning.
+    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind, with its ``lam``.
 
     Attributes:
         classes_: The classes, sorted.
@@ -136,6 +190,11 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         feature_importances_: Each variable's sum of squared ``cat_``, for ``SelectFromModel``.
     """
 
+    lam: float | str | None = None  # for instances saved without one
+
+    def __init__(self, *, lam: float | str | None = None) -> None:
+        self.lam = lam
+
     def fit(self, X: Any, y: Any) -> "ShrinkageLDA":
         """Fit to ``X`` of shape (n, p) and one class per row."""
         x, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
@@ -144,7 +203,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         if len(classes) < 2:
             raise ValueError("y holds one class, and at least two are needed.")
         with jax.enable_x64(True):
-            model = shrinkage_lda(x, labels, classes=len(classes))
+            model = shrinkage_lda(x, labels, classes=len(classes), lam=self.lam)
         self.cat_, self.coef_, self.intercept_ = map(np.array, model)
         self.classes_, self.feature_importances_ = classes, np.sum(self.cat_**2, axis=1)
         return self
@@ -169,7 +228,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
 
 
 class ShrinkageRegression(RegressorMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_regression` in float64. Nothing needs tuning.
+    """:func:`jaxcorpcor.shrinkage_regression` in float64, with its ``lam``.
 
     Attributes:
         car_: (p,): correlation-adjusted marginal correlations.
@@ -178,11 +237,16 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         feature_importances_: The squares of ``car_``, for ``SelectFromModel``.
     """
 
+    lam: float | str | None = None  # for instances saved without one
+
+    def __init__(self, *, lam: float | str | None = None) -> None:
+        self.lam = lam
+
     def fit(self, X: Any, y: Any) -> "ShrinkageRegression":
         """Fit to ``X`` of shape (n, p) and one value per row."""
         x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         with jax.enable_x64(True):
-            model = shrinkage_regression(x, y.astype(np.float64))
+            model = shrinkage_regression(x, y.astype(np.float64), lam=self.lam)
         self.car_, self.coef_ = np.array(model.car), np.array(model.coef)
         self.intercept_, self.feature_importances_ = float(model.intercept), self.car_**2
         return self

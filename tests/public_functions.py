@@ -94,7 +94,16 @@ def rows(a, t):
 
 
 def pairwise(function, method):
-    return Case(gappy, lambda a, t: function(a, use="pairwise", method=method))
+    return Case(gappy, lambda a, t: getattr(jc, function)(a, use="pairwise", method=method))
+
+
+def with_gaps(a, t):
+    return jnp.where(np.arange(a.shape[1])[None, :] % np.array([[2], [3]]) == 0, jnp.nan, 2 * a[:2])
+
+
+def running(a, t=1):
+    state = jc.running_init(a.shape[1], dtype=jnp.result_type(a, 0.0))
+    return jc.running_update(jc.running_update(state, a[:2]), a[2:], w=weights(a[2:]), decay=t)
 
 
 def fitted_prior(a, t):
@@ -138,6 +147,25 @@ CASES = {
     "shrinkage_fit-mahalanobis": method("mahalanobis", rows),
     "shrinkage_fit-log_prob": method("log_prob", rows),
     "shrinkage_fit-sample": method("sample", lambda a, t: key(), lambda a, t: 3),
+    "shrinkage_fit-unwhiten": method("unwhiten", rows),
+    "shrinkage_fit-condition": method("condition", with_gaps),
+    "shrinkage_fit-marginalize": Case(
+        wide, lambda a, t: jc.shrinkage_fit(a).log_prob(with_gaps(a, t), missing="marginalize")
+    ),
+    "shrinkage_fit-entropy": method("entropy"),
+    "shrinkage_fit-low_rank": Case(tall, lambda a, t: jc.shrinkage_fit(a).low_rank()),
+    "shrinkage_fit-eps": Case(wide, lambda a, t: jc.shrinkage_fit(a, eps=t).whiten(rows(a, t))),
+    "cor_shrink-likelihood": Case(wide, lambda a, t: jc.cor_shrink(a, lam="likelihood")),
+    "invcor_shrink-likelihood": Case(
+        tall, lambda a, t: jc.invcor_shrink(a, lam="likelihood", w=weights(a))
+    ),
+    "condition": Case(spd, lambda a, t: jc.condition(a, with_gaps(a, t), mean=a[0])),
+    "kl_divergence": Case(
+        wide, lambda a, t: jc.kl_divergence(jc.shrinkage_fit(a), jc.shrinkage_fit(a[2:], lam=t))
+    ),
+    "running_update": Case(tall, running),
+    "running_merge": Case(tall, lambda a, t: jc.running_merge(running(a[:6]), running(a[6:], t))),
+    "running_fit": Case(tall, lambda a, t: jc.running_fit(running(a), eps=t)),
     "wt_var": Case(values, lambda a, t: jc.wt_var(a, w=weights(a))),
     "wt_moments": Case(tall, lambda a, t: jc.wt_moments(a, w=weights(a))),
     "wt_scale": Case(tall, lambda a, t: jc.wt_scale(a, w=weights(a))),
@@ -157,9 +185,9 @@ CASES = {
     "sm_index": Case(spd, lambda a, t: jc.sm_index(a), finite_only=False),
     "vec2sm": Case(values, lambda a, t: jc.vec2sm(a, diag=True), finite_only=False, halved=(10,)),
     "cor": Case(tall, lambda a, t: jc.cor(a[:, :2], a[:, 2:])),
-    "cor-pairwise": pairwise(jc.cor, "pearson"),
-    "cor-spearman": pairwise(jc.cor, "spearman"),
-    "cor-kendall": pairwise(jc.cor, "kendall"),
+    "cor-pairwise": pairwise("cor", "pearson"),
+    "cor-spearman": pairwise("cor", "spearman"),
+    "cor-kendall": pairwise("cor", "kendall"),
     "cov": Case(gappy, lambda a, t: jc.cov(a[:, :2], a[:, 2:], use="pairwise")),
     "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True), halved=(24, 2)),
     "cov2cor": Case(spd, lambda a, t: jc.cov2cor(a)),
@@ -220,8 +248,5 @@ LOWERED_ONLY = {
     ),
     "corshrink_vector-nonparametric": Case(
         values, lambda a, t: jc.corshrink_vector(a, se=t, prior="nonparametric")
-    ),
-    "shrinkage_fit-marginalize": Case(
-        wide, lambda a, t: jc.shrinkage_fit(a).log_prob(a, missing="marginalize")
     ),
 }

@@ -18,7 +18,7 @@ from .._sample.stats import PAIRWISE
 _NUMBERS: dict[str, tuple[float, float, str | None]] = {
     "mode": (-math.inf, math.inf, "estimate"),
     "min_eigenvalue": (0, 1, "auto"),
-    "lam": (0, 1, None),
+    "lam": (0, 1, "likelihood"),
     "lam_var": (0, 1, None),
     "protect": (0, 1, None),
     "alpha": (-math.inf, math.inf, None),

@@ -56,6 +56,8 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
     if parameter.annotation is bool and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False (static under jit), not {value!r}.")
     if role is None:
+        if type(value) is tuple and all(isinstance(item, str) for item in value):
+            return True
         return isinstance(value, str | int | np.integer | np.bool_ | None) or callable(value)
     if isinstance(value, str):
         return len(get_args(parameter.annotation)) > 1 and str in get_args(parameter.annotation)
@@ -100,9 +102,9 @@ def compiled(
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
     Arguments annotated ``Sample``, ``Data`` or ``Number`` reach ``fn`` as arrays of one float
-    dtype. Strings, flags, counts, callables and None are static; the rest are traced pytrees.
-    Called from another compiled function, ``fn`` is inlined and its requirements join the
-    caller's.
+    dtype. Strings and tuples of them, flags, counts, callables and None are static; the rest are
+    traced pytrees. Called from another compiled function, ``fn`` is inlined and its requirements
+    join the caller's.
 
     Args:
         quickly: Its first call costs as much as hundreds of later ones, so compile it plainly.
@@ -147,9 +149,9 @@ def compiled(
 
     @functools.cache
     def jitted(quick: bool) -> Any:
-        return jax.jit(
-            sharded, static_argnums=1, compiler_options=quick_options() if quick else None
-        )
+        options = quick_options() if quick else None
+        # An argument whose values are not used may still be what names the devices.
+        return jax.jit(sharded, static_argnums=1, keep_unused=True, compiler_options=options)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -28,6 +28,6 @@ def first_order_only(value: Any, depends_on: Any) -> Any:
 @first_order_only.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "This function has first derivatives only. Inverses, solve, logdet, mahalanobis and "
-        "log_prob have second derivatives; see docs/derivatives.md."
+        "This function has no derivative of so high an order. Solvers have first derivatives, "
+        "real powers second, and inverses and densities any; see docs/derivatives.md."
     )

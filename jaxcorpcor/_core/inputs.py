@@ -135,6 +135,12 @@ def check_dataset(name: str, x: Array, *, min_rows: int = 1) -> None:
         )
 
 
+def check_rows(name: str, x: Array, p: int) -> None:
+    """One row of p values, or several."""
+    if x.ndim not in (1, 2) or x.shape[-1] != p:
+        raise ValueError(f"{name} must have shape ({p},) or (k, {p}) but has shape {x.shape}.")
+
+
 def check_matrix(name: str, m: Array, *, square: bool = True) -> None:
     """One non-empty matrix."""
     if m.ndim != 2 or m.size == 0 or (square and m.shape[0] != m.shape[1]):

@@ -5,6 +5,7 @@ those axes made Auto, and only its results are given one. Inside ``shard_map`` e
 type that says whether it differs between devices, which a loop or a branch must not change.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -15,6 +16,9 @@ from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
+
+# JAX 0.8.1 has only the older name.
+_cast = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
 
 
 def _mesh(tree: Any) -> Any:
@@ -55,7 +59,7 @@ def varying(tree: T, axes: frozenset) -> T:
     def cast(leaf: Any) -> Any:
         if not (new := tuple(axes - _varying_axes(leaf))):
             return leaf
-        return lax.pcast(leaf, new, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, new)
+        return _cast(leaf, new)
 
     return jax.tree.map(cast, tree)
 

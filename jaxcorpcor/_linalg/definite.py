@@ -9,6 +9,7 @@ from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, variable_sizes
 from .._core.requirements import require, require_finite, require_symmetric
 from .graded import is_graded, own_rounding, spectrum_in_any_units
+from .second_order import smooth_function
 from .spectral import Spectrum, matrix_function
 from .svd import check_tolerance
 
@@ -36,7 +37,8 @@ def nonzero_power(t: Array, alpha: Array, tol: Array) -> Array:
 def _power(t: Array, alpha: Array, tol: Array) -> Array:
     # At 0 the slope is 1 for alpha = 1 and 0 above. Below 1 it is infinite, but only along
     # directions that raise the rank, and 0 keeps all the others right.
-    at_zero = jnp.where(alpha == 0, 1, jnp.where(alpha == 1, t - lax.stop_gradient(t), 0))
+    zero = t - lax.stop_gradient(t)
+    at_zero = jnp.select([alpha == 0, alpha == 1, alpha == 2], [1 + 0 * zero, zero, zero**2])
     return jnp.where(jnp.abs(t) > tol, nonzero_power(t, alpha, tol), at_zero)
 
 
@@ -67,7 +69,7 @@ def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None =
             (jnp.abs(eigen.values) > tol) | (alpha >= 0),
             "m is singular, so a negative power does not exist. Pass pseudo=True.",
         )
-    return matrix_function(nonzero_power if pseudo else _power, m, eigen, (alpha, tol))
+    return smooth_function(nonzero_power if pseudo else _power, m, eigen, (alpha,), tol)
 
 
 @compiled

@@ -46,6 +46,38 @@ def rank_tolerance(values: Array, size: int, tol: Array | None = None) -> Array:
     return size * eps(values) * lax.stop_gradient(jnp.max(jnp.abs(values))) if tol is None else tol
 
 
+def null_tolerance(values: Array) -> Array:
+    """The same for a Gram matrix, whose zero eigenvalues have a few eps even if it is small."""
+    return rank_tolerance(values, max(len(values), 16))
+
+
+def slope(f: Callable[..., Array], position: int = 0) -> Callable[..., Array]:
+    """The derivative of an elementwise function in one of its arguments."""
+
+    def derivative(*args: Any) -> Array:
+        def of_one(value: Array) -> Array:
+            return f(*args[:position], value, *args[position + 1 :])
+
+        return jax.jvp(of_one, (args[position],), (jnp.ones_like(args[position]),))[1]
+
+    return derivative
+
+
+def close_pairs(t: Array, relative_gap: float) -> Array:
+    return jnp.abs(t[:, None] - t[None, :]) <= relative_gap * jnp.abs(t[:, None] + t[None, :]) / 2
+
+
+def differences(f: Callable[..., Array], t: Array, params: Any) -> Array:
+    """The divided differences f[t_i, t_j]."""
+    values, slopes = jax.jvp(lambda t: f(t, *params), (t,), (jnp.ones_like(t),))
+    # At a relative gap of eps^(1/3) the quotient and the mean slope are equally accurate.
+    return jnp.where(
+        close_pairs(t, eps(t) ** (1 / 3)),
+        (slopes[:, None] + slopes[None, :]) / 2,
+        divide(values[:, None] - values[None, :], t[:, None] - t[None, :]),
+    )
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def matrix_function(f: Callable[..., Array], m: Array, eigen: Spectrum, params: Any) -> Array:
     """V f(t, *params) Vᵀ, where ``eigen`` is the spectrum of ``m`` and ``f`` acts elementwise."""
@@ -57,17 +89,8 @@ def _matrix_function_jvp(f: Callable[..., Array], primals: Any, tangents: Any) -
     m, eigen, params = primals
     dm, _, dparams = tangents
     t, vectors = first_order_only(eigen, m)
-    values, slopes = jax.jvp(lambda t: f(t, *params), (t,), (jnp.ones_like(t),))
-    _, dvalues = jax.jvp(lambda params: f(t, *params), (params,), (dparams,))
-    # At a relative gap of eps^(1/3) the quotient and the mean slope are equally accurate.
-    gap = t[:, None] - t[None, :]
-    close = jnp.abs(gap) <= eps(t) ** (1 / 3) * jnp.abs(t[:, None] + t[None, :]) / 2
-    differences = jnp.where(
-        close,
-        (slopes[:, None] + slopes[None, :]) / 2,
-        divide(values[:, None] - values[None, :], gap),
-    )
-    tangent = rotate_scale(vectors, differences, dm) + compose(vectors, dvalues)
+    values, dvalues = jax.jvp(lambda params: f(t, *params), (params,), (dparams,))
+    tangent = rotate_scale(vectors, differences(f, t, params), dm) + compose(vectors, dvalues)
     return symmetrize(compose(vectors, values)), symmetrize(tangent)
 
 

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Sample, compiled
+from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, mm, symmetrize
 from .._core.requirements import require_finite
 from .._core.results import public_result
 from .._linalg.definite import nonzero_power
-from .._linalg.spectral import matrix_function, rank_tolerance, spectrum
+from .._linalg.spectral import matrix_function, null_tolerance, spectrum
 from .._linalg.svd import svd_unchecked
 from .._sample.moments import standardize
-from .._shrinkage.fit import ShrinkageFit, shrinkage_fit
-from .._shrinkage.intensity import estimate_lambda
+from .._shrinkage.fit import ShrinkageFit, chosen_intensity, shrinkage_fit
 
 
 @public_result
@@ -42,17 +41,18 @@ def _svd_of_product(u: Array, v: Array) -> tuple[Array, Array, Array]:
         return svd_unchecked(mm(u, v.T))
     gram = symmetrize(mm(v.T, v))
     eigen = spectrum(gram)
-    exponent, tol = jnp.asarray(0.5, v.dtype), rank_tolerance(eigen.values, max(len(gram), 16))
+    exponent, tol = jnp.asarray(0.5, v.dtype), null_tolerance(eigen.values)
     d, a, _ = svd_unchecked(mm(u, matrix_function(nonzero_power, gram, eigen, (exponent, tol))))
     return d, a, mm(v, mm(u.T, a) * divide(1.0, d)[None, :])
 
 
 @compiled
-def shrinkage_cca(x: Sample, y: Sample) -> CanonicalCorrelation:
+def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> CanonicalCorrelation:
     """The most correlated combinations of the columns of ``x`` and of ``y``, as in R's whitening.
 
     ``x`` is (n, p) and ``y`` is (n, q). Memory is O(n(p + q)). The k-th direction of each table is
-    signed so that its k-th whitened variable counts positively.
+    signed so that its k-th whitened variable counts positively. ``lam`` is that of
+    :func:`shrinkage_fit`, for the tables side by side.
 
     >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
     >>> jc.shrinkage_cca(x[:, 5:], x[:, :5]).x_weights.shape
@@ -64,7 +64,7 @@ def shrinkage_cca(x: Sample, y: Sample) -> CanonicalCorrelation:
     n = len(x)
     if len(y) != n:
         raise ValueError(f"x has {n} rows but y has {len(y)}. They must be the same rows.")
-    lam = estimate_lambda(jnp.hstack([x, y]))
+    lam = chosen_intensity(jnp.hstack([x, y]), lam)
     k = min(x.shape[1], y.shape[1], n - 1)
 
     def whitened(table: Array) -> tuple[ShrinkageFit, Array]:

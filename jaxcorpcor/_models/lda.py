@@ -10,7 +10,7 @@ from .._core.inputs import check_count, check_dataset, check_shape
 from .._core.numerics import divide, mm
 from .._core.requirements import require, require_finite
 from .._core.results import public_result
-from .._shrinkage.fit import shrinkage_fit
+from .._shrinkage.fit import chosen_intensity, shrinkage_fit
 from .._shrinkage.intensity import noise_fraction
 
 
@@ -31,11 +31,13 @@ class Discriminant(NamedTuple):
 
 
 @compiled
-def shrinkage_lda(x: Sample, labels: Number, *, classes: int) -> Discriminant:
+def shrinkage_lda(
+    x: Sample, labels: Number, *, classes: int, lam: Number | str | None = None
+) -> Discriminant:
     """A linear classifier from shrunk correlations, variances and class shares, as in R's sda.
 
     ``x`` is (n, p), and ``labels`` holds each row's class, from 0 to ``classes - 1``. Memory is
-    O(np).
+    O(np). ``lam`` is that of :func:`shrinkage_fit`, for the rows less their class means.
 
     >>> labels = jax.numpy.arange(20) % 2
     >>> x = jax.random.normal(jax.random.key(0), (20, 500)) + labels[:, None]
@@ -56,14 +58,15 @@ def shrinkage_lda(x: Sample, labels: Number, *, classes: int) -> Discriminant:
     )
     counts, own = jnp.sum(member, axis=1, dtype=x.dtype), jnp.argmax(member, axis=0)
     u = counts / n
-    lam = noise_fraction(1 - mm(u, u), (n - 1) * jnp.sum((u - 1 / classes) ** 2))
-    prior = lam / classes + (1 - lam) * u
+    to_equal = noise_fraction(1 - mm(u, u), (n - 1) * jnp.sum((u - 1 / classes) ** 2))
+    prior = to_equal / classes + (1 - to_equal) * u
 
     # Measured from one of its rows, a class in which a column is constant has exact zeros there.
     first = x[jnp.argmax(member, axis=1)]
     shifted = x - first[own]
     offsets = mm(divide(member.astype(x.dtype), counts[:, None]), shifted)
-    fit = shrinkage_fit(shifted - offsets[own])
+    residuals = shifted - offsets[own]
+    fit = shrinkage_fit(residuals, lam=chosen_intensity(residuals, lam, 1 / counts[own]))
     require(fit.var > 0, "Most columns of x are constant within every class. Drop them.")
     means = first - first[:1] + offsets
     pooled = mm(prior, means)[None, :]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Sample, compiled
+from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_finite
@@ -32,10 +32,10 @@ class Regression(NamedTuple):
 
 
 @compiled
-def shrinkage_regression(x: Sample, y: Sample) -> Regression:
+def shrinkage_regression(x: Sample, y: Sample, *, lam: Number | str | None = None) -> Regression:
     """Regress ``y``, of shape (n,), on ``x`` through their shrunk covariance, as in R's care.
 
-    Memory is O(np).
+    Memory is O(np). ``lam`` is that of :func:`shrinkage_fit`, for ``y`` and ``x`` side by side.
 
     >>> x = jax.random.normal(jax.random.key(0), (60, 100))
     >>> x = x + 0.5 * x[:, :1]
@@ -48,7 +48,7 @@ def shrinkage_regression(x: Sample, y: Sample) -> Regression:
     require_finite("y", y)
     data, response = standardize(x, None), standardize(y[:, None], None)
     require(response.sd > 0, "y is constant, so there is nothing to predict.")
-    joint = shrinkage_fit(jnp.column_stack([y, x]))
+    joint = shrinkage_fit(jnp.column_stack([y, x]), lam=lam)
     fit = shrinkage_fit(x, lam=joint.lam, lam_var=0.0)
     # The shrunk correlations of x with y are zᵀu.
     u, sd = (1 - joint.lam) / (len(x) - 1) * response.z, sqrt(joint.var)

@@ -148,7 +148,7 @@ def learn_pool(xs: Any) -> Pool:
 
 
 @compiled
-def _learn_on_mesh(xs: Data, chosen: Array | None) -> Pool:
+def _learn_on_mesh(xs: Data, chosen: Any) -> Pool:
     return learn_from(xs if chosen is None else xs[chosen])
 
 

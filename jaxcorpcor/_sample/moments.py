@@ -13,6 +13,8 @@ from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
 
+BAD_WEIGHTS = "w has a negative, NaN or infinite entry. Use a weight of 0 to leave a row out."
+
 
 @public_result
 class Moments(NamedTuple):
@@ -32,6 +34,8 @@ class Standardized(NamedTuple):
     w: Array  # sums to 1
     h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
     columns: Callable[[Any, int], Array]  # makes z[:, start : start + size], without a gradient
+    own_share: Array  # of each variance: that of z, so 0 if constant, and below 1 with eps
+    eps_share: Array | None  # the rest; None without eps
 
 
 def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
@@ -40,10 +44,7 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     if w is None:
         return filled(len(x), 1 / len(x), x.dtype)
     check_shape("w", w, (len(x),))
-    require(
-        jnp.isfinite(w) & (w >= 0),
-        "w has a negative, NaN or infinite entry. Use a weight of 0 to leave a row out.",
-    )
+    require(jnp.isfinite(w) & (w >= 0), BAD_WEIGHTS)
     require(
         jnp.sum(w > 0) >= min_rows,
         f"w gives positive weight to fewer than {min_rows} rows. Weight more of them.",
@@ -52,8 +53,30 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     return w / jnp.sum(w)
 
 
-def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized:
-    """Check complete data and standardise it, whatever its offset and scale."""
+def given_eps(eps: Array) -> Array:
+    """Check a variance that is to be added to every column's."""
+    check_shape("eps", eps, ())
+    require(jnp.isfinite(eps) & (eps >= 0), "eps must be a finite variance, 0 or above.")
+    return jnp.where(eps > 0, eps, 0)
+
+
+def with_eps(unit: Array, squares: Array, eps: Array) -> tuple[Array, Array, Array, Array]:
+    """For the variances unit²·squares + eps: the sd, unit/sd, and the share of each term."""
+    larger = jnp.maximum(unit, lax.stop_gradient(jnp.sqrt(eps)))
+    ratio = divide(unit, larger)
+    own, added = squares * ratio**2, divide(divide(eps, larger), larger)
+    spread = sqrt(own + added)
+    shares = (divide(part, own + added) for part in (own, added))
+    return larger * spread, divide(ratio, spread), next(shares), next(shares)
+
+
+def standardize(
+    x: Array, w: Array | None, *, min_rows: int = 2, eps: Array | None = None
+) -> Standardized:
+    """Check complete data and standardise it, whatever its offset and scale.
+
+    ``eps`` is added to each variance first.
+    """
     weights = row_weights(x, w, min_rows)
 
     def used(values: Array) -> Array:
@@ -74,9 +97,16 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
     centered = used(shifted - offset[None, :])
     h = 1 / (1 - mm(weights, weights))
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
+    if eps is not None:
+        unit = jnp.maximum(unit, lax.stop_gradient(jnp.sqrt(eps)))
     reciprocal = divide(1.0, unit)
-    spread = sqrt(h * mm(weights, (centered * reciprocal[None, :]) ** 2))
-    factor = divide(reciprocal, spread)
+    squares = h * mm(weights, (centered * reciprocal[None, :]) ** 2)
+    if eps is None:
+        spread, own_share, eps_share = sqrt(squares), (squares > 0).astype(x.dtype), None
+        sd, factor = unit * spread, divide(reciprocal, spread)
+    else:
+        sd, factor, own_share, eps_share = with_eps(unit, squares, eps)
+        factor = factor * reciprocal
     frozen = lax.stop_gradient((x, origin[None, :], offset[None, :], factor[None, :]))
 
     def columns(start: Any, size: int) -> Array:
@@ -84,7 +114,7 @@ def standardize(x: Array, w: Array | None, *, min_rows: int = 2) -> Standardized
         return used(x - origin - offset) * factor
 
     z = centered * factor[None, :]
-    return Standardized(z, centered, origin + offset, unit * spread, weights, h, columns)
+    return Standardized(z, centered, origin + offset, sd, weights, h, columns, own_share, eps_share)
 
 
 @compiled

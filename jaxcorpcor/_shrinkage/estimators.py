@@ -29,7 +29,7 @@ def _protected_cor(x: Array, w: Array | None, fit: ShrinkageFit, protect: Array)
 
 def _fit(
     x: Array,
-    lam: Array | float | None,
+    lam: Array | float | str | None,
     lam_var: Array | float | None,
     w: Array | None,
     missing: str,
@@ -58,7 +58,7 @@ def var_shrink(
 def cor_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
@@ -77,7 +77,7 @@ def cor_shrink(
 def cov_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     lam_var: Number | None = None,
     w: Number | None = None,
     protect: Number | None = None,
@@ -99,7 +99,7 @@ def cov_shrink(
 def invcor_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
@@ -114,7 +114,7 @@ def invcor_shrink(
 def invcov_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     lam_var: Number | None = None,
     w: Number | None = None,
     protect: Number | None = None,
@@ -133,7 +133,7 @@ def invcov_shrink(
 def pcor_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
@@ -148,7 +148,7 @@ def pcor_shrink(
 def pvar_shrink(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     lam_var: Number | None = None,
     w: Number | None = None,
     protect: Number | None = None,
@@ -168,7 +168,7 @@ def powcor_shrink(
     x: Sample,
     alpha: Number,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
 ) -> Array:
@@ -182,7 +182,7 @@ def crossprod_powcor_shrink(
     y: Data,
     alpha: Number,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
 ) -> Array:

@@ -1,245 +1,75 @@
-"""A shrinkage fit, and everything that is read from it."""
+"""From data to a shrinkage fit."""
 
-import dataclasses
-import math
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Number, Sample, compiled, compiled_with
-from .._core.inputs import check_count, choose
+from .._core.compiled import Number, Sample, compiled
+from .._core.inputs import choose
 from .._core.numerics import (
     add_diagonal,
-    as_correlation,
-    clip_rounding,
+    mm,
     quantile,
     rescale,
-    sqrt,
-    with_diagonal,
+    symmetrize,
 )
-from .._core.requirements import require, require_finite, require_no_infinity
-from .._core.results import public_result
-from .._linalg.definite import check_exponent
-from .._linalg.marginal import marginal_log_density
-from .._sample.moments import standardize
+from .._core.requirements import require
+from .._sample.moments import Standardized, given_eps, standardize
 from . import power as powers
 from .em.fit import fit_incomplete
 from .intensity import (
     Estimates,
+    Gram,
     correlation_intensity,
     given_intensity,
     is_wide,
     row_scale,
     small_gram,
+    usable_intensity,
     variance_intensity,
     variance_noise,
 )
+from .likelihood import likelihood_intensity
+from .result import ShrinkageFit
 
 
-@public_result
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ShrinkageFit:
-    """The shrinkage estimate Σ* = diag(√var) R* diag(√var), as a pytree of O(np) memory.
-
-    Made by :func:`shrinkage_fit`. When p > n only the methods that return a p x p matrix build one.
-
-    Attributes:
-        lam: The intensity λ in R* = (1 - λ) R + λ I.
-        lam_var: The intensity with which the variances were shrunk to their median.
-        mean: The column means.
-        var: The shrunk variances.
-        converged: Whether EM converged; true for complete data.
-        steps: The number of EM steps; 0 for complete data.
-    """
-
-    lam: Array
-    lam_var: Array
-    mean: Array
-    var: Array
-    converged: Array
-    steps: Array
-    _sample_var: Array = dataclasses.field(repr=False)
-    _factored: powers.Factored = dataclasses.field(repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_factored": tuple(self._factored)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _factored=powers.Factored(*state["_factored"]))
-
-    def _require_converged(self) -> None:
-        if self.lam.ndim:
-            raise ValueError(
-                f"This is a batch of fits, of shape {self.lam.shape}. Map the method over it, "
-                "as in jax.vmap(lambda fit: fit.cor())(fits)."
-            )
-        require(
-            self.converged,
-            "The fit failed: it was made from bad values, or EM did not converge. "
-            "Check the data, or pass a larger lam.",
-        )
-
-    @property
-    def _r(self) -> powers.Factored:
-        self._require_converged()
-        return self._factored
-
-    def _apply(self, y: Array, alpha: Array) -> Array:
-        r = self._r
-        return powers.refined(r, y, powers.power(r, alpha).apply(y), alpha)
-
-    def _power_of_rows(self, z: Array, u: Array, alpha: float) -> Array:
-        return powers.power_of_rows(self._r, z, u, jnp.asarray(alpha, z.dtype))
-
-    def _reciprocal_sd(self) -> Array:
-        require(
-            self.var > 0,
-            "A shrunk variance is 0, so the covariance has no inverse. Drop the constant "
-            "columns, or pass lam_var > 0 if most columns vary.",
-        )
-        return 1 / jnp.sqrt(self.var)
-
-    def _as_columns(self, y: Array) -> Array:
-        p = self.var.shape[-1]
-        if y.ndim not in (1, 2) or len(y) != p:
-            raise ValueError(f"y must have shape ({p},) or ({p}, k) but has shape {y.shape}.")
-        require_finite("y", y)
-        return y.reshape(p, -1)
-
-    def _standardized(self, x: Array, *, allow_missing: bool = False) -> Array:
-        """New rows, standardised, one per column."""
-        p = self.var.shape[-1]
-        if x.ndim not in (1, 2) or x.shape[-1] != p:
-            raise ValueError(f"x must have shape ({p},) or (k, {p}) but has shape {x.shape}.")
-        require_no_infinity("x", x)
-        x = x.reshape(-1, p).T
-        missing = jnp.isnan(x)
-        if not allow_missing:
-            require(~missing, "x contains NaN. Only log_prob(x, missing='marginalize') takes it.")
-        deviation = jnp.where(missing, 0, x - self.mean[:, None])
-        require(~jnp.isnan(deviation), "x has a value in a column that the fit never observed.")
-        return deviation * self._reciprocal_sd()[:, None]
-
-    @compiled
-    def cor(self) -> Array:
-        """R*, of shape (p, p)."""
-        return powers.correlation(self._r)
-
-    @compiled
-    def cov(self) -> Array:
-        """Σ*, of shape (p, p)."""
-        return with_diagonal(rescale(self.cor(), sqrt(self.var)), self.var)
-
-    @compiled
-    def invcor(self) -> Array:
-        """R*⁻¹; the pseudo-inverse when λ = 0."""
-        return powers.inverse(self._r).power.dense()
-
-    @compiled
-    def invcov(self) -> Array:
-        """Σ*⁻¹."""
-        return powers.inverse(self._r).power.dense(self._reciprocal_sd())
-
-    @compiled
-    def pcor(self) -> Array:
-        """Partial correlations: the correlation of each pair given all other variables."""
-        inverse = powers.inverse(self._r).power
-        return with_diagonal(clip_rounding(-inverse.dense(1 / jnp.sqrt(inverse.diagonal()))), 1)
-
-    @compiled
-    def spv(self) -> Array:
-        """Standardised partial variances, 1 / diag(R*⁻¹)."""
-        return 1 / powers.inverse(self._r).power.diagonal()
-
-    @compiled
-    def pvar(self) -> Array:
-        """Partial variances: the variance of each variable given all others."""
-        return self.spv() * self.var
-
-    @compiled
-    def power(self, alpha: Number) -> Array:
-        """R*^α, of shape (p, p). When λ = 0 it is taken over the non-zero eigenvalues."""
-        check_exponent(alpha)
-        return powers.power(self._r, alpha).dense()
-
-    @compiled_with(like="y")
-    def apply_power(self, y: Data, alpha: Number) -> Array:
-        """R*^α y, for ``y`` of shape (p,) or (p, k)."""
-        check_exponent(alpha)
-        return self._apply(self._as_columns(y), alpha).reshape(y.shape)
-
-    @compiled_with(like="y")
-    def solve(self, y: Data) -> Array:
-        """Σ*⁻¹ y, for ``y`` of shape (p,) or (p, k)."""
-        r, scale = self._r, self._reciprocal_sd()[:, None]
-        scaled = scale * self._as_columns(y)
-        solved = powers.refined(r, scaled, powers.inverse(r).power.apply(scaled), -1.0)
-        return (scale * solved).reshape(y.shape)
-
-    @compiled
-    def logdet(self) -> Array:
-        """log det Σ*; -inf if it is singular."""
-        return powers.inverse(self._r).logdet + jnp.sum(jnp.log(self.var))
-
-    @compiled_with(like="x")
-    def whiten(self, x: Sample) -> Array:
-        """R*^(-1/2) applied to the standardised rows of ``x``, of shape (p,) or (k, p)."""
-        alpha = jnp.asarray(-0.5, self.lam.dtype)
-        return self._apply(self._standardized(x), alpha).T.reshape(x.shape)
-
-    @compiled_with(like="x")
-    def mahalanobis(self, x: Sample) -> Array:
-        """The squared Mahalanobis distance of each row of ``x`` from the mean."""
-        r = self._r
-        squares = powers.quadratic_form(r, powers.inverse(r), self._standardized(x))
-        return squares.reshape(x.shape[:-1])
-
-    @compiled_with(like="x")
-    def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
-        """The log-density of each row of ``x`` under N(mean, Σ*).
-
-        With ``missing="marginalize"`` a row may hold NaN and gets the density of its observed
-        cells; that route builds the p x p matrix.
-        """
-        r = self._r
-        marginalize = choose("missing", missing, ("error", "marginalize")) == "marginalize"
-        z = self._standardized(x, allow_missing=marginalize)
-        inverse = powers.inverse(r)
-        require(
-            inverse.logdet > -jnp.inf,
-            "The covariance is singular, so it has no density. Fit with lam > 0.",
-        )
-        log_var = jnp.log(self.var)
-        if marginalize:
-            seen = ~jnp.isnan(x).reshape(z.T.shape)
-            density = marginal_log_density(self.cor().astype(z.dtype), z.T, seen)
-            density = density - jnp.sum(jnp.where(seen, log_var[None, :], 0), axis=1) / 2
-        else:
-            constant = inverse.logdet + jnp.sum(log_var) + len(z) * math.log(2 * math.pi)
-            density = -(powers.quadratic_form(r, inverse, z) + constant) / 2
-        return density.reshape(x.shape[:-1])
-
-    @compiled
-    def sample(self, key: Array, n: int) -> Array:
-        """``n`` rows drawn from N(mean, Σ*). ``n`` is static."""
-        check_count("n", n, 0)
-        root = powers.power(self._r, jnp.asarray(0.5, self.lam.dtype))
-        noise = jax.random.normal(key, (len(self.var), n), self.var.dtype)
-        return (self.mean[:, None] + sqrt(self.var)[:, None] * root.apply(noise)).T
+def intensity_option(lam: Array | str | None) -> Array | str | None:
+    """Check ``lam``: a number, which is clipped, or how to estimate one."""
+    if isinstance(lam, str) and lam != "likelihood":
+        raise ValueError(f"lam must be a number in [0, 1], None or 'likelihood', not {lam!r}.")
+    return lam if lam is None or isinstance(lam, str) else given_intensity("lam", lam)
 
 
-def _fit_complete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -> Estimates:
-    data = standardize(x, w, min_rows=min_rows)
+def chosen_intensity(x: Array, lam: Array | str | None, leverage: Array | None = None) -> Array:
+    """The λ that ``lam`` stands for in complete data; see ``likelihood_intensity``."""
+    data = standardize(x, None, min_rows=3)
+    return _intensity(data, small_gram(data), intensity_option(lam), None, leverage)
+
+
+def _intensity(
+    data: Standardized,
+    gram: Gram,
+    lam: Array | str | None,
+    eps: Array | None,
+    leverage: Array | None = None,
+) -> Array:
+    if isinstance(lam, str):
+        return likelihood_intensity(data, gram.matrix, leverage)
+    return correlation_intensity(data, gram, eps) if lam is None else lam
+
+
+def _fit_complete(data: Standardized, lam: Array | str | None, eps: Array | None) -> Estimates:
     gram = small_gram(data)
-    lam = correlation_intensity(data, gram) if lam is None else lam
+    lam = usable_intensity(_intensity(data, gram, lam, eps), gram.matrix, eps)
     if is_wide(data):
-        core = add_diagonal((1 - lam) * gram.matrix, lam)
-        factored = powers.Factored(lam, core, data.z, row_scale(data), data.sd > 0)
+        products, scale = gram.matrix, row_scale(data)
+        if data.eps_share is not None:
+            shortened = data.z / powers.stretch(lam, data.eps_share)[None, :]
+            stretched = rescale(symmetrize(mm(shortened, data.z.T)), scale)
+            products = jnp.where(jnp.any(data.eps_share > 0), stretched, products)
+        core = add_diagonal((1 - lam) * products, lam)
+        factored = powers.Factored(lam, core, data.z, scale, data.sd > 0, data.eps_share)
     else:
-        factored = powers.Factored(lam, as_correlation((1 - lam) * gram.matrix))
+        factored = powers.dense_factored(lam, gram.matrix)
     return Estimates(
         factored=factored,
         mean=data.mean,
@@ -255,10 +85,11 @@ def _fit_complete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -
 def shrinkage_fit(
     x: Sample,
     *,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     lam_var: Number | None = None,
     w: Number | None = None,
     missing: str = "error",
+    eps: Number | None = None,
 ) -> ShrinkageFit:
     """Shrink correlations towards 0 and variances towards their median.
 
@@ -267,11 +98,16 @@ def shrinkage_fit(
 
     Args:
         x: Data of shape (n, p). A constant column is uncorrelated with the rest.
-        lam: λ, clipped to [0, 1]. By default it is estimated, which needs n ≥ 3.
-        lam_var: λ_var, likewise.
+        lam: λ, clipped to [0, 1]. By default it is estimated as in corpcor, for the least error in
+            the entries of R*. That is too little for a density or an inverse: ``"likelihood"``
+            maximises the leave-one-out likelihood instead. Both need n ≥ 3.
+        lam_var: λ_var: a number, or by default estimated. Unless it is 0 the variances, and all
+            that is read from them, depend on the units of the other columns.
         w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
         missing: ``"error"`` refuses NaN. ``"em"`` treats it as missing at random and fits by
             penalised EM, holding a p x p matrix; on complete data the result is the same.
+        eps: A variance added to every column's, as in batch normalisation. Above 0, values and
+            gradients stay finite as columns die, and λ is kept above rounding. For complete data.
 
     >>> x = jax.random.normal(jax.random.key(0), (10, 1000))
     >>> fit = jc.shrinkage_fit(x)
@@ -279,9 +115,20 @@ def shrinkage_fit(
     ((10, 1000), (10,))
     """
     use_em = choose("missing", missing, ("error", "em")) == "em"
-    min_rows = 3 if lam is None or lam_var is None else 2
-    lam = None if lam is None else given_intensity("lam", lam)
-    e = (fit_incomplete if use_em else _fit_complete)(x, lam, w, min_rows)
+    lam, eps = intensity_option(lam), None if eps is None else given_eps(eps)
+    min_rows = 2 if isinstance(lam, Array) and lam_var is not None else 3
+    if not use_em:
+        estimates = _fit_complete(standardize(x, w, min_rows=min_rows, eps=eps), lam, eps)
+        return from_estimates(estimates, lam_var)
+    if isinstance(lam, str):
+        raise ValueError("lam='likelihood' needs complete data. Omit it, or missing='em'.")
+    if eps is not None:
+        require(eps == 0, "eps needs complete data. Omit it, or missing='em'.")
+    return from_estimates(fit_incomplete(x, lam, w, min_rows), lam_var)
+
+
+def from_estimates(e: Estimates, lam_var: Array | None) -> ShrinkageFit:
+    """Shrink the variances."""
     var = e.sd**2
     if lam_var is None:
         lam_var = variance_intensity(e.sd, e.variance_noise, e.column_weight)

@@ -11,7 +11,6 @@ from .._core.inputs import check_shape
 from .._core.numerics import (
     clip,
     divide,
-    eps,
     mm,
     quantile,
     rescale,
@@ -19,6 +18,7 @@ from .._core.numerics import (
     symmetrize,
     with_diagonal,
 )
+from .._core.numerics import eps as machine_eps
 from .._core.requirements import require
 from .._sample.moments import Standardized, standardize
 from .power import Factored
@@ -80,16 +80,39 @@ def noise_fraction(noise: Array, total: Array) -> Array:
     )
 
 
-def correlation_intensity(data: Standardized, products: Gram) -> Array:
+def least_intensity(gram: Array) -> Array:
+    """The λ below which R* can be singular to rounding: a few times that in a Cholesky factor."""
+    size = jnp.maximum(jnp.max(jnp.diagonal(lax.stop_gradient(gram))), 1)
+    return jnp.minimum(8 * machine_eps(gram) * len(gram) ** 0.5 * size, 0.5)
+
+
+def usable_intensity(lam: Array, gram: Array, eps: Array | None) -> Array:
+    """With ``eps`` every method must give a number, however far that is below the variances."""
+    return lam if eps is None else clip(lam, jnp.where(eps > 0, least_intensity(gram), 0), 1)
+
+
+def intensity_from_sums(a: Array, b: Array, h_less_1: Array, eps: Array | None) -> Array:
     """λ = (h - 1)(b - a)/a, with a = Σ_{k≠l} (Σ w z_k z_l)² and b = Σ_{k≠l} Σ w z_k² z_l²."""
+    # b = a when every product z_k z_l is constant; rounding must not turn that into a tiny λ.
+    noise = h_less_1 * jnp.where(b - a > 16 * machine_eps(b) * b, b - a, 0)
+    if eps is None:
+        return noise_fraction(noise, a)
+    # Both vanish with the spread of the columns. λ then goes smoothly to 1.
+    rounding = (eps > 0).astype(a.dtype) * machine_eps(a)
+    return noise_fraction(noise + rounding, a + rounding)
+
+
+def correlation_intensity(data: Standardized, products: Gram, eps: Array | None = None) -> Array:
+    """λ of standardised data."""
     gram, row_squares = products
     b = mm(data.w, row_squares**2) - jnp.sum(mm(data.w, data.z**4))
-    varying = jnp.sum(data.sd > 0, dtype=gram.dtype)
-    a = jnp.sum(gram**2) - varying if is_wide(data) else jnp.sum(with_diagonal(gram, 0) ** 2)
-    a = jnp.where(varying > 1, a / data.h**2, 0)
-    # b = a when every product z_k z_l is constant; rounding must not turn that into a tiny λ.
-    excess = jnp.where(b - a > 16 * eps(b) * b, b - a, 0)
-    return noise_fraction(data.h * mm(data.w, data.w) * excess, a)
+    if is_wide(data):
+        a = jnp.sum(gram**2) - jnp.sum(data.own_share**2)
+    else:
+        a = jnp.sum(with_diagonal(gram, 0) ** 2)
+    several = jnp.sum(data.own_share > 0, dtype=gram.dtype) > 1
+    a, b = (jnp.where(several, total, 0) for total in (a / data.h**2, b))
+    return intensity_from_sums(a, b, data.h * mm(data.w, data.w), eps)
 
 
 def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
@@ -102,7 +125,7 @@ def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array
 
 def variance_noise(data: Standardized) -> Array:
     """The estimated Var(v) / v² of each column."""
-    return data.h * mm(data.w, data.w) * (data.h**2 * mm(data.w, data.z**4) - 1)
+    return data.h * mm(data.w, data.w) * (data.h**2 * mm(data.w, data.z**4) - data.own_share**2)
 
 
 @compiled

@@ -6,9 +6,13 @@ For p ≤ n that matrix is R* itself. For p > n it is K = λI + (1 - λ)AAᵀ, a
 
 ψ is smooth at s = λ, so no rank is decided unless λ = 0, where powers are taken over the non-zero
 eigenvalues. A constant column is a block of its own, equal to 1 in every power.
+
+With ``eps`` the columns of A are shorter than 1, and the diagonal makes up for it: λI becomes λP,
+P = diag(ρ). Inverses then come from K = λI + (1 - λ)AP⁻¹Aᵀ, and real powers from an integral.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +21,7 @@ from .._core.control import rarely
 from .._core.device.products import add_product, symmetric_product, wide_product
 from .._core.numerics import (
     add_diagonal,
+    as_correlation,
     clip_rounding,
     divide,
     mm,
@@ -25,9 +30,15 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.requirements import require
+from .._linalg.contour import DiagonalPlus, low_rank_power
 from .._linalg.definite import nonzero_power
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
-from .._linalg.spectral import Spectrum, compose, matrix_function, rank_tolerance, spectrum
+from .._linalg.second_order import smooth_function
+from .._linalg.spectral import (
+    compose,
+    null_tolerance,
+    spectrum,
+)
 
 
 class Factored(NamedTuple):
@@ -38,6 +49,31 @@ class Factored(NamedTuple):
     z: Array | None = None  # A = diag(row_scale) z
     row_scale: Array | None = None
     varies: Array | None = None
+    eps_share: Array | None = None  # of each variance
+
+
+def dense_factored(lam: Array, gram: Array) -> Factored:
+    """For the p x p matrix AᵀA."""
+    return Factored(lam, as_correlation((1 - lam) * gram))
+
+
+def stretch(lam: Array, eps_share: Array) -> Array:
+    """ρ."""
+    return 1 + divide((1 - lam) * eps_share, lam)
+
+
+def _diagonal(r: Factored) -> Array:
+    assert r.varies is not None
+    added = 0 if r.eps_share is None else (1 - r.lam) * r.eps_share
+    return jnp.where(r.varies, r.lam + added, 1)
+
+
+def wide_parts(r: Factored, dtype: Any) -> DiagonalPlus:
+    """R* for p > n."""
+    assert r.z is not None and r.row_scale is not None
+    u = r.row_scale
+    parts = _diagonal(r), 1 - r.lam, r.z * u[:, None], u * lax.rsqrt(mm(u, u))
+    return DiagonalPlus(*(part.astype(dtype) for part in parts))
 
 
 class Power(NamedTuple):
@@ -97,11 +133,6 @@ def _deflated(r: Factored) -> tuple[Array, Array]:
     return r.core + lift / mm(u, u) * (u[:, None] * u[None, :]), lift
 
 
-def _null_tolerance(eigen: Spectrum) -> Array:
-    # Even a small Gram matrix has a few eps of rounding in its zero eigenvalues.
-    return rank_tolerance(eigen.values, max(len(eigen.values), 16))
-
-
 def _exprel(u: Array) -> Array:
     """(e^u - 1)/u, with an accurate derivative near 0."""
     small = jnp.abs(u) < 0.25
@@ -126,36 +157,75 @@ def _psi(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
 
 def _direct(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
     s = s + lax.stop_gradient(jnp.maximum(lam - s, 0))
-    power = nonzero_power(s, alpha, jnp.where(lam > 0, 0, tol))
+    power = nonzero_power(s, alpha, tol)
     return jnp.where((alpha == 0) & (power == 0), 1, power)
 
 
-def power(r: Factored, alpha: Array) -> Power:
-    """R*^α. As in R, the power 0 is the identity even when R* is singular."""
+def _power(r: Factored, alpha: Array) -> Power:
+    """R*^α without ``eps``. As in R, the power 0 is the identity even when R* is singular."""
     core, _ = _deflated(r)
     eigen = spectrum(core)
-    params = (r.lam, alpha, _null_tolerance(eigen))
+    params = (r.lam, alpha), jnp.where(r.lam > 0, 0, null_tolerance(eigen.values))
     if r.z is None:
-        return Power(matrix_function(_direct, core, eigen, params))
+        return Power(smooth_function(_direct, core, eigen, *params))
     lam_power = _direct(r.lam, jnp.zeros_like(r.lam), alpha, jnp.zeros_like(r.lam))
-    return _lifted(r, lam_power, (1 - r.lam) * matrix_function(_psi, core, eigen, params))
+    return _lifted(r, lam_power, (1 - r.lam) * smooth_function(_psi, core, eigen, *params))
+
+
+def _unless_eps(r: Factored, plain: Callable[[], Array], y: Array, alpha: Array) -> Array:
+    """R*^α y, which is ``plain()`` unless a wide fit has an ``eps`` above 0."""
+    if r.eps_share is None:
+        return plain()
+    has_eps = jnp.any(r.eps_share > 0)
+    parts = wide_parts(r._replace(lam=jnp.where(has_eps, r.lam, 1)), y.dtype)
+    result = rarely(
+        has_eps, lambda _: low_rank_power(parts, y, alpha.astype(y.dtype)), jnp.zeros_like(y)
+    )
+    return rarely(~has_eps, lambda _: plain(), result)
+
+
+def dense_power(r: Factored, alpha: Array) -> Array:
+    """R*^α."""
+    if r.eps_share is None:
+        return _power(r, alpha).dense()
+    identity = jnp.eye(len(r.eps_share), dtype=alpha.dtype)
+    return symmetrize(_unless_eps(r, lambda: _power(r, alpha).dense(), identity, alpha))
+
+
+def apply_power(r: Factored, y: Array, alpha: Array | float) -> Array:
+    """R*^α y, for ``y`` of shape (p, k)."""
+    exponent = jnp.asarray(alpha, r.lam.dtype) if isinstance(alpha, float) else alpha
+
+    def plain() -> Array:
+        w = _power(r, exponent).apply(y)
+        return w if isinstance(alpha, float) and alpha > 0 else refined(r, y, w, exponent)
+
+    return _unless_eps(r, plain, y, exponent)
+
+
+def _over_stretch(r: Factored) -> Array:
+    """zP⁻¹."""
+    assert r.z is not None
+    return r.z if r.eps_share is None else r.z / stretch(r.lam, r.eps_share)[None, :]
 
 
 def refined(r: Factored, y: Array, w: Array, alpha: Array | float) -> Array:
-    """w ≈ R*^α y, corrected so that A w = K^α A y.
+    """w ≈ R*^α y, corrected so that A w = K^α AP⁻¹y. With ``eps`` that holds for α = -1 alone.
 
     Along a strong factor a negative power is a small difference of large terms. The error is slight
     beside w, but in float32 it would show once w is multiplied by R* again.
     """
     if r.z is None or r.row_scale is None or w.dtype != jnp.float32:
         return w
-    lam, z, scale, y, frozen = lax.stop_gradient((r.lam, r.z, r.row_scale[:, None], y, w))
+    lam, z, over, scale, y, frozen = lax.stop_gradient(
+        (r.lam, r.z, _over_stretch(r), r.row_scale[:, None], y, w)
+    )
     s, v = spectrum(_deflated(r)[0])
     needed = (lam > 0) & (alpha < 0)
     s = jnp.where(needed, jnp.maximum(s, lam), 1)[:, None]
-    of_y, of_w = (mm(v.T, scale * wide_product(z, u)) for u in (y, frozen))
+    of_y, of_w = (mm(v.T, scale * wide_product(*pair)) for pair in ((over, y), (z, frozen)))
     error = jnp.where(needed, s ** lax.stop_gradient(alpha) * of_y - of_w, 0)
-    return add_product(w, z.T, scale * mm(v, (1 - lam) / s * error))
+    return add_product(w, over.T, scale * mm(v, (1 - lam) / s * error))
 
 
 def power_of_rows(r: Factored, z: Array, u: Array, alpha: Array) -> Array:
@@ -164,8 +234,8 @@ def power_of_rows(r: Factored, z: Array, u: Array, alpha: Array) -> Array:
     When p > n that is zᵀK^α u, in which nothing cancels, unlike in the identity for any vector.
     """
     if r.z is None:
-        return power(r, alpha).apply(mm(z.T, u))
-    small = power(Factored(r.lam, _deflated(r)[0]), alpha)
+        return _power(r, alpha).apply(mm(z.T, u))
+    small = _power(Factored(r.lam, _deflated(r)[0]), alpha)
     return mm(z.T, small.apply(u))
 
 
@@ -186,7 +256,7 @@ def inverse(r: Factored) -> Inverse:
     def unshrunk(_: tuple[Array, Array]) -> tuple[Array, Array]:
         core = jnp.where(shrunk, identity, r.core)
         eigen = spectrum(core)
-        kept = eigen.values > _null_tolerance(eigen)
+        kept = eigen.values > null_tolerance(eigen.values)
         reciprocal = divide(1.0, jnp.where(kept, eigen.values, 0))
         pseudo = as_pseudoinverse(core, symmetrize(compose(eigen.vectors, reciprocal)))
         # Putting 1 in place of each zero eigenvalue leaves the product of the others.
@@ -209,15 +279,18 @@ def inverse(r: Factored) -> Inverse:
     spare = jnp.asarray(full_rank - len(r.core))
     logdet = logdet + spare.astype(core.dtype) * jnp.log(jnp.where(shrunk, r.lam, 1))
     logdet = logdet - jnp.log1p(lift * reciprocal)
-    return Inverse(_lifted(r, reciprocal, middle), core, logdet)
+    if r.eps_share is not None:
+        rho = stretch(r.lam, r.eps_share)
+        reciprocal, logdet = reciprocal / rho, logdet + jnp.sum(jnp.log(rho))
+    return Inverse(_lifted(r._replace(z=_over_stretch(r)), reciprocal, middle), core, logdet)
 
 
 def quadratic_form(r: Factored, inv: Inverse, y: Array) -> Array:
     """yᵀ R*⁻¹ y for each column of ``y``."""
-    if r.z is None or r.row_scale is None or r.varies is None:
+    if inv.power.z is None or r.row_scale is None:
         return jnp.sum(inv.power.apply(y) * y, axis=0)
-    zy = wide_product(r.z, y)
+    zy = wide_product(inv.power.z, y)
     s = inv.power.apply(y, zy)
     # sᵀR*s is a sum of squares, while sᵀy cancels for a y like the training rows.
     a_s = mm(inv.core, r.row_scale[:, None] * zy)
-    return mm(jnp.where(r.varies, r.lam, 1), s**2) + (1 - r.lam) * jnp.sum(a_s**2, axis=0)
+    return mm(_diagonal(r), s**2) + (1 - r.lam) * jnp.sum(a_s**2, axis=0)

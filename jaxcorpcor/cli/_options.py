@@ -30,7 +30,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "corshrink: a floor, or 'auto'",
     },
     "use": {"help": "cor, cov: what missing cells do, as in R (default: pairwise)"},
-    "lam": {"type": _number("lam"), "help": "*_shrink: the intensity for correlations"},
+    "lam": {
+        "type": _number("lam", "likelihood"),
+        "help": "*_shrink: the intensity for correlations, or 'likelihood'",
+    },
     "lam_var": {
         "type": _number("lam_var"),
         "help": "cov_shrink, invcov_shrink: the intensity for variances",

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -149,3 +150,33 @@ def test_float32_powers_undo_each_other_beside_strong_factors():
     assert_close(fit.apply_power(fit.whiten(y), 0.5) * sd + fit.mean, y, 1e-4)
     # R* has a condition number of 1e5, by which rounding the solution alone is magnified.
     assert_close(fit.apply_power(fit.solve(y) * sd, 1) * sd, y, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["n < p", "repeated row", "identity"])
+def test_second_derivatives_of_real_powers(name):
+    def loss(x, lam, alpha):
+        fit = jc.shrinkage_fit(x, lam=lam, lam_var=0.1)
+        return weighted_sum((fit.power(alpha), fit.whiten(x), fit.sample(jax.random.key(0), 2)))
+
+    assert_gradient(jax.grad(loss, (0, 1, 2)), awkward(name), 0.3, -0.7, forward=True)
+
+
+def test_second_derivatives_of_powers_without_shrinkage():
+    gradient = jax.grad(lambda x: weighted_sum(jc.powcor_shrink(x, -0.5, lam=0)))
+    assert_gradient(gradient, data(4, 6))
+
+
+@pytest.mark.parametrize("gap", [0, 1e-9, 1e-5, 1e-4, 3e-3, 2e-2, 1])
+def test_the_hessian_of_a_whole_power_is_that_of_a_product(gap, dtype):
+    q = np.linalg.qr(data(4, 4))[0]
+    m = (q * [1, 1 + gap, 1 + 2 * gap, 3] @ q.T).astype(dtype)
+    expected = jax.hessian(lambda m: weighted_sum(jnp.linalg.matrix_power((m + m.T) / 2, -2)))
+    assert_close(HESSIAN(m), expected(m.astype(float)), 1e-6 if dtype == np.float64 else 2e-3)
+
+
+HESSIAN = jax.jit(jax.hessian(lambda m: weighted_sum(jc.mpower(m, -2))))
+
+
+def test_a_third_derivative_of_a_real_power_is_refused():
+    with pytest.raises(NotImplementedError):
+        jax.jacfwd(HESSIAN)(np.eye(2))

@@ -41,7 +41,7 @@ def with_gradient(call):
         result, pull = jax.vjp(lambda a, t: jax.tree.leaves(call(a, t)), a, t)
         return [*result, *pull([cotangent(leaf) for leaf in result])]
 
-    return jax.jit(both)
+    return jax.jit(both, keep_unused=True)
 
 
 @contextlib.contextmanager

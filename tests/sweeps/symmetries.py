@@ -47,6 +47,15 @@ def fitted(use):
     return lambda a, t: use(jc.shrinkage_fit(a, lam_var=0), a)
 
 
+def gaps(a):
+    """The values above each column's mean are missing, whatever the order and the units."""
+    return np.where(a > a.mean(axis=0) + 0.01 * a.std(axis=0), np.nan, 2 * a)
+
+
+def of_state(state):
+    return jc.running_fit(state, lam_var=0).cov()
+
+
 def last(result):
     return result[-1]
 
@@ -78,7 +87,22 @@ SYMMETRIES = {
     "shrinkage_fit-whiten": Rule("np", "np", 0, fitted(lambda f, a: f.whiten(2 * a))),
     "shrinkage_fit-mahalanobis": Rule("np", "n", 0, fitted(lambda f, a: f.mahalanobis(2 * a))),
     "shrinkage_fit-log_prob": Rule("np", "n", None, fitted(lambda f, a: f.log_prob(a))),
-    "shrinkage_fit-marginalize": Rule("np", "n", None),
+    "shrinkage_fit-marginalize": Rule(
+        "np", "n", None, fitted(lambda f, a: f.log_prob(gaps(a), missing="marginalize"))
+    ),
+    "shrinkage_fit-condition": Rule("np", "np", 1, fitted(lambda f, a: f.condition(gaps(a)))),
+    "shrinkage_fit-unwhiten": Rule("np", "np", 1, fitted(lambda f, a: f.unwhiten(a / a.std(0)))),
+    "shrinkage_fit-entropy": Rule("np", "", None),
+    "shrinkage_fit-low_rank": Rule("np", "p", 2, fitted(lambda f, a: f.low_rank())),
+    "shrinkage_fit-eps": Rule("-p", "-p", None),
+    "cor_shrink-likelihood": UNITLESS,
+    "invcor_shrink-likelihood": Rule("-p", "pp", 0),
+    "condition": Rule("pp", "pp", None, lambda a, t: jc.condition(a, gaps(a))),
+    "kl_divergence": Rule(
+        "np", "", 0, fitted(lambda f, a: jc.kl_divergence(f, jc.shrinkage_fit(2 * a, lam_var=0)))
+    ),
+    **dict.fromkeys(("running_update", "running_merge"), Rule("-p", "pp", 1, read=of_state)),
+    "running_fit": Rule("-p", "pp", None),
     # Each dtype draws its own random numbers.
     "shrinkage_fit-sample": Rule("np", None, None, read=lambda r: np.array(r.shape)),
     "wt_var": Rule("n", "", None, of(jc.wt_var)),
@@ -147,6 +171,8 @@ SMALLEST = {
     **dict.fromkeys(("pseudoinverse", "fast_svd", "rank_condition"), Smallest((1, 1))),
     **dict.fromkeys(("pair_counts", "cosine_similarity", "rank_inverse_normal"), Smallest((1, 1))),
     "corshrink_across": Smallest((1, 2, 2)),
+    "kl_divergence": Smallest((5, 1)),
+    "running_merge": Smallest((7, 1)),
     "edge_test": Smallest((21, 21)),
     "shrinkage_regression": Smallest((3, 2)),
     "shrinkage_cca": Smallest((3, 3)),

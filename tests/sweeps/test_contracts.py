@@ -27,7 +27,10 @@ def floats(tree):
 
 def test_the_table_holds_every_public_function():
     public = {name for name in jc.__all__ if inspect.isfunction(getattr(jc, name))}
-    assert public - {name.split("-")[0] for name in CASES | LOWERED_ONLY} == {"batched"}
+    assert public - {name.split("-")[0] for name in CASES | LOWERED_ONLY} == {
+        "batched",
+        "running_init",
+    }
 
 
 @over_cases

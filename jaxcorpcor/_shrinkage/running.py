@@ -1,0 +1,178 @@
+"""Running statistics: the fit of all rows seen so far, in O(p²) memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.compiled import Number, Sample, compiled, compiled_with
+from .._core.inputs import check_count, check_dataset, check_shape, default_float, float_type
+from .._core.numerics import divide, rescale, symmetrize, with_diagonal
+from .._core.requirements import require
+from .._sample.moments import BAD_WEIGHTS, given_eps, with_eps
+from .fit import from_estimates
+from .intensity import Estimates, given_intensity, intensity_from_sums, usable_intensity
+from .power import dense_factored
+from .result import ShrinkageFit
+from .state import RunningState, merged, of_rows, over_devices, unit_for
+
+
+def _checked(name: str, state: Any) -> RunningState:
+    if not isinstance(state, RunningState):
+        raise TypeError(
+            f"{name} must be a RunningState. Start with running_init(p), and restore saved "
+            "arrays with RunningState(**arrays)."
+        )
+    if state.weight.ndim:
+        raise ValueError(
+            f"{name} is a batch of states, of shape {state.weight.shape}. Use jax.vmap."
+        )
+    require(
+        (state.count >= 0) & jnp.isfinite(state.weight),
+        f"{name} is spoiled: an earlier update under jit or vmap had NaN, infinity or a bad "
+        "weight. Go back to a state from before it.",
+    )
+    return state
+
+
+def _in_range(state: RunningState) -> RunningState:
+    require(
+        jnp.isfinite(state.weight + jnp.sum(jnp.diagonal(state.m4))),
+        "The rows or their weights are beyond the range of the state's dtype. Rescale them.",
+    )
+    return state
+
+
+def running_init(p: int, *, dtype: Any = None) -> RunningState:
+    """The state of no rows of ``p`` columns. It keeps ``dtype``, by default JAX's default float."""
+    check_count("p", p, 1)
+    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype must be a floating-point type, not {np.dtype(dtype)}.")
+    # Through an array, so that JAX warns if float64 is switched off.
+    dtype = default_float() if dtype is None else float_type(jnp.zeros((), dtype).dtype)
+    shapes = [()] * 3 + [(p,)] * 3 + [(p, p)] * 3
+    empty = RunningState(jnp.zeros((), jnp.int32), *(jnp.zeros(shape, dtype) for shape in shapes))
+    return empty._replace(unit=unit_for(empty.unit))
+
+
+@compiled_with(collective=True)
+def running_update(
+    state: RunningState,
+    x: Sample,
+    *,
+    w: Number | None = None,
+    decay: Number = 1,
+    axis_name: Any = None,
+) -> RunningState:
+    """The state with more rows in it.
+
+    Args:
+        state: From :func:`running_init`, or an earlier update.
+        x: Complete rows, (n, p), for any n. They are taken in the state's dtype.
+        w: One non-negative weight per row, 1 by default, on the scale of the earlier ones. A row
+            of weight 0 is ignored whatever it holds.
+        decay: In [0, 1]. All earlier weights are multiplied by it first.
+        axis_name: A ``shard_map`` or ``vmap`` axis, or a tuple of them, whose rows are pooled
+            into one batch. Every member gets the same state.
+
+    Under a transformation bad values spoil the state: it holds NaN from then on.
+
+    >>> x = jax.random.normal(jax.random.key(0), (30, 4))
+    >>> state = jc.running_init(4)
+    >>> for batch in x.reshape(3, 10, 4):
+    ...     state = jc.running_update(state, batch)
+    >>> bool(abs(jc.running_fit(state).cov() - jc.cov_shrink(x)).max() < 1e-5)
+    True
+    """
+    state = _checked("state", state)
+    check_dataset("x", x, min_rows=0)
+    (p,), dtype = state.mean.shape, state.mean.dtype
+    if x.shape[1] != p:
+        raise ValueError(f"x has {x.shape[1]} columns but the state has {p}. They must be equal.")
+    w = jnp.ones(len(x), dtype) if w is None else w
+    check_shape("w", w, (len(x),))
+    check_shape("decay", decay, ())
+    x, w, decay = (value.astype(dtype) for value in (x, w, decay))
+    if not len(x):
+        x, w = jnp.zeros((1, p), dtype), jnp.zeros(1, dtype)
+
+    def on_all_devices(ok: Array) -> Array:
+        return over_devices(lax.psum, jnp.any(~ok).astype(jnp.int32), axis_name) == 0
+
+    require((decay >= 0) & (decay <= 1), "decay must lie in [0, 1].")
+    require(on_all_devices(jnp.isfinite(w) & (w >= 0)), BAD_WEIGHTS)
+    require(
+        on_all_devices(jnp.isfinite(x) | (w[:, None] == 0)),
+        "x contains NaN or infinity, and running statistics need complete rows. Drop those rows "
+        "or give them weight 0.",
+    )
+    earlier = state._replace(
+        count=jnp.where(decay > 0, state.count, 0),
+        weight=decay * state.weight,
+        weight_error=decay * state.weight_error,
+        typical_weight=decay * state.typical_weight,
+    )
+    return _in_range(merged(earlier, of_rows(x, jnp.where(w > 0, w, 0), axis_name)))
+
+
+@compiled
+def running_merge(a: RunningState, b: RunningState) -> RunningState:
+    """The state of the rows of both, with the weights that they have there."""
+    a, b = _checked("a", a), _checked("b", b)
+    if a.mean.shape != b.mean.shape:
+        raise ValueError(
+            f"a has {len(a.mean)} columns but b has {len(b.mean)}. They must be equal."
+        )
+    dtype = np.result_type(a.mean.dtype, b.mean.dtype)
+    a, b = jax.tree.map(lambda v: v.astype(dtype) if v.dtype.kind == "f" else v, (a, b))
+    return _in_range(merged(a, b))
+
+
+@compiled
+def running_fit(
+    state: RunningState,
+    *,
+    lam: Number | str | None = None,
+    lam_var: Number | None = None,
+    eps: Number = 0,
+) -> ShrinkageFit:
+    """:func:`shrinkage_fit` of all rows in the state, with their weights; both intensities too.
+
+    ``lam="likelihood"`` needs the rows themselves. The fit holds a p x p matrix.
+    """
+    state = _checked("state", state)
+    if isinstance(lam, str):
+        raise ValueError(
+            f"lam must be a number or None here, not {lam!r}: 'likelihood' needs the rows "
+            "themselves. Pass the lam of shrinkage_fit(batch, lam='likelihood')."
+        )
+    dtype = state.mean.dtype
+    lam, lam_var, eps = jax.tree.map(lambda v: v.astype(dtype), (lam, lam_var, eps))
+    eps, least = given_eps(eps), 3 if lam is None or lam_var is None else 2
+    concentration = divide(state.typical_weight, state.weight)  # Σw² of normalised weights
+    require(
+        (state.count >= least) & (concentration < 1),
+        f"The state holds fewer than {least} rows of positive weight. Update it with more.",
+    )
+    h, squares = 1 / (1 - concentration), jnp.diagonal(state.m2)
+    # Once decay leaves so little of a column's variance, its kurtosis would overflow.
+    faded = (squares < float(np.finfo(dtype).tiny) ** 0.4) & (eps == 0)
+    sd, factor, own_share, _ = with_eps(state.unit, jnp.where(faded, 0, h * squares), eps)
+    gram, fourth = h * rescale(symmetrize(state.m2), factor), rescale(state.m4, factor**2)
+    if lam is None:
+        a, b = (jnp.sum(with_diagonal(m, 0)) for m in ((gram / h) ** 2, fourth))
+        lam = intensity_from_sums(a, b, h * concentration, eps)
+    else:
+        lam = given_intensity("lam", lam)
+    estimates = Estimates(
+        factored=dense_factored(usable_intensity(lam, gram, eps), gram),
+        mean=state.mean,
+        sd=sd,
+        variance_noise=h * concentration * (h**2 * jnp.diagonal(fourth) - own_share**2),
+        column_weight=jnp.ones_like(sd),
+        converged=jnp.array(True),
+        steps=jnp.int32(0),
+    )
+    return from_estimates(estimates, lam_var)
