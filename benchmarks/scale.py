@@ -67,6 +67,39 @@ def lda(x: Any) -> Any:
     return jc.shrinkage_lda(x, np.arange(len(x)) % 3, classes=3)
 
 
+def divergence(x: Any) -> Any:
+    return jc.kl_divergence(jc.shrinkage_fit(x), jc.shrinkage_fit(1.1 * x[::-1] + 0.1))
+
+
+def conditioned(x: Any) -> Any:
+    rows = jax.numpy.where(np.arange(x.shape[1]) % np.arange(2, 6)[:, None] == 0, np.nan, 2 * x[:4])
+    fit = jc.shrinkage_fit(x)
+    return fit.condition(rows), fit.log_prob(rows, missing="marginalize")
+
+
+def likelihood() -> str:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 1)) + rng.normal(size=(100, 200_000))
+    ratios = []
+    for dtype in (np.float64, np.float32):
+        given = jax.device_put(x.astype(dtype))
+        fits = [functools.partial(jc.shrinkage_fit, given, lam=v) for v in (None, "likelihood")]
+        default, ours = np.min([[seconds(fit) for fit in fits] for _ in range(12)], axis=0)
+        ratios.append(ours / default)
+    return "{:.2f} times the default fit; {:.2f} in float32".format(*ratios)
+
+
+def stream() -> str:
+    state, rng, peaks = jc.running_init(100), np.random.default_rng(0), []
+    start = time.perf_counter()
+    for _ in range(1000):
+        state = jc.running_update(state, rng.random((10_000, 100)) + rng.random((10_000, 1)))
+        peaks.append(peak_gb())
+    assert abs(jc.running_fit(state).cor()[0, 1] - 0.5) < 2e-3
+    elapsed = time.perf_counter() - start
+    return f"{elapsed:.0f} s; {peaks[99]:.2f} GB after a million, {peaks[-1]:.2f} GB at the end"
+
+
 def lda_beside_sklearn() -> str:
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -160,6 +193,17 @@ JOBS: dict[str, tuple[str, Callable[[], str]]] = {
         "`shrinkage_cca` against 20 columns, likewise",
         lambda: wide(lambda x: jc.shrinkage_cca(x[:, 20:], x[:, :20])),
     ),
+    "condition": (
+        "`condition` and the marginal `log_prob` of 4 rows, likewise",
+        lambda: wide(conditioned),
+    ),
+    "kl": ("`kl_divergence` with both fits, likewise", lambda: wide(divergence)),
+    "eps": (
+        "`whiten` of 100 rows with `eps`, likewise",
+        lambda: wide(lambda x: jc.shrinkage_fit(x, eps=1e-5).whiten(x)),
+    ),
+    "likelihood": ('`lam="likelihood"`, 100 x 200,000', likelihood),
+    "stream": ("`running_update` of ten million rows of 100 columns", stream),
     "sklearn": ("`ShrinkageLDA` against scikit-learn's, 100 x 5,000", lda_beside_sklearn),
     "edges": ("`edge_test`, p = 3,000", edges),
     "estimate": ("`jaxcorpcor estimate` of 100 x 25,000, to 5 GB of `.npy`", transcriptome),

@@ -143,6 +143,16 @@ def intensities(folder: Path) -> None:
         print_table([title, *header], rows)
 
 
+def models(folder: Path) -> None:
+    """Five-fold errors of the classifier and the regression under each λ."""
+
+    def table(name: str) -> pd.DataFrame:
+        return pd.read_csv(folder / "wide" / name).dropna()
+
+    khan, wines, brains = (table(n) for n in ("khan2001.csv.gz", "forina1986.csv", "lu2004.csv"))
+    print(khan.iloc[:2,:3], wines.iloc[:2,:3], brains.iloc[:2,:3], table("nutrimouse_gene.csv").iloc[:2,:4], table("nutrimouse_lipid.csv").iloc[:2,:4])
+
+
 def _any_edge(x: Any) -> Any:
     return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).q_value) < 0.05).any()
 

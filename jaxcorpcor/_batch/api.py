@@ -11,7 +11,7 @@ from .._core.control import map_blocks
 from .._core.device.backend import is_cpu, local_devices
 from .._core.inputs import check_count, is_traced
 from .._core.requirements import isolated
-from .._core.sharding import on_any_mesh, placed, varying, varying_axes
+from .._core.sharding import on_any_mesh, placed, split_like, varying, varying_axes
 from . import accelerator, cpu
 from .chunks import as_batch, converted, item_type
 from .plan import make_plan
@@ -74,4 +74,4 @@ def map_datasets(
         return placed(on_any_mesh(mapped, (arrays, shared)), arrays, arrays)
     schedule = (cpu.schedule if on_cpu else accelerator.schedule)(plan, devices, total, chunk_size)
     with ProgressBar(total, enabled=progress) as bar:
-        return run(fn, xs, shared, plan, schedule, bar.advance)
+        return split_like(run(fn, xs, shared, plan, schedule, bar.advance), xs)

@@ -101,3 +101,11 @@ def placed(results: T, arguments: Any, like: Any = None, *, whole: bool = False)
 
     shardings = jax.tree.map(lambda y: NamedSharding(mesh, PartitionSpec(*spec(y.shape))), results)
     return jax.sharding.reshard(results, shardings)
+
+
+def split_like(results: T, datasets: Any) -> T:
+    """Concrete results, split between devices as the datasets are, if those are on a mesh."""
+    sharding = getattr(jax.tree.leaves(datasets)[0], "sharding", None)
+    if not isinstance(sharding, NamedSharding):
+        return results
+    return jax.device_put(results, NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:1])))

@@ -58,14 +58,15 @@ def _derivative(f: Function, m: Array, eigen: Spectrum, params: tuple, dm: Array
     """
     first = differences(f, eigen.values, lax.stop_gradient(params))
 
-    def system(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+    def system(unknowns: Array) -> Array:
         u, x = unknowns
-        return _along(f, m, eigen, params, u) - x, -u
+        return jnp.stack([_along(f, m, eigen, params, u) - x, -u])
 
-    def solve(_: Any, b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return -b[1], -rotate_scale(eigen.vectors, first, b[1]) - b[0]
+    def solve(_: Any, b: Array) -> Array:
+        return jnp.stack([-b[1], -rotate_scale(eigen.vectors, first, b[1]) - b[0]])
 
-    return lax.custom_linear_solve(system, (0 * dm, -dm), solve, symmetric=True)[1]
+    b = jnp.stack([jnp.zeros_like(dm), -dm])
+    return lax.custom_linear_solve(system, b, solve, symmetric=True)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

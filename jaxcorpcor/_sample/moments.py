@@ -53,6 +53,12 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     return w / jnp.sum(w)
 
 
+def _heaviest_row(x: Array, weights: Array) -> Array:
+    """By a sum, since indexing would gather sharded rows."""
+    chosen = jnp.arange(len(x), dtype=jnp.int32) == jnp.argmax(weights).astype(jnp.int32)
+    return jnp.sum(jnp.where(chosen[:, None], x, 0), axis=0)
+
+
 def given_eps(eps: Array) -> Array:
     """Check a variance that is to be added to every column's."""
     check_shape("eps", eps, ())
@@ -83,7 +89,7 @@ def standardize(
         return values if w is None else jnp.where(weights[:, None] > 0, values, 0)
 
     # Measured from one of its own values, a constant column is exactly 0; from its mean it is not.
-    origin = lax.stop_gradient(x[0] if w is None else x[jnp.argmax(weights)])
+    origin = lax.stop_gradient(x[0] if w is None else _heaviest_row(x, weights))
     origin = jnp.where(jnp.isfinite(origin), origin, 0)
     shifted = used(x - origin[None, :])
     unit = lax.stop_gradient(mm(weights, jnp.abs(shifted)))

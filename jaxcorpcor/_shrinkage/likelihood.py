@@ -70,12 +70,12 @@ def _problem(data: Standardized, gram: Array, leverage: Array | None) -> _Proble
         jnp.ones_like(w),
     )
     distinct, t = jnp.sum(used / copies), eigen.values
-    rounding = 16 * eps(t) * t[-1]
+    rounding = 16 * eps(t) * jnp.maximum(t[-1], 1)
     rank = jnp.sum(t > rounding, dtype=t.dtype)
     few_rows = (distinct < columns + 0.5) | ((rank < columns - 0.5) & (distinct < 2 * columns))
     edge = (1 - jnp.sqrt(jnp.minimum(divide(rank, columns), 1))) ** 2
     repeated = _REPEATED * edge * jnp.nan_to_num(quantile(t, 0.5, t > rounding))
-    threshold = jnp.where(few_rows, jnp.maximum(repeated, rounding), eps(t) * rounding)
+    threshold = jnp.where(few_rows, jnp.maximum(repeated, rounding), rounding / 16)
     copies = jnp.where(few_rows, 1, copies)
     leverage = w if leverage is None else leverage
     return _Problem(

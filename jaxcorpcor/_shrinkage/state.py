@@ -59,7 +59,7 @@ def unit_for(size: Array) -> Array:
 
 
 def over_devices(reduce: Any, value: Any, axis_name: Any) -> Any:
-    return value if axis_name is None else reduce(value, axis_name)
+    return value if axis_name is None else jax.tree.map(lambda v: reduce(v, axis_name), value)
 
 
 def of_rows(x: Array, w: Array, axis_name: Any) -> RunningState:
