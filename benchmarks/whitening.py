@@ -93,7 +93,9 @@ def accuracy(layer: Layer, seed: Array, bias: float, rate: float, steps: int = S
     batches = jax.random.choice(order, np.flatnonzero(~held), (steps, BATCH))
     params, state = jax.lax.scan(step, (params, layer.start), batches)[0]
     scores = layer.test(state, jax.nn.relu(x[held] @ params[0] + params[1])) @ params[2] + params[3]
-    return jnp.where(jnp.isfinite(scores).all(), jnp.mean(scores.argmax(axis=1) == y[held]), jnp.nan)
+    return jnp.where(
+        jnp.isfinite(scores).all(), jnp.mean(scores.argmax(axis=1) == y[held]), jnp.nan
+    )
 
 
 def main() -> None:

@@ -149,8 +149,30 @@ def models(folder: Path) -> None:
     def table(name: str) -> pd.DataFrame:
         return pd.read_csv(folder / "wide" / name).dropna()
 
+    def wrong(x: Any, y: Any, held: Any, lam: Any) -> float:
+        model = jc.shrinkage_lda(x[~held], y[~held], classes=int(y.max()) + 1, lam=lam)
+        return np.sum(np.argmax(x[held] @ model.coef.T + model.intercept, axis=1) != y[held])
+
+    def unexplained(x: Any, y: Any, held: Any, lam: Any) -> float:
+        model = jc.shrinkage_regression(x[~held], y[~held], lam=lam)
+        return np.sum((x[held] @ model.coef + model.intercept - y[held]) ** 2) / y.var()
+
+    def cell(error: Callable[..., float], x: pd.DataFrame, ys: Any, lam: Any) -> str:
+        folds = [np.arange(len(x)) % FOLDS == fold for fold in range(FOLDS)]
+        errors = [sum(error(x.to_numpy(float), y, held, lam) for held in folds) for y in ys]
+        return f"{100 * np.mean(errors) / len(x):.1f}"
+
     khan, wines, brains = (table(n) for n in ("khan2001.csv.gz", "forina1986.csv", "lu2004.csv"))
-    print(khan.iloc[:2,:3], wines.iloc[:2,:3], brains.iloc[:2,:3], table("nutrimouse_gene.csv").iloc[:2,:4], table("nutrimouse_lipid.csv").iloc[:2,:4])
+    mice, lipids = table("nutrimouse_gene.csv"), table("nutrimouse_lipid.csv")
+    tasks = {
+        "Tumours misclassified": (wrong, khan.iloc[:, 1:], [pd.factorize(khan["class"])[0]]),
+        "Wines misclassified": (wrong, wines.iloc[:, 1:], [pd.factorize(wines["type"])[0]]),
+        "Age of brains, unexplained": (unexplained, brains.iloc[:, 1:], [brains.age.to_numpy()]),
+        "21 lipids of mice, unexplained": (unexplained, mice, lipids.to_numpy().T),
+        "Alcohol of wines, unexplained": (unexplained, wines.iloc[:, 2:], [wines.Alcohol.values]),
+    }
+    rows = ([name, cell(*task, None), cell(*task, "likelihood")] for name, task in tasks.items())
+    print_table(["Held out, %", "The default λ", '`"likelihood"`'], rows)
 
 
 def _any_edge(x: Any) -> Any:
@@ -177,6 +199,7 @@ def main() -> None:
     false_edges()
     if folder:
         intensities(folder)
+        models(folder)
         likelihoods(folder)
 
 

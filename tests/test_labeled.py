@@ -108,3 +108,24 @@ def test_models_carry_classes_and_both_sets_of_columns():
     pairs = labeled.shrinkage_cca(x, y)
     assert list(pairs.x_weights) == list(x) and list(pairs.y_weights) == list(y)
     assert list(labeled.target_shrinkage(x).cov.index) == list(x)
+
+
+def test_the_gaussian_of_a_fit_keeps_labels():
+    fit = labeled.shrinkage_fit(FRAME, lam="likelihood")
+    gappy = FRAME.mask(np.eye(4, dtype=bool))
+    plain = jc.condition(fit.cov().to_numpy(), gappy.to_numpy(), mean=fit.mean.to_numpy())
+    for given in (gappy, gappy.iloc[:, ::-1]):
+        for result in (fit.condition(given), labeled.condition(fit.cov(), given, mean=fit.mean)):
+            assert axes(result.mean) == axes(result.sd) == [ROWS, COLUMNS]
+            assert_close(result.mean, plain.mean, 1e-10)
+    pd.testing.assert_frame_equal(fit.unwhiten(fit.whiten(FRAME)), FRAME)
+    assert list(fit.low_rank().factor.index) == COLUMNS
+    assert labeled.kl_divergence(fit, fit) == pytest.approx(0, abs=1e-10)
+    with pytest.raises(ValueError, match="another order"):
+        labeled.kl_divergence(fit, labeled.shrinkage_fit(FRAME.iloc[:, ::-1]))
+
+
+def test_running_statistics_match_columns_by_label():
+    state = labeled.running_update(jc.running_init(4), FRAME[:2])
+    state = labeled.running_update(state, FRAME.iloc[2:, ::-1])
+    pd.testing.assert_frame_equal(labeled.running_fit(state).cov(), labeled.cov_shrink(FRAME))

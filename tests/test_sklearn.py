@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
@@ -61,3 +63,32 @@ def test_they_equal_the_functions_and_rank_variables():
         ShrinkageRegression(), max_features=1, importance_getter="feature_importances_"
     )
     assert best.fit(x, x[:, 3]).get_support(indices=True) == [3]
+
+
+@pytest.mark.parametrize("first", ["fit", "partial_fit"])
+@pytest.mark.parametrize("start", [4, 20])
+def test_partial_fit_equals_a_fit_of_all_rows(first, start):
+    x = data(30, 4)
+    model = getattr(ShrinkageCovariance(), first)(x[:start])
+    model = pickle.loads(pickle.dumps(model)).partial_fit(x[start:-1]).partial_fit(x[-1:])
+    assert_close(model.covariance_, jc.cov_shrink(x), 1e-10)
+    assert_close(model.precision_, jc.invcov_shrink(x), 1e-10)
+    with pytest.raises(ValueError, match="NaN"):
+        model.partial_fit(np.full((1, 4), np.nan))
+    assert model.n_samples_seen_ == 30
+    assert model.fit(x[:5]).n_samples_seen_ == 5
+
+
+def test_the_likelihood_intensity_reaches_every_adapter():
+    x, labels = data(30, 40), np.arange(30) % 2
+    options = {"lam": "likelihood"}
+    model = ShrinkageCovariance(**options).fit(x)
+    assert_close(model.covariance_, jc.cov_shrink(x, **options), 1e-12)
+    with pytest.raises(ValueError, match="need the rows"):
+        model.partial_fit(x)
+    lda = jc.shrinkage_lda(x, labels, classes=2, **options)
+    assert_close(ShrinkageLDA(**options).fit(x, labels).coef_, lda.coef, 1e-12)
+    regression = jc.shrinkage_regression(x[:, 1:], x[:, 0], **options)
+    assert_close(
+        ShrinkageRegression(**options).fit(x[:, 1:], x[:, 0]).coef_, regression.coef, 1e-12
+    )

@@ -20,6 +20,7 @@ EXPECTED = {
     "cor --method spearman": lambda: pd.DataFrame(X).corr("spearman"),
     "cov": lambda: np.cov(X.T),
     "cor_shrink --lam 0.5": lambda: (R + np.eye(4)) / 2,
+    "cor_shrink --lam likelihood": lambda: jc.cor_shrink(X, lam="likelihood"),
     "cov.shrink": lambda: jc.cov_shrink(X),
     "invcor-shrink --lam 0": lambda: np.linalg.inv(R),
     "invcov_shrink --lam 0 --lam-var 0": lambda: np.linalg.inv(np.cov(X.T)),

@@ -95,7 +95,10 @@ def results_keep_their_axes():
             with pytest.raises(ValueError, match="contains NaN"):
                 jc.cor_shrink(put(square * np.nan, "d"))
     with jax.set_mesh(EXPLICIT):
-        assert spec(jax.jit(jax.grad(lambda x: jc.shrinkage_fit(x).logdet()))(columns)) == (None, "d")
+        assert spec(jax.jit(jax.grad(lambda x: jc.shrinkage_fit(x).logdet()))(columns)) == (
+            None,
+            "d",
+        )
 
 
 def running_statistics_pool_over_devices():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from tests.helpers import assert_close, assert_gradient, data
+from tests.helpers import array, assert_close, assert_gradient, data, reference
 
 
 def by_the_formulas(x, w):
@@ -31,6 +31,21 @@ def assert_fit(state, x, w, tol):
     ):
         assert_close(ours, expected, tol)
     assert_close(fit.mean, w @ x / w.sum(), tol)
+
+
+@pytest.mark.parametrize("name", reference()["shrinkage"])
+def test_equals_r_when_split_decayed_and_merged(name):
+    case = reference()["shrinkage"][name]
+    x = array(case["x"])
+    w = np.ones(len(x)) if case["w"] is None else array(case["w"])
+    given = {k: array(case[k]).squeeze() for k in ("lam", "lam_var") if case[k] is not None}
+    empty = jc.running_init(x.shape[1])
+    early = jc.running_update(empty, x[:1], w=w[:1] / 0.3)
+    early = jc.running_update(early, x[1:2], w=w[1:2], decay=0.3)
+    late = jc.running_update(empty, x[2:], w=w[2:])
+    for pair in (early, late), (late, early):
+        cov = jc.running_fit(jc.running_merge(*pair), **given).cov()
+        assert_close(np.ravel(cov), np.ravel(array(case["expected"]["cov_shrink"])), 1e-10)
 
 
 @pytest.mark.parametrize("seed", range(4))
