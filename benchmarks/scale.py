@@ -198,10 +198,6 @@ JOBS: dict[str, tuple[str, Callable[[], str]]] = {
         lambda: wide(conditioned),
     ),
     "kl": ("`kl_divergence` with both fits, likewise", lambda: wide(divergence)),
-    "eps": (
-        "`whiten` of 100 rows with `eps`, likewise",
-        lambda: wide(lambda x: jc.shrinkage_fit(x, eps=1e-5).whiten(x)),
-    ),
     "likelihood": ('`lam="likelihood"`, 100 x 200,000', likelihood),
     "stream": ("`running_update` of ten million rows of 100 columns", stream),
     "sklearn": ("`ShrinkageLDA` against scikit-learn's, 100 x 5,000", lda_beside_sklearn),

@@ -253,16 +253,17 @@ def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return _call(fn, args, kwargs, {}, False)
 
 
-def edges(r: Any, *, max_lfdr: float = 0.2) -> pd.DataFrame:
+def edges(r: Any, *, max_lfdr: float = 0.2, n: Any = None) -> pd.DataFrame:
     """The pairs of a (partial) correlation matrix that :func:`jaxcorpcor.edge_test` finds.
 
     One row per pair with an lfdr up to ``max_lfdr``, strongest first, with the columns ``source``,
     ``target``, ``r``, ``p_value``, ``q_value`` and ``lfdr``. ``max_lfdr=1`` keeps every pair.
-    ``networkx.from_pandas_edgelist(table, edge_attr=True)`` makes a graph of it.
+    ``networkx.from_pandas_edgelist(table, edge_attr=True)`` makes a graph of it. For pairwise
+    correlations of data with gaps, give ``n=pair_counts(x)``.
     """
     axes: _Axes = {}
     values = to_array("r", _strip("r", r, "pp", axes) if _is_labeled(r) else r)
-    test = jc.edge_test(values)
+    test = jc.edge_test(values, n=_strip("n", n, "pp", axes) if _is_labeled(n) else n)
     labels = axes["p"][1] if axes else np.arange(len(values))
     return pd.DataFrame(edge_list(values, test, labels, max_lfdr))
 

@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.cluster import hierarchy
 
 from ._adaptive.families import Prior
 from ._core.extras import needs_extra
-from ._core.inputs import check_matrix, to_array
+from ._core.inputs import check_matrix, choose, to_array
+from ._sample.permutation import MIN_SHARED
 
 with needs_extra("plot"):
     from matplotlib import colormaps
@@ -55,7 +57,7 @@ def heatmap(
     image = ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, shrink=0.5)
     if labels is not None and len(labels) <= _MAX_LABELS:
-        style: dict[str, Any] = {"fontsize": min(10, 420 / len(labels)), "parse_math": False}
+        style: dict[str, Any] = {"fontsize": min(10, 480 / len(labels)), "parse_math": False}
         names = [str(label) for label in labels]
         ax.set_xticks(range(len(names)), names, rotation=90, **style)
         ax.set_yticks(range(len(names)), names, **style)
@@ -158,31 +160,78 @@ def overview(
     return figure
 
 
-def gene(result: Any, *, figure: Figure | None = None) -> Figure:
+def _clustered(cor: np.ndarray) -> np.ndarray:
+    """An order with correlated variables side by side, by average linkage."""
+    if len(cor) < 3:
+        return np.arange(len(cor))
+    pairs = cor[np.triu_indices(len(cor), 1)]
+    pairs = np.where(np.isfinite(pairs), pairs, 0)
+    tree = hierarchy.linkage(pairs.max() - pairs, "average", optimal_ordering=True)
+    return hierarchy.leaves_list(tree)
+
+
+def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> Figure:
     """One gene of a store, such as ``results.sel(gene=...)``, with a dot where lfsr < 0.05.
 
-    The shared donors are drawn beside it, if the store has them.
+    If the store has the shared donors they are drawn beside it, and a pair with fewer than four is
+    grey, as untested. ``order="cluster"`` puts correlated tissues together.
     """
     if getattr(getattr(result, "cor", None), "dims", None) != ("tissue_a", "tissue_b"):
         raise ValueError("Pass one gene of a store, such as results.sel(gene=results.gene[0]).")
+    if choose("order", order, ("store", "cluster")) == "cluster":
+        positions = _clustered(result.cor.values)
+        result = result.isel(tissue_a=positions, tissue_b=positions)
     figure = Figure() if figure is None else figure
     figure.set_layout_engine("constrained")
-    figure.set_size_inches(17 if "n" in result else 11, 10)
-    ratios = [2, 1] if "n" in result else [1]
+    counted, p = "n" in result, len(result.cor)
+    figure.set_size_inches(12.5 if counted else 11, 10)
+    ratios = [6, 1] if counted else [1]
     axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
     title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
     title += "" if result.converged else " (did not converge)"
-    heatmap(result.cor.values, labels=list(result.tissue_a.values), ax=axes[0])
-    p = len(result.cor)
-    if "lfsr" in result:
-        rows, columns = np.nonzero((result.lfsr.values < 0.05) & ~np.eye(p, dtype=bool))
+    others = ~np.eye(p, dtype=bool)
+    untested = others & (result.n.values < MIN_SHARED if counted else False)
+    shown = np.where(untested, np.nan, result.cor.values)
+    heatmap(shown, labels=list(result.tissue_a.values), ax=axes[0])
+    notes = [f"grey: untested, with under {MIN_SHARED} shared donors"] * counted
+    if "lfsr" in result and counted:
+        rows, columns = np.nonzero((result.lfsr.values < 0.05) & others & ~untested)
         axes[0].scatter(columns, rows, s=min(200 / p, 30), color="black", linewidths=0)
-        title += "; dots: lfsr < 0.05"
-    axes[0].set_title(title, parse_math=False)
-    if "n" in result:
-        counts = np.ma.masked_less(result.n.values, 1)
+        notes.insert(0, "dots: lfsr < 0.05")
+    axes[0].set_title(f"{title}\n{'; '.join(notes)}".strip(), parse_math=False, fontsize=14)
+    if counted:
+        counts = np.ma.masked_less(result.n.values, MIN_SHARED)
         colors = colormaps["viridis"].with_extremes(bad="0.6")
-        image = axes[1].imshow(counts, cmap=colors, norm=LogNorm(1, max(int(result.n.max()), 2)))
-        figure.colorbar(image, ax=axes[1], shrink=0.3)
-        axes[1].set(xticks=[], yticks=[], title="Shared donors (grey: none)")
+        scale = LogNorm(MIN_SHARED, max(int(result.n.max()), 10))
+        figure.colorbar(
+            axes[1].imshow(counts, cmap=colors, norm=scale),
+            cax=axes[1].inset_axes((0, -0.15, 1, 0.07)),
+            orientation="horizontal",
+        )
+        axes[1].set(xticks=[], yticks=[], title="Shared donors")
+    return figure
+
+
+def all_genes(table: Any, usual: Any) -> Figure:
+    """The ``summary`` command's figure: the tissues' usual pattern, and the genes around it."""
+    figure = Figure((16, 10), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(2.3, 1))
+    order = _clustered(usual.to_numpy())
+    pattern = usual.mask(np.eye(len(usual), dtype=bool)).iloc[order, order]
+    title = f"The mean of {len(table):,} genes (grey: never tested)"
+    heatmap(pattern, title=title, ax=left.subplots())
+    tested = table.mean_cor.notna().any()
+    means = table.mean_cor if tested else table.mean_cor_all
+    label = f"a gene's mean over {'its tested' if tested else 'all'} pairs"
+    spread = next((k for k in ("departure", "calls") if table[k].notna().any()), None)
+    top, *bottom = right.subplots(2 if spread else 1, squeeze=False)[:, 0]
+    top.hist(means.dropna(), bins=min(max(len(table) // 4, 5), 80))
+    top.set(xlabel=label, ylabel="genes")
+    for ax in bottom:
+        x, y = means.to_numpy(float), table[spread].to_numpy(float, na_value=np.nan)
+        ax.scatter(x, y, s=14 if len(x) < 2000 else 2, alpha=0.6, linewidths=0, rasterized=True)
+        ax.set(xlabel=label, ylabel="calls" if spread == "calls" else "departure from the pool")
+        for i in {*np.argsort(-x)[:2], *np.argsort(-y)[:3]}:
+            name = table.symbol.iloc[i] or table.index[i]
+            ax.annotate(name, (x[i], y[i]), ha="right", va="bottom", parse_math=False)
     return figure

@@ -1,4 +1,4 @@
-"""A covariance estimator, a classifier and a regressor. Needs the ``sklearn`` extra."""
+"""A covariance estimator, an imputer, a classifier and a regressor. Needs the ``sklearn`` extra."""
 
 import dataclasses
 import warnings
@@ -18,13 +18,19 @@ from ._shrinkage.state import RunningState
 
 with needs_extra("sklearn"):
     from scipy.special import log_softmax
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        OneToOneFeatureMixin,
+        RegressorMixin,
+        TransformerMixin,
+    )
     from sklearn.covariance import EmpiricalCovariance
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-__all__ = ["ShrinkageCovariance", "ShrinkageLDA", "ShrinkageRegression"]
+__all__ = ["ShrinkageCovariance", "ShrinkageImputer", "ShrinkageLDA", "ShrinkageRegression"]
 
 
 def _precision(cov: np.ndarray) -> np.ndarray:
@@ -37,6 +43,15 @@ def _precision(cov: np.ndarray) -> np.ndarray:
 
 def _updated(state: RunningState | None, x: np.ndarray) -> RunningState:
     return jax.device_get(running_update(running_init(x.shape[1]) if state is None else state, x))
+
+
+def _usable(fit: ShrinkageFit) -> ShrinkageFit:
+    """As in scikit-learn, a fit that did not converge is a warning."""
+    if fit.converged:
+        return fit
+    message = f"EM stopped after {fit.steps} steps without converging. Raise lam."
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return dataclasses.replace(fit, converged=~fit.converged)
 
 
 class _NotOffered(ValueError, AttributeError):
@@ -87,11 +102,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         with jax.enable_x64(True):
             lam, lam_var = self._intensities(len(x))
             rows = np.vstack([x, x]) if len(x) == 1 else x
-            fit = shrinkage_fit(rows, lam=lam, lam_var=lam_var, missing=self.missing)
-            if not fit.converged:
-                message = f"EM stopped after {fit.steps} steps without converging. Raise lam."
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
-                fit = dataclasses.replace(fit, converged=~fit.converged)
+            fit = _usable(shrinkage_fit(rows, lam=lam, lam_var=lam_var, missing=self.missing))
             self._read(fit, len(x))
             # What partial_fit would go on from: the rows, or their moments if those are smaller.
             self._seen: Any = None
@@ -174,13 +185,75 @@ class ShrinkageCovariance(EmpiricalCovariance):
         return self._marginals(X)[0]
 
 
+class ShrinkageImputer(TransformerMixin, BaseEstimator):
+    """Fills each NaN with its conditional mean, under a normal fitted by penalised EM in float64.
+
+    ``lam`` is that of :func:`jaxcorpcor.shrinkage_fit`. Variances are not shrunk, so the units of
+    the columns do not matter. A column with no value in ``fit`` is dropped with a warning, or with
+    ``keep_empty_features`` filled with 0, as in scikit-learn's imputers.
+
+    Attributes:
+        location_: The column means; NaN for an empty column.
+        lam_: The intensity used.
+    """
+
+    def __init__(self, *, lam: float | None = None, keep_empty_features: bool = False) -> None:
+        self.lam = lam
+        self.keep_empty_features = keep_empty_features
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> "ShrinkageImputer":
+        """Fit to ``X`` of shape (n, p), with NaN where a value is missing; ``y`` is ignored."""
+        x = validate_data(
+            self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=3
+        )
+        missing = "em" if np.isnan(x).any() else "error"
+        with jax.enable_x64(True):
+            fit = jax.device_get(
+                _usable(shrinkage_fit(x, lam=self.lam, lam_var=0, missing=missing))
+            )
+        self.location_, self.lam_ = np.array(fit.mean), float(fit.lam)
+        # Constant and empty columns are uncorrelated with the rest, so any variance serves.
+        self._fit = dataclasses.replace(
+            fit, mean=np.nan_to_num(fit.mean), var=np.where(fit.var > 0, fit.var, 1)
+        )
+        if not self._kept().all():
+            empty = np.flatnonzero(~self._kept()).tolist()
+            warnings.warn(f"The columns {empty} have no value, and are dropped.", stacklevel=2)
+        return self
+
+    def _kept(self) -> np.ndarray:
+        check_is_fitted(self)
+        return ~np.isnan(self.location_) | self.keep_empty_features
+
+    def transform(self, X: Any) -> np.ndarray:
+        """A copy of ``X`` without NaN."""
+        kept = self._kept()
+        x = validate_data(
+            self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan", copy=True
+        )
+        if len(gappy := np.flatnonzero(np.isnan(x).any(axis=1))):
+            rows = np.resize(gappy, 1 << (len(gappy) - 1).bit_length())  # so few shapes compile
+            with jax.enable_x64(True):
+                x[rows] = self._fit.condition(x[rows]).mean
+        return x[:, kept]
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that are kept."""
+        return OneToOneFeatureMixin.get_feature_names_out(self, input_features)[self._kept()]
+
+
 def _linear(model: Any, X: Any) -> np.ndarray:
     check_is_fitted(model)
     return validate_data(model, X, reset=False, dtype=np.float64) @ model.coef_.T + model.intercept_
 
 
 class ShrinkageLDA(ClassifierMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind, with its ``lam``.
+    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind, with its options.
 
     Attributes:
         classes_: The classes, sorted.
@@ -190,10 +263,13 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         feature_importances_: Each variable's sum of squared ``cat_``, for ``SelectFromModel``.
     """
 
-    lam: float | str | None = None  # for instances saved without one
+    # For instances that were saved without them.
+    lam: float | str | None = None
+    lam_var: float | None = None
 
-    def __init__(self, *, lam: float | str | None = None) -> None:
+    def __init__(self, *, lam: float | str | None = None, lam_var: float | None = None) -> None:
         self.lam = lam
+        self.lam_var = lam_var
 
     def fit(self, X: Any, y: Any) -> "ShrinkageLDA":
         """Fit to ``X`` of shape (n, p) and one class per row."""
@@ -203,7 +279,9 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         if len(classes) < 2:
             raise ValueError("y holds one class, and at least two are needed.")
         with jax.enable_x64(True):
-            model = shrinkage_lda(x, labels, classes=len(classes), lam=self.lam)
+            model = shrinkage_lda(
+                x, labels, classes=len(classes), lam=self.lam, lam_var=self.lam_var
+            )
         self.cat_, self.coef_, self.intercept_ = map(np.array, model)
         self.classes_, self.feature_importances_ = classes, np.sum(self.cat_**2, axis=1)
         return self
@@ -228,7 +306,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
 
 
 class ShrinkageRegression(RegressorMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_regression` in float64, with its ``lam``.
+    """:func:`jaxcorpcor.shrinkage_regression` in float64, with its options.
 
     Attributes:
         car_: (p,): correlation-adjusted marginal correlations.
@@ -237,16 +315,21 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         feature_importances_: The squares of ``car_``, for ``SelectFromModel``.
     """
 
-    lam: float | str | None = None  # for instances saved without one
+    # For instances that were saved without them.
+    lam: float | str | None = None
+    lam_var: float | None = 0
 
-    def __init__(self, *, lam: float | str | None = None) -> None:
+    def __init__(self, *, lam: float | str | None = None, lam_var: float | None = 0) -> None:
         self.lam = lam
+        self.lam_var = lam_var
 
     def fit(self, X: Any, y: Any) -> "ShrinkageRegression":
         """Fit to ``X`` of shape (n, p) and one value per row."""
         x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         with jax.enable_x64(True):
-            model = shrinkage_regression(x, y.astype(np.float64), lam=self.lam)
+            model = shrinkage_regression(
+                x, y.astype(np.float64), lam=self.lam, lam_var=self.lam_var
+            )
         self.car_, self.coef_ = np.array(model.car), np.array(model.coef)
         self.intercept_, self.feature_importances_ = float(model.intercept), self.car_**2
         return self

@@ -3,10 +3,11 @@ import pickle
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
+from sklearn.datasets import load_diabetes
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import jaxcorpcor as jc
 from jaxcorpcor.sklearn import ShrinkageCovariance, ShrinkageLDA, ShrinkageRegression
@@ -92,3 +93,8 @@ def test_the_likelihood_intensity_reaches_every_adapter():
     assert_close(
         ShrinkageRegression(**options).fit(x[:, 1:], x[:, 0]).coef_, regression.coef, 1e-12
     )
+
+
+def test_regression_on_raw_diabetes_data():
+    x = load_diabetes(scaled=False).data
+    assert cross_val_score(ShrinkageRegression(), np.delete(x, 8, 1), x[:, 8]).mean() > 0.8

@@ -61,7 +61,11 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
         return isinstance(value, str | int | np.integer | np.bool_ | None) or callable(value)
     if isinstance(value, str):
         return len(get_args(parameter.annotation)) > 1 and str in get_args(parameter.annotation)
-    if value is None and parameter.default is not None:
+    if (
+        value is None
+        and parameter.default is not None
+        and type(None) not in get_args(parameter.annotation)
+    ):
         raise TypeError(f"{name} must be numeric, not None.")
     return value is None
 

@@ -1,10 +1,13 @@
 """The edges that a test finds, as a table on the host."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .edges import EdgeTest
+
+_CERTAIN = 1e-3  # a p-value times the size of the matrix
 
 
 def check_max_lfdr(max_lfdr: float) -> float:
@@ -21,8 +24,17 @@ def edge_list(r: Any, test: EdgeTest, labels: Any, max_lfdr: float) -> dict[str,
             "No null distribution fits these correlations, so they cannot be tested. That needs "
             "most pairs to be null, and enough of them."
         )
-    i, j = np.nonzero(np.triu(np.asarray(test.lfdr) <= check_max_lfdr(max_lfdr), 1))
-    order = np.argsort(-np.abs(np.asarray(r)[i, j]), kind="stable")
+    kept = (np.asarray(test.lfdr) <= check_max_lfdr(max_lfdr)) & ~np.isnan(np.asarray(r))
+    i, j = np.nonzero(np.triu(kept, 1))
+    p_values = np.asarray(test.p_value)
+    if not len(i) and (certain := np.triu(p_values * p_values.size < _CERTAIN, 1).sum()):
+        warnings.warn(
+            f"No pair has a low lfdr, but {certain} have a p-value that noise cannot explain. With "
+            "few edges the share of null pairs can be estimated as 1. Give a max_lfdr of 1, and "
+            "go by p_value.",
+            stacklevel=3,
+        )
+    order = np.lexsort((-np.abs(np.asarray(r)[i, j]), p_values[i, j]))
     i, j = i[order], j[order]
     matrices = {"r": r, "p_value": test.p_value, "q_value": test.q_value, "lfdr": test.lfdr}
     ends = {"source": labels[i], "target": labels[j]}

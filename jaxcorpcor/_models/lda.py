@@ -1,5 +1,6 @@
 """Linear discriminant analysis and correlation-adjusted t-scores (Zuber and Strimmer 2009)."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,12 +33,18 @@ class Discriminant(NamedTuple):
 
 @compiled
 def shrinkage_lda(
-    x: Sample, labels: Number, *, classes: int, lam: Number | str | None = None
+    x: Sample,
+    labels: Number,
+    *,
+    classes: int,
+    lam: Number | str | None = None,
+    lam_var: Number | None = None,
 ) -> Discriminant:
     """A linear classifier from shrunk correlations, variances and class shares, as in R's sda.
 
     ``x`` is (n, p), and ``labels`` holds each row's class, from 0 to ``classes - 1``. Memory is
-    O(np). ``lam`` is that of :func:`shrinkage_fit`, for the rows less their class means.
+    O(np). ``lam`` and ``lam_var`` are those of :func:`shrinkage_fit`, for the rows less their
+    class means. The result depends on the units of the columns unless ``lam_var`` is 0.
 
     >>> labels = jax.numpy.arange(20) % 2
     >>> x = jax.random.normal(jax.random.key(0), (20, 500)) + labels[:, None]
@@ -66,9 +73,15 @@ def shrinkage_lda(
     shifted = x - first[own]
     offsets = mm(divide(member.astype(x.dtype), counts[:, None]), shifted)
     residuals = shifted - offsets[own]
-    fit = shrinkage_fit(residuals, lam=chosen_intensity(residuals, lam, 1 / counts[own]))
-    require(fit.var > 0, "Most columns of x are constant within every class. Drop them.")
+    lam = chosen_intensity(residuals, lam, 1 / counts[own])
+    fit = shrinkage_fit(residuals, lam=lam, lam_var=lam_var)
     means = first - first[:1] + offsets
+    require(
+        (fit.var > 0) | jnp.all(means == 0, axis=0),
+        "A column of x is constant within every class, and has no variance to shrink to: most "
+        "are constant, or lam_var is 0. Drop such columns.",
+    )
+    fit = dataclasses.replace(fit, var=jnp.where(fit.var > 0, fit.var, 1))
     pooled = mm(prior, means)[None, :]
     difference, inflation = (means - pooled).T, (n - 1) / (n - classes)
 

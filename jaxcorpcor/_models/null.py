@@ -29,7 +29,7 @@ class Null(NamedTuple):
     share: Array
 
 
-def _surprise(r: Array) -> Array:
+def surprise(r: Array) -> Array:
     """-log(1 - r²), kept finite."""
     return -jnp.log1p(-clip(r * r, 0, 1 - eps(r)))
 
@@ -57,14 +57,14 @@ def tail(r: Array, kappa: Array) -> Array:
 
         return width * scan(add, jnp.zeros_like(v), _rule(v.dtype))[0]
 
-    share = beyond(sqrt(a * _surprise(r))) / beyond(jnp.zeros_like(a))
+    share = beyond(sqrt(a * surprise(r))) / beyond(jnp.zeros_like(a))
     return jnp.where(r == 0, 1, clip(share, 0, 1))
 
 
 def _mean_surprise(cutoff: Array, kappa: Array) -> Array:
     """Under the null truncated at ``cutoff``. Where it equals the data's, the likelihood peaks."""
     a, (nodes, weights) = (kappa - 1) / 2, _rule(kappa.dtype)
-    v = nodes * sqrt(clip(a * _surprise(cutoff), 0, _FADED))
+    v = nodes * sqrt(clip(a * surprise(cutoff), 0, _FADED))
     mass = weights * _density(v, a)
     return mm(mass, v * v) / jnp.sum(mass) / a
 
@@ -91,23 +91,27 @@ def _root(falling: Callable[[Array], Array], data: Array) -> Array:
     return jnp.where(high >= 0, ends[1], jnp.where(low <= 0, ends[0], inside))
 
 
-def _cutoff(sizes: Array, quartile_range: Array) -> Array:
+def sorted_quantile(ascending: Array, count: Array, q: Any) -> Array:
+    """Of the first ``count`` values."""
+    position = q * (count - 1).astype(ascending.dtype)
+    index = jnp.minimum(position.astype(jnp.int32), count - 2)
+    low, high = ascending[index], ascending[index + 1]
+    return low + (position - index.astype(ascending.dtype)) * (high - low)
+
+
+def _cutoff(sizes: Array, count: Array, quartile_range: Array) -> Array:
     """The |r| up to which the values are taken to be null, judged by a first, rough fit."""
-    frozen, count = lax.stop_gradient(sizes), len(sizes)
+    frozen, total = lax.stop_gradient(sizes), count.astype(sizes.dtype)
     kappa = _root(lambda kappa: tail(quartile_range / 2, kappa) - 0.5, sizes)
     levels = jnp.arange(19, dtype=sizes.dtype) / 20
     reaching = jnp.searchsorted(-tail(frozen, kappa), -levels, side="right").astype(sizes.dtype)
-    share = jnp.quantile(jnp.minimum(reaching / count / (1 - levels), 1), 0.1)
+    share = jnp.quantile(jnp.minimum(reaching / total / (1 - levels), 1), 0.1)
 
     def false_nulls(x: Array) -> Array:
-        below = jnp.searchsorted(frozen, x).astype(x.dtype) / count
+        below = jnp.searchsorted(frozen, x).astype(x.dtype) / total
         return jnp.maximum(1 - divide(share * (1 - tail(x, kappa)), below, 1.0), 0)
 
-    position = jnp.minimum(share, 0.99) * (count - 1)
-    index = jnp.minimum(position.astype(jnp.int32), count - 2)
-    start = sizes[index] + (position - index.astype(sizes.dtype)) * (
-        sizes[index + 1] - sizes[index]
-    )
+    start = sorted_quantile(sizes, count, jnp.minimum(share, 0.99))
 
     def improves(factor: Array) -> Array:
         x = factor * lax.stop_gradient(start)
@@ -117,12 +121,12 @@ def _cutoff(sizes: Array, quartile_range: Array) -> Array:
     return start * while_loop(improves, lambda factor: 0.9 * factor, jnp.ones_like(share))
 
 
-def fit_null(sizes: Array, quartile_range: Array) -> Null:
-    """From the ascending |r|, and the interquartile range of r (Strimmer 2008)."""
-    cutoff = _cutoff(sizes, lax.stop_gradient(quartile_range))
+def fit_null(sizes: Array, count: Array, quartile_range: Array) -> Null:
+    """From the interquartile range of r, and ``count`` ascending |r| padded with 2s."""
+    cutoff = _cutoff(sizes, count, lax.stop_gradient(quartile_range))
     within = (sizes <= cutoff).astype(sizes.dtype)
-    count = inner(within, within)
-    observed = divide(inner(within, _surprise(sizes)), count)
+    nulls = inner(within, within)
+    observed = divide(inner(within, surprise(sizes)), nulls)
     kappa = _root(lambda kappa: _mean_surprise(cutoff, kappa) - observed, sizes)
-    share = divide(count / len(sizes), 1 - tail(cutoff, kappa), 1.0)
+    share = divide(nulls / count.astype(nulls.dtype), 1 - tail(cutoff, kappa), 1.0)
     return Null(kappa, clip(share, 0, 1))

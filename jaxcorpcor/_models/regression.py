@@ -32,10 +32,14 @@ class Regression(NamedTuple):
 
 
 @compiled
-def shrinkage_regression(x: Sample, y: Sample, *, lam: Number | str | None = None) -> Regression:
-    """Regress ``y``, of shape (n,), on ``x`` through their shrunk covariance, as in R's care.
+def shrinkage_regression(
+    x: Sample, y: Sample, *, lam: Number | str | None = None, lam_var: Number | None = 0
+) -> Regression:
+    """Regress ``y``, of shape (n,), on ``x`` through their shrunk correlations.
 
-    Memory is O(np). ``lam`` is that of :func:`shrinkage_fit`, for ``y`` and ``x`` side by side.
+    Memory is O(np). ``lam`` and ``lam_var`` are those of :func:`shrinkage_fit`, for ``y`` and
+    ``x`` side by side. ``lam_var=None`` gives the values of R's care. It shrinks the variances of
+    ``y`` and ``x`` towards each other, so ``coef`` depends on the units and can be far off.
 
     >>> x = jax.random.normal(jax.random.key(0), (60, 100))
     >>> x = x + 0.5 * x[:, :1]
@@ -48,7 +52,7 @@ def shrinkage_regression(x: Sample, y: Sample, *, lam: Number | str | None = Non
     require_finite("y", y)
     data, response = standardize(x, None), standardize(y[:, None], None)
     require(response.sd > 0, "y is constant, so there is nothing to predict.")
-    joint = shrinkage_fit(jnp.column_stack([y, x]), lam=lam)
+    joint = shrinkage_fit(jnp.column_stack([y, x]), lam=lam, lam_var=lam_var)
     fit = shrinkage_fit(x, lam=joint.lam, lam_var=0.0)
     # The shrunk correlations of x with y are zᵀu.
     u, sd = (1 - joint.lam) / (len(x) - 1) * response.z, sqrt(joint.var)

@@ -18,11 +18,11 @@ from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import permutations
 from .._sample.stats import with_constant_column
-from .evidence import Evidence, Pairs, honest_pairs, outlier_log_factor, weigh
+from .evidence import Pairs, honest_pairs, outlier_log_factor, sparse_evidence, weigh
 from .inputs import as_datasets, check_pool
 from .learn import learn_pool
 from .pool import Parts, Pool
-from .posterior import place, posterior_mean, posterior_variance
+from .posterior import OVERSTATEMENT, place, posterior_mean, posterior_variance
 
 # Of the datasets that have some correlation, those in which it is one pair alone.
 _SINGLE_PAIR = 0.1
@@ -38,7 +38,8 @@ class PooledCor(NamedTuple):
     Attributes:
         cor: Correlation matrices with no eigenvalue below 0.01.
         sd: The posterior standard deviation of each correlation, on its own scale.
-        lfsr: The posterior probability that a correlation is 0 or has the other sign.
+        lfsr: The posterior probability that a correlation is 0 or has the other sign. It is 1 for
+            a pair with fewer than four shared rows, whose estimate rests on other pairs alone.
         converged: Per dataset; false if it holds infinity, or its solve stopped short.
     """
 
@@ -48,9 +49,8 @@ class PooledCor(NamedTuple):
     converged: Array
 
 
-def _log_bayes_factor(pairs: Pairs, evidence: Evidence, pool: Pool) -> Array:
+def _log_bayes_factor(pairs: Pairs, diffuse: Array) -> Array:
     """For some correlation against none."""
-    diffuse = logsumexp(evidence.log_factor + jnp.log(pool.spread_weights))
     single = logsumexp(outlier_log_factor(*pairs)) - math.log(len(pairs.r))
     return jnp.logaddexp(diffuse + math.log1p(-_SINGLE_PAIR), single + math.log(_SINGLE_PAIR))
 
@@ -85,14 +85,16 @@ def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> Poole
     variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))
     mean = clip(fit.mean, -1, 1)
 
-    log_factor = _log_bayes_factor(pairs, evidence, pool)
+    diffuse = logsumexp(evidence.log_factor + jnp.log(pool.spread_weights))
+    log_factor = _log_bayes_factor(pairs, diffuse)
     log_odds = jnp.log1p(-pool.null_mass) - jnp.log(pool.null_mass)
     present = jax.nn.sigmoid(log_factor + log_odds)
     # A call rests on the dataset's own evidence, however few in the pool are null.
     shown = jax.nn.sigmoid(log_factor + jnp.minimum(log_odds, 0))
-    lfsr = (
-        1 - shown + shown * ndtr(-jnp.abs(mean) / jnp.sqrt(jnp.maximum(variance, _NEGLIGIBLE**2)))
-    )
+    signed = ndtr(jnp.abs(mean) / jnp.sqrt(jnp.maximum(variance, _NEGLIGIBLE**2)))
+    # The prior has no exact zeros. Where a sparse matrix fits better, a pair may well be one.
+    sparse, zero = sparse_evidence(pairs)
+    lfsr = 1 - shown * signed * (1 - jax.nn.sigmoid((sparse - diffuse) / OVERSTATEMENT) * zero)
 
     unrelated = pack(with_constant_column(r, n))
     estimate = unpack(jnp.where(unrelated, 0, present * mean), p, 1)
@@ -101,7 +103,7 @@ def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> Poole
     result = PooledCor(
         unpack(cor, p, 1),
         unpack(jnp.sqrt(error), p, 0),
-        unpack(jnp.where(unrelated, 1, lfsr), p, 0),
+        unpack(jnp.where(unrelated | (pairs.w == 0), 1, lfsr), p, 0),
         fit.converged,
     )
     require(jnp.isfinite(error), "The estimate is not finite. Check the pool.")

@@ -4,8 +4,10 @@ Vectors here hold one value per pair. Pairs are taken to be independent, which t
 time, when nothing is correlated.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +18,7 @@ from .pool import SPREADS
 
 # The variance of a pair that is unlike everything else.
 OUTLIER_VARIANCE = 0.25
+_SPARSE_SHARES = (0.02, 0.07, 0.2)
 
 
 class Pairs(NamedTuple):
@@ -71,3 +74,16 @@ def outlier_log_factor(residual: Array, precision: Array) -> Array:
     """The log Bayes factor of each pair for being an outlier."""
     ratio = OUTLIER_VARIANCE * precision
     return (residual**2 * precision * ratio / (1 + ratio) - jnp.log1p(ratio)) / 2
+
+
+def sparse_evidence(pairs: Pairs) -> tuple[Array, Array]:
+    """Under most pairs being exactly 0 and the rest outliers, in a share that is not known.
+
+    Gives the log Bayes factor against no correlation, and each pair's probability of being 0.
+    """
+    shares = jnp.asarray(_SPARSE_SHARES, pairs.r.dtype)[:, None]
+    zero = jnp.log1p(-shares)
+    either = jnp.logaddexp(zero, jnp.log(shares) + outlier_log_factor(*pairs)[None, :])
+    log_factors = mm(either, jnp.ones_like(pairs.r))
+    average = jax.nn.logsumexp(log_factors) - math.log(len(shares))
+    return average, mm(jax.nn.softmax(log_factors), jnp.exp(zero - either))

@@ -18,7 +18,7 @@ from .pool import SPREADS, Parts, Pool
 from .wishart import smooth
 
 # Correlated pairs overstate what they say of the spread, by about this much.
-_OVERSTATEMENT = 4
+OVERSTATEMENT = 4
 _LARGEST = 0.99
 
 
@@ -47,7 +47,7 @@ def _noise(cor: Array) -> Array:
 def place(w: Array, evidence: Evidence, pool: Pool) -> Place:
     """Averaged over the grid of spreads, and corrected for the dependence between pairs."""
     parts = Parts(*pool.coefficients)
-    shares = jax.nn.softmax(evidence.log_factor / _OVERSTATEMENT + jnp.log(pool.spread_weights))
+    shares = jax.nn.softmax(evidence.log_factor / OVERSTATEMENT + jnp.log(pool.spread_weights))
     spread = jnp.exp(mm(shares, jnp.log(jnp.asarray(SPREADS, w.dtype))))
     return Place(
         mm(shares, evidence.level),

@@ -49,7 +49,10 @@ def var_shrink(
     protect: Number | None = None,
     missing: str = "error",
 ) -> Array:
-    """Variances shrunk towards their median, of shape (p,). Arguments as in :func:`cov_shrink`."""
+    """Variances shrunk towards their median, of shape (p,). Arguments as in :func:`cov_shrink`.
+
+    Each depends on the units of the other columns. As in R, a constant column counts in the median.
+    """
     lam = None if missing == "em" else 1.0
     return _protected_var(_fit(x, lam, lam_var, w, missing, protect), protect)
 
@@ -88,6 +91,7 @@ def cov_shrink(
     ``x``, ``lam``, ``lam_var``, ``w`` and ``missing`` are those of :func:`shrinkage_fit`.
     ``protect``, a fraction in [0, 1], caps the shrinkage of that share of the entries which would
     move most; 1 gives the sample values. A protected estimate need not be positive definite.
+    Unless ``lam_var`` is 0, the result depends on the units of the columns.
     """
     fit = _fit(x, lam, lam_var, w, missing, protect)
     if protect is None:
@@ -120,7 +124,7 @@ def invcov_shrink(
     protect: Number | None = None,
     missing: str = "error",
 ) -> Array:
-    """The inverse of :func:`cov_shrink`."""
+    """The inverse of :func:`cov_shrink`. It depends on the units unless ``lam_var`` is 0."""
     fit = _fit(x, lam, lam_var, w, missing, protect)
     if protect is None:
         return fit.invcov()
@@ -154,7 +158,10 @@ def pvar_shrink(
     protect: Number | None = None,
     missing: str = "error",
 ) -> Array:
-    """The partial variances of :func:`cov_shrink`: each variable given all others."""
+    """The partial variances of :func:`cov_shrink`: each variable given all others.
+
+    They depend on the units of the other columns unless ``lam_var`` is 0.
+    """
     fit = _fit(x, lam, lam_var, w, missing, protect)
     if protect is None:
         return fit.pvar()

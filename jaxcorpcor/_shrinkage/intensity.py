@@ -142,7 +142,7 @@ def estimate_lambda(x: Sample, *, w: Number | None = None) -> Array:
 def estimate_lambda_var(x: Sample, *, w: Number | None = None) -> Array:
     """The intensity with which variances are shrunk to their median: Σ Var(v) / Σ (v - median)².
 
-    Arguments as in :func:`estimate_lambda`.
+    Arguments as in :func:`estimate_lambda`. It depends on the units of the columns.
     """
     data = standardize(x, w, min_rows=3)
     return variance_intensity(data.sd, variance_noise(data), jnp.ones_like(data.sd))

@@ -81,7 +81,7 @@ def graphical_lasso(
         max_steps: The cap on steps, each an eigendecomposition or a linear solve.
 
     Friedman, Hastie and Tibshirani (2008). With too small a penalty a singular or indefinite
-    ``s`` has no solution, and ``converged`` is false.
+    ``s`` has no solution, and ``converged`` is false. The penalty is in the units of ``s``.
     """
     check_count("max_steps", max_steps, 1)
     s = _checked_cov(s)

@@ -49,7 +49,8 @@ def _shrunk(s: Array, unit: Array, noise: Array, total: Array) -> LinearShrinkag
 def ledoit_wolf(x: Sample) -> LinearShrinkage:
     """The estimator of Ledoit and Wolf (2004) for complete data (n, p), as in scikit-learn.
 
-    S has denominator n, and the target is its mean variance times the identity.
+    S has denominator n, and the target is its mean variance times the identity. So the result
+    depends on the units of the columns, and a constant one counts as a variable.
     """
     centered, s, unit = _sample_cov(x)
     noise = (jnp.mean(jnp.sum(centered**2, axis=1) ** 2) - jnp.sum(s**2)) / len(x)
@@ -58,7 +59,10 @@ def ledoit_wolf(x: Sample) -> LinearShrinkage:
 
 @compiled
 def oas(x: Sample) -> LinearShrinkage:
-    """Oracle approximating shrinkage (Chen et al. 2010) for complete data, as in scikit-learn."""
+    """Oracle approximating shrinkage (Chen et al. 2010) for complete data, as in scikit-learn.
+
+    Like :func:`ledoit_wolf` it depends on the units of the columns.
+    """
     _, s, unit = _sample_cov(x)
     noise = jnp.sum(s**2) + jnp.trace(s) ** 2
     return _shrunk(s, unit, noise, (len(x) + 1) * _distance_to_target(s))

@@ -13,7 +13,16 @@ from jax import Array, lax
 
 from .._core.compiled import Sample, compiled
 from .._core.device.products import symmetric_product
-from .._core.numerics import add_diagonal, clip, divide, mm, quantile, symmetrize
+from .._core.numerics import (
+    add_diagonal,
+    clip,
+    divide,
+    eps,
+    mm,
+    quantile,
+    symmetrize,
+    with_diagonal,
+)
 from .._core.requirements import caution
 from .._core.results import public_result
 from .._linalg.spectral import Spectrum, matrix_function
@@ -83,6 +92,29 @@ def _unstretched(null: Array, dimensions: Array, seen: Array, trace: Array) -> A
     return jnp.where(stretch > start, divide(final * seen, trace - dimensions * final), null)
 
 
+def _explain_rank(short: Array, gram: Array | None, threshold: Array) -> None:
+    if gram is None:
+        caution(
+            short,
+            "x has constant or collinear columns, or is residuals of too many covariates, so the "
+            "estimate is singular. Drop such columns, or use cov_shrink.",
+        )
+        return
+    # Two rows at a distance d give an eigenvalue of at most d²/2.
+    sizes = jnp.diagonal(gram)
+    apart = with_diagonal(sizes[:, None] + sizes[None, :] - 2 * gram, jnp.inf)
+    repeated = jnp.min(apart) <= 8 * threshold + 16 * eps(gram) * jnp.max(sizes)
+    caution(
+        short & repeated,
+        "x has repeated or nearly repeated rows, which were counted once. Check for duplicates.",
+    )
+    caution(
+        short & ~repeated,
+        "x has rows that the others determine, as residuals of covariates or of group means do. "
+        "Only its independent rows were counted.",
+    )
+
+
 @compiled
 def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
     """The sample covariance of complete data (n, p), with each eigenvalue shrunk by its own amount.
@@ -111,12 +143,7 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
         threshold = jnp.maximum(_REPEATED * (1 - (m / p) ** 0.5) ** 2 * median, frozen[m])
     kept = frozen > threshold
     count = jnp.sum(kept, dtype=x.dtype)
-    caution(
-        count < min(m, p),
-        "x has repeated or nearly repeated rows, which were counted once. Check for duplicates."
-        if wide
-        else "x has constant or collinear columns, so the estimate is singular. Drop them.",
-    )
+    _explain_rank(count < min(m, p), mm(x, x.T) if wide else None, threshold)
     rank = jnp.maximum(count, 1)
     c, size = (p / rank, p) if wide else (rank / m, rank)
     h = (jnp.minimum(c, 1 / c) ** 2 / size) ** 0.35

@@ -72,7 +72,8 @@ def _given(target: Array, p: int) -> Array:
 def target_shrinkage(x: Sample, *, target: Number | str = "constant") -> LinearShrinkage:
     """The covariance δF + (1 - δ)S, where F has the variances of S and a target's correlations.
 
-    Use it when one factor moves every variable, as with stock returns.
+    Use it when one factor moves every variable, as with stock returns. δ weighs the pairs by their
+    variances, so it depends on the units of the columns.
 
     Args:
         x: Complete data of shape (n, p). A constant column keeps its variance of 0.

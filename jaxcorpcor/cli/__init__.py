@@ -1,6 +1,7 @@
 """The ``jaxcorpcor`` command. Its flags are public; its Python modules are not."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import jax
 
 from .._version import __version__
 from ..genes._processes import Terminated
-from . import _demo, _estimate, _genes, _plot
+from . import _demo, _estimate, _genes, _plot, _summary
 from ._cache import use_cache
 
 
@@ -20,17 +21,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    modules = {"demo": _demo, "estimate": _estimate, "genes": _genes, "plot": _plot}
+    modules = {
+        "demo": _demo,
+        "estimate": _estimate,
+        "genes": _genes,
+        "summary": _summary,
+        "plot": _plot,
+    }
     for name, module in modules.items():
         # Abbreviated flags would stop working as soon as a similar flag was added.
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        if module is not _plot:
+        computes = module not in (_summary, _plot)
+        if computes:
             command.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
             command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
-        command.set_defaults(run=module.run, dtype="float64", no_cache=module is _plot)
+        command.set_defaults(run=module.run, dtype="float64", no_cache=not computes)
     return parser
 
 
@@ -50,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 use_cache(whole_programs=args.run is _estimate.run and _estimate.is_one_call(args))
             args.run(args)
     except (ValueError, OSError, ModuleNotFoundError) as error:
-        print(f"jaxcorpcor: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        message = re.sub(r"^\[Errno \w+\] ", "", " ".join(str(error).splitlines()))
+        print(f"jaxcorpcor: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("jaxcorpcor: interrupted", file=sys.stderr)

@@ -4,12 +4,14 @@ import contextlib
 import functools
 import gzip
 import hashlib
+import itertools
 import os
 import pickle
 import platform
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,8 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from .._core.compiled import launcher
 from .._core.device.backend import on_cpu
 from .._core.device.host import cores
+
+_MOST_BYTES = 2**28
 
 
 def _processor() -> str:
@@ -71,12 +75,36 @@ def _folder() -> Path | None:
     return None
 
 
+def _prune(folder: Path) -> None:
+    """Keep the programs that were used last."""
+    with contextlib.suppress(OSError):
+        entries = sorted(((p.stat(), p) for p in folder.iterdir()), key=lambda e: -e[0].st_atime)
+        totals = itertools.accumulate(status.st_size for status, _ in entries)
+        for total, (_, path) in zip(totals, entries, strict=True):
+            if total > _MOST_BYTES:
+                path.unlink()
+
+
+def _healing(folder: Path, show: Callable[..., None], message: Any, *details: Any) -> None:
+    """JAX warns of an entry that it cannot read, but writes a new one only where there is none."""
+    if found := re.match(
+        r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
+    ):
+        for path in folder.glob(f"{found[1]}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    else:
+        show(message, *details)
+
+
 def use_cache(*, whole_programs: bool) -> None:
     """Keep compiled code, unless JAX has been given a cache already."""
-    # JAX compiles anew what it cannot read or write there, which needs no warning.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if jax.config.jax_compilation_cache_dir or not (folder := _folder()):  # type: ignore[attr-defined]
         return
+    _prune(folder)
+    warnings.filterwarnings("always", "Error reading persistent compilation cache")
+    warnings.showwarning = functools.partial(_healing, folder, warnings.showwarning)
     # On loading, XLA's CPU backend mistakes its own tuning hints for instructions that the
     # machine lacks, and logs pages of false alarms. Real faults are still raised.
     if "JAX_LOGGING_LEVEL" not in os.environ:

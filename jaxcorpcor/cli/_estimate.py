@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,13 +12,15 @@ from .._catalog.advice import TINY_OVERLAP, advise, count_tiny_overlaps
 from .._catalog.estimators import ESTIMATORS, Estimator, check_options
 from .._models.edge_list import check_max_lfdr, edge_list
 from .._models.edges import edge_test
-from ..io._output import labels_path, write_columns, write_matrix
+from .._sample.stats import PAIRWISE, pair_counts
+from ..io._output import check_outputs, labels_path, write_columns, write_matrix, writing
 from ..io._table import Table, read_table
 from ..io._transforms import mostly_tied, rank_normal
 from ._options import add_estimator_arguments, given_options
 from ._room import MAX_ITERATED, check_disk, check_memory
 
 _TESTABLE = ("pcor_shrink", "cor_shrink", "cor")
+_NEARLY_COMPLETE = 0.9  # of the fullest column's rows
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,14 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", help="such as cp1250")
     add_estimator_arguments(parser, list(ESTIMATORS))
-
-
-def _check_outputs(table: Path, outputs: list[Path]) -> None:
-    if len({path.resolve() for path in (table, *outputs)}) <= len(outputs):
-        raise ValueError("The table and each output must be different files.")
-    for path in outputs:
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"{path} cannot be written: name a file in a folder that exists.")
 
 
 def _check_edges(args: argparse.Namespace) -> None:
@@ -81,6 +76,19 @@ def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -
         )
 
 
+def _unequal_counts(name: str, options: dict, x: np.ndarray) -> Any:
+    """Each pair's rows, where the edge test has to allow for them."""
+    if name == "cor":
+        return pair_counts(x) if PAIRWISE.startswith(options["use"]) and np.isnan(x).any() else None
+    seen = np.sum(~np.isnan(x), axis=0)
+    if np.any((seen > 1) & (seen < _NEARLY_COMPLETE * seen.max())):
+        raise ValueError(
+            f"--edges cannot test {name} with this many missing cells: pairs with fewer rows would "
+            "pass for edges. Use --estimator cor, which allows for each pair's count."
+        )
+    return None
+
+
 def _advise(x: np.ndarray, shared: np.ndarray) -> None:
     counts = {
         "columns are mostly one value": int(mostly_tied(x.T).sum()),
@@ -101,7 +109,7 @@ def run(args: argparse.Namespace) -> None:
     written = [
         path for path in (args.output, args.output and labels_path(args.output), args.edges) if path
     ]
-    _check_outputs(args.table, [*written, *filter(None, [args.plot])])
+    check_outputs(args.table, [*written, *filter(None, [args.plot])])
     if args.plot:
         from .. import plot
     table = read_table(
@@ -114,6 +122,7 @@ def run(args: argparse.Namespace) -> None:
     _check_room(args, options, table.values.shape)
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
+    counts = _unequal_counts(args.estimator, options, x) if args.edges else None
     result = jax.device_get(estimator.function(x, **options))
     matrix, converged = estimator.matrix(result)
     if not converged:
@@ -122,7 +131,8 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.edges:
         max_lfdr = 0.2 if args.max_lfdr is None else args.max_lfdr
-        edges = edge_list(matrix, edge_test(matrix), np.array(table.columns, object), max_lfdr)
+        test = edge_test(matrix, n=counts)
+        edges = edge_list(matrix, test, np.array(table.columns, object), max_lfdr)
         write_columns(args.edges, edges)
     if args.output:
         write_matrix(args.output, np.asarray(matrix), table.columns)
@@ -139,4 +149,5 @@ def run(args: argparse.Namespace) -> None:
         _advise(x, np.asarray(result.n))
     if args.plot:
         shown = result if hasattr(result, "prior") else matrix
-        plot.overview(shown, labels=table.columns).savefig(args.plot, dpi=150)
+        with writing(args.plot):
+            plot.overview(shown, labels=table.columns).savefig(args.plot, dpi=150)

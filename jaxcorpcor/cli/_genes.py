@@ -5,12 +5,12 @@ from pathlib import Path
 
 from .. import genes
 from ..genes._methods import NAMES
-from ..io._text import read_text
 from ..io._transforms import TRANSFORMS
 from ._options import add_estimator_arguments, given_options
 
 _PASSED_ON = (
-    *("samples", "estimator", "transform", "covariates", "tissues", "extras", "dtype", "scratch"),
+    *("samples", "estimator", "transform", "covariates", "tissues", "extras", "impute"),
+    *("dtype", "scratch"),
     *("sample_column", "donor_column", "tissue_column"),
     *("distributed", "coordinator", "num_processes", "process_id"),
 )
@@ -18,7 +18,13 @@ _PASSED_ON = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", type=Path, nargs="+", metavar="FILE", help="GCT, parquet, eQTL BED or a table")
+    add(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="GCT, parquet, eQTL BED, h5ad or a table",
+    )
     add("-o", "--output", type=Path, required=True, help="the Zarr store to write")
     add(
         "--transform",
@@ -35,9 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="covariates to remove, in files named TISSUE.covariates.txt or all.covariates.txt",
     )
     add("--gene", action="append", help="keep this id or symbol (repeatable)")
-    add("--gene-list", type=Path, metavar="FILE", help="keep these ids or symbols, one per line")
+    add("--gene-list", type=Path, metavar="FILE", help="keep the ids or symbols in this file")
     add("--tissue", action="append", dest="tissues", help="keep this tissue (repeatable)")
     add("--no-extras", action="store_false", dest="extras", help="store only cor and converged")
+    add("--impute", action="store_true", help="also store each donor's unmeasured tissues")
     add("--scratch", type=Path, metavar="DIR", help="for parquet or several files (default: by -o)")
     add = parser.add_argument_group(
         "sample table (not needed for one file per tissue)"
@@ -54,13 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--process-id", type=int)
 
 
-def _selected_genes(args: argparse.Namespace) -> list[str] | None:
-    if args.gene_list is None:
-        return args.gene
-    listed = (line.strip().strip('"') for line in read_text(args.gene_list).splitlines())
-    return [*(args.gene or []), *filter(None, listed)]
-
-
 def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in _PASSED_ON} | given_options(args)
-    genes.estimate(args.files, args.output, genes=_selected_genes(args), **options)
+    selected = [*(args.gene or []), *filter(None, [args.gene_list])] or None
+    genes.estimate(args.files, args.output, genes=selected, **options)

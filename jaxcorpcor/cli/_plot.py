@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..io._genes import gene_names
+from ..genes._methods import ESTIMATES
+from ..io._output import writing
+from ..io._selection import gene_names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", type=Path, help="a Zarr store")
     parser.add_argument("--gene", required=True, help="an id, with or without version, or a symbol")
     parser.add_argument("-o", "--output", type=Path, required=True, help="a PNG, PDF or SVG file")
+    parser.add_argument(
+        "--order",
+        choices=("store", "cluster"),
+        default="store",
+        help="of the tissues; cluster puts correlated ones together",
+    )
 
 
 def _position(results: Any, name: str, store: Path) -> int:
@@ -32,17 +40,16 @@ def _position(results: Any, name: str, store: Path) -> int:
 
 def run(args: argparse.Namespace) -> None:
     from .. import plot
-    from ..genes._store import ResultStore, open_results
+    from ..genes._store import open_finished
 
-    if not args.store.exists():
-        unfinished = args.store.with_name(args.store.name + ".partial").exists()
-        state = "is not finished. Run genes again" if unfinished else "does not exist"
-        raise ValueError(f"{args.store} {state}.")
-    store, results = ResultStore(args.store), open_results(args.store)
+    store, results = open_finished(args.store)
     position = _position(results, args.gene, args.store)
-    if not store.holds(position - position % store.block_size):
-        raise ValueError(f"{args.store} has lost the part with {args.gene}. Run genes again.")
+    if lost := store.damage(position - position % store.block_size, ESTIMATES):
+        raise ValueError(
+            f"{args.store} has lost the part with {args.gene}: {lost}. Run genes again."
+        )
     gene = results.isel(gene=position)
     if np.isnan(gene.cor).all():
         raise ValueError(f"{args.gene} has no estimate: its matrix is all NaN.")
-    plot.gene(gene).savefig(args.output, dpi=150)
+    with writing(args.output):
+        plot.gene(gene, order=args.order).savefig(args.output, dpi=150)

@@ -1,5 +1,9 @@
-"""One tissue-by-tissue matrix per gene, from files to a store. Needs the ``genes`` extra."""
+"""One tissue-by-tissue matrix per gene, from files to a store and on to a table of genes.
+
+Needs the ``genes`` extra.
+"""
 
 from ._run import estimate
+from ._summary import summarize
 
-__all__ = ["estimate"]
+__all__ = ["estimate", "summarize"]

@@ -1,10 +1,8 @@
-"""Making sure that what was written is on the disk, and is still there."""
+"""Making sure that what was written is on the disk."""
 
 import contextlib
 import os
 from pathlib import Path
-
-_BLOSC_HEADER = 16  # bytes, of which the last four are the length of the whole chunk
 
 
 def sync(*paths: Path) -> None:
@@ -26,11 +24,9 @@ def sync_folders(*folders: Path) -> None:
                 os.close(descriptor)
 
 
-def is_whole(chunk: Path, blosc: bool) -> bool:
-    """Whether a chunk's file exists, and has the length that it claims."""
-    try:
-        with open(chunk, "rb") as file:
-            header, size = file.read(_BLOSC_HEADER), os.fstat(file.fileno()).st_size
-    except FileNotFoundError:
-        return False
-    return size > 0 and (not blosc or int.from_bytes(header[12:], "little") == size)
+def write_whole(path: Path, text: str) -> None:
+    """A small file, which no crash can leave half written."""
+    draft = path.with_suffix(".partial")
+    draft.write_text(text)
+    sync(draft)
+    draft.replace(path)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,33 @@ from .._pooled.estimate import estimate_one
 from .._pooled.inputs import MAX_COLUMNS
 from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
 from .._sample.permutation import MIN_SHARED, permutations
+from ._impute import impute
 
 POOLED = "pooled"
+PAIRS = ("tissue_a", "tissue_b")
 NAMES = (*(name for name, e in ESTIMATORS.items() if e.for_missing is not None), POOLED)
+CELLS = ("donor", "tissue")
+_EXTRAS, _IMPUTED = ("lfsr", "n", "null_mass", "sd"), ("imputed", "imputed_sd")
+ESTIMATES = ("converged", "cor", *_EXTRAS)
+VARIABLES = (*ESTIMATES, *_IMPUTED)
 
 _MEANINGS = {
     "lfsr": "posterior probability that the correlation is 0 or has the other sign",
     "sd": "posterior standard deviation",
     "null_mass": "the prior's probability of no correlation",
     "n": "donors with a value in both tissues",
+    "imputed": "the value, or its conditional mean given the donor's other tissues",
+    "imputed_sd": "its conditional standard deviation; 0 where it was measured",
 }
+
+
+class Variable(NamedTuple):
+    """One gene's part of an array of the store."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: Any
+    attributes: dict[str, str]
 
 
 def all_options(name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -64,20 +81,22 @@ def _results(
 
 @functools.lru_cache(maxsize=16)
 def per_gene(
-    name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...] | None = None
+    name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...]
 ) -> Callable[..., dict[str, Array]]:
     """A function of a gene, the pool and the inflation, which is compiled once."""
 
     def results(x: Array, pool: Pool | None, inflation: Array | None) -> dict[str, Array]:
         found = _results(name, dict(options), x, pool, inflation) | {"n": jc.pair_counts(x)}
-        return {key: found[key] for key in variables or found}
+        if _IMPUTED[0] in variables:
+            found |= zip(_IMPUTED, impute(x, found["cor"], found["n"]), strict=True)
+        return {key: found[key] for key in variables if key in found}
 
     return results
 
 
 def describe(
-    name: str, options: dict[str, Any], shape: tuple[int, int], extras: bool
-) -> dict[str, tuple[tuple[int, ...], Any, dict[str, str]]]:
+    name: str, options: dict[str, Any], shape: tuple[int, int], extras: bool, imputed: bool
+) -> dict[str, Variable]:
     """Each variable's shape, dtype and attributes. Options or shapes that cannot work fail here."""
     pool = None
     if name == POOLED:
@@ -89,11 +108,15 @@ def describe(
         square = np.eye(shape[1])
         arrays: Any = square, square, np.array(0.5), SPREADS, USUAL_PARTS
         pool = Pool(*arrays)
-    fn = per_gene(name, tuple(options.items()), None if extras else ("cor", "converged"))
+    fn = per_gene(
+        name, tuple(options.items()), ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed)
+    )
     described = {}
     for key, s in jax.eval_shape(fn, np.empty(shape), pool, None).items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":
             attributes["scale"] = "correlation" if name == POOLED else "Fisher z"
-        described[key] = s.shape, s.dtype, attributes
+        described[key] = Variable(
+            CELLS if key in _IMPUTED else PAIRS[: s.ndim], s.shape, s.dtype, attributes
+        )
     return described

@@ -22,14 +22,21 @@ from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.learn import learn_from
 from .._pooled.pool import Pool
-from ..io._genes import DEFAULT_TRANSFORM, as_paths
+from ..io._formats import size_of
+from ..io._genes import DEFAULT_TRANSFORM, as_list
+from ..io._output import writing
 from ..io._text import PathLike
 from ..io._transforms import TRANSFORMS
+from ._impute import check_can_impute
 from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
 from ._processes import Process, join_run
 from ._reader import RunReader
 
 _CALL_BYTES = 2**29
+
+
+def _name(source: Any) -> str:
+    return Path(source).name if isinstance(source, str | os.PathLike) else type(source).__name__
 
 
 def _learn(reader: RunReader, inflation: np.ndarray | None, progress: bool) -> Pool:
@@ -58,7 +65,8 @@ def _fill(
     def write(group: list[Any], results: dict[str, np.ndarray]) -> None:
         for i, (start, tied) in enumerate(group):
             block = {name: v[i * size : i * size + share[start]] for name, v in results.items()}
-            store.write(start, block, tied)
+            with writing(store.path):
+                store.write(start, block, tied)
             bar.advance(share[start])
 
     # A CPU takes one block at a time, but an accelerator needs more to be kept busy.
@@ -105,19 +113,20 @@ def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None
 
 
 def estimate(
-    files: PathLike | Sequence[PathLike],
+    files: Any,
     output: PathLike,
     *,
-    samples: PathLike | None = None,
+    samples: Any = None,
     estimator: str = "corshrink",
     transform: str | None = None,
     covariates: PathLike | Sequence[PathLike] | None = None,
-    genes: Collection[str] | None = None,
+    genes: Collection[str | PathLike] | PathLike | None = None,
     tissues: Collection[str] | None = None,
     sample_column: str | None = None,
     donor_column: str | None = None,
     tissue_column: str = "SMTSD",
     extras: bool = True,
+    impute: bool = False,
     dtype: str = "float64",
     scratch: PathLike | None = None,
     progress: bool = True,
@@ -130,14 +139,18 @@ def estimate(
     """Estimate one tissue-by-tissue matrix per gene, into a Zarr store. Call it again to resume.
 
     Args:
-        files: Expression files: GCT, parquet, eQTL BED or plain tables.
+        files: Expression files: GCT, parquet, eQTL BED, h5ad or plain tables. Or a genes x samples
+            DataFrame, or an AnnData.
         output: The store to write.
-        samples: The table with each sample's tissue. Without it each file is one tissue.
+        samples: A file or a DataFrame with each sample's tissue. Without it that is an AnnData's
+            ``obs``, or else each file is one tissue.
         estimator: ``"pooled"`` suits real genes best. Or ``"corshrink"``, ``"cor"``, ``"cov"``,
             or a ``*_shrink`` estimator, by EM.
         transform, covariates, genes, tissues, sample_column, donor_column, tissue_column:
             As in :class:`jaxcorpcor.io.GeneReader`.
         extras: Store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, if the estimator has them.
+        impute: Store ``imputed`` and ``imputed_sd`` too, by gene, donor and tissue: each
+            unmeasured cell given the donor's other tissues. Do not correlate those values.
         dtype: ``"float64"`` or ``"float32"``, whatever JAX is set to.
         scratch: The folder for a temporary copy of the values of several files or of parquet, at
             up to 8 bytes each. By default that of ``output``.
@@ -149,24 +162,28 @@ def estimate(
     Returns:
         The store as an ``xarray.Dataset``, read lazily; None in any process but the first.
     """
-    from ._store import ResultStore, check_destination, create_store, open_results
+    from ._create import check_destination, check_room, create_store
+    from ._store import ResultStore, open_results
 
-    out, paths = Path(output), as_paths(files)
+    out, paths = Path(output), as_list(files)
     options = all_options(estimator, options)
     guarded = guards_against_ties(estimator, options)
     dtype = choose("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "float32"))
     recorded = {"estimator": estimator, "dtype": dtype, "extras": bool(extras), **options}
     if transform is not None:
         recorded["transform"] = choose("transform", transform, TRANSFORMS)
+    if impute:
+        check_can_impute(estimator, options)
+        recorded["impute"] = True
     check_destination(out, recorded)
-    size = sum(map(os.path.getsize, paths))
+    size = sum(map(size_of, paths))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(dtype == "float64"))
         process = stack.enter_context(
             join_run(out, distributed, coordinator, num_processes, process_id)
         )
-        with ProgressBar(size, "Checking", "B", enabled=progress) as bar:
+        with ProgressBar(size, "Checking", "B", enabled=progress and size > 0) as bar:
 
             def advance(count: int) -> None:
                 process.check()
@@ -191,28 +208,33 @@ def estimate(
             recorded["transform"] = reader.transform
             exists = check_destination(out, recorded, reader.fingerprint)
             shape = len(reader.donors), len(reader.tissues)
-            variables = {} if exists else describe(estimator, options, shape, extras)
+            variables = (
+                {} if exists else describe(estimator, options, shape, bool(extras), bool(impute))
+            )
 
         inflation = reader.inflation() if guarded else None
         if not exists:
+            check_room(out, len(reader.genes), variables, progress and bool(impute))
             pool = _learn(reader, inflation, progress) if estimator == POOLED else None
             attributes = {
                 "options": json.dumps(recorded, sort_keys=True),
-                "input_name": ", ".join(Path(path).name for path in paths),
-                "covariates": [Path(path).name for path in as_paths(covariates)],
-                "variables": list(variables),
+                "input_name": ", ".join(map(_name, paths)),
+                "covariates": ", ".join(Path(path).name for path in as_list(covariates)),
             }
-            create_store(out, process.index, reader, variables, pool, attributes)
+            with writing(out):
+                create_store(out, process.index, reader, variables, pool, attributes)
             check_destination(out, recorded, reader.fingerprint)
         store = ResultStore(out)
+        store.check_labels(reader)
         # From the store, so that every process and every resumption uses the very same pool.
-        shared = store.pool() if estimator == POOLED else None, inflation
+        shared = store.pool(), inflation
         fn = per_gene(estimator, tuple(options.items()), store.variables)
         _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), progress)
         process.wait_for_others()
         if process.index:
             return None
-        store.finish()
+        with writing(out):
+            store.finish()
     results = open_results(out)
     if progress:
         _report(out, results, reader, estimator == "corshrink" and not guarded)

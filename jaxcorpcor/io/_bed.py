@@ -16,5 +16,6 @@ def bed_header(lines: Lines) -> Header:
     line = lines.take()
     delimiter = delimiter_of(line)
     columns = fields_of(line, delimiter)
-    leading = count_labels(columns, 4)
+    rows = [fields_of(row, delimiter) for row in lines.peek(20)]
+    leading = count_labels(columns, rows, 4)
     return Header(columns[leading:], delimiter, leading, 3, None, normalized=True)

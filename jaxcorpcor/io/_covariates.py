@@ -1,43 +1,121 @@
-"""Files of covariates: one per tissue, with a row per covariate and a column per donor."""
+"""Files of covariates: one per tissue, with the donors along either side."""
 
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from ._samples import match_ids, tissue_in_name, tissue_key
-from ._table import read_table
-from ._text import PathLike
+from ._cells import (
+    ID_NAME,
+    NO_LABEL,
+    UNNAMED,
+    Line,
+    check_widths,
+    split_cells,
+    trimmed,
+    usual_width,
+)
+from ._names import match_ids, tissue_in_name, tissue_key
+from ._numbers import is_number, is_text, is_text_column, parse_numbers
+from ._text import PathLike, read_text, some_names
 
 _FOR_ALL = ("all", "covariates")
+_PLINK_MISSING = "-9"
+_OPENING = 10  # the lines, and the columns, among which the donors' are looked for
 
 
-def some_names(names: Sequence[object]) -> str:
-    """A list that fits in a message."""
-    rest = f" and {len(names) - 6} more" if len(names) > 6 else ""
-    return "; ".join(map(str, names[:6])) + rest
+def _grid(lines: list[Line]) -> list[list[str]]:
+    """Equally long rows, without titles and comments."""
+    width = usual_width(lines)
+    while len(lines) > 1 and sum(map(bool, lines[0].cells)) < max(width - 1, 1):
+        lines = lines[1:]
+    if len(lines[0].cells) == width - 1:  # R names no column of row names
+        lines = [lines[0]._replace(cells=["", *lines[0].cells]), *lines[1:]]
+    check_widths(lines, width)
+    return [line.cells for line in lines]
 
 
-def _by_donor(path: PathLike, donors: list[str], whom: str) -> np.ndarray:
+def _donors_down(grid: list[list[str]], donors: list[str]) -> tuple[list[list[str]], int]:
+    """The grid with a row per donor, and the column that names them."""
+
+    def fit(choice: tuple[list[list[str]], int]) -> tuple[int, bool, bool]:
+        column = [row[choice[1]] for row in choice[0]]
+        found, name = set(match_ids(column, donors)) - {None}, column[0].upper()
+        return len(found), name == "IID" or bool(ID_NAME.fullmatch(name)), bool(name)
+
+    sides = [list(column) for column in zip(*grid, strict=True)], grid
+    choices = [(sides[0], j) for j in range(min(len(grid), _OPENING))]
+    best = max([*choices, *((grid, j) for j in range(min(len(grid[0]), 100 * _OPENING)))], key=fit)
+    if not fit(best)[0]:
+        found = f"{grid[0][-1]!r} and {grid[-1][0]!r}"
+        raise ValueError(f"names no donor: it has {found}, where the data have {donors[0]!r}.")
+    return best
+
+
+def _dummies(cells: list[str]) -> np.ndarray:
+    """A column for each level but the first."""
+    levels = np.unique([cell.casefold() for cell in cells if cell not in NO_LABEL])
+    codes = np.array([cell.casefold() for cell in cells])[:, None] == levels[None, 1:]
+    missing = np.isin(cells, NO_LABEL)[:, None]
+    return np.where(missing, np.nan, codes)
+
+
+def _by_donor(path: PathLike, donors: list[str]) -> np.ndarray:
     """(donors, covariates), with NaN for donors that the file lacks."""
-    values, columns, rows = read_table(path, header=True, row_names=True)
-    found = match_ids(columns, donors)
-    if any(found):
-        values = values.T
-    elif not any(found := match_ids(rows or [], donors)):
-        raise ValueError(
-            f"{path}, the covariates of {whom}, names no donor of the expression data: it has "
-            f"{columns[0]!r}, and they have {donors[0]!r}."
-        )
-    row_of = {donor: i for i, donor in enumerate(donors)}
-    result, met = np.full((len(donors), values.shape[1]), np.nan), set()
-    for donor, covariates in zip(found, values, strict=True):
-        if donor in met:
-            raise ValueError(f"{path}, the covariates of {whom}, lists {donor} twice.")
-        if donor is not None:
-            result[row_of[donor]] = covariates
-            met.add(donor)
+    lines, delimiter = split_cells(read_text(path), is_number)
+    if len(lines) < 2:
+        raise ValueError("has fewer than two lines.")
+    grid, at = _donors_down(_grid(trimmed(lines)), donors)
+    found = match_ids([row[at] for row in grid], donors)
+    listed = [donor for donor in found if donor]
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"lists {max(listed, key=listed.count)} twice.")
+    above = grid[: found.index(listed[0])]
+    header = next((row for row in above if not any(map(is_number, row))), above[0] if above else [])
+    plink = "IID" in (name.upper().lstrip("#") for name in header)
+    numbers, factors, ids = [], [], []
+    for j in range(0 if header else at, len(grid[0])):
+        name = header[j] if header else f"{j + 1}"
+        cells = [row[j] for row, donor in zip(grid, found, strict=True) if donor]
+        distinct = len(set(cells)) == len(cells)
+        counter = j < at and distinct and UNNAMED.fullmatch(name) and all(map(str.isdigit, cells))
+        if j == at or counter or (plink and name.upper().lstrip("#") == "FID"):
+            continue
+        if distinct and all(is_text(c) or (c.isdigit() and ID_NAME.fullmatch(name)) for c in cells):
+            ids.append(name)
+        elif is_text_column(cells):
+            factors.append((name, _dummies(cells)))
+        else:
+            numbers.append((name, ["" if plink and c == _PLINK_MISSING else c for c in cells]))
+    if ids:
+        warnings.warn(f"{path}: left out as ids: {some_names(ids)}.", stacklevel=2)
+    if factors:
+        named = some_names([f"{name} ({codes.shape[1] + 1} levels)" for name, codes in factors])
+        warnings.warn(f"{path}: taken as categories: {named}.", stacklevel=2)
+    if not numbers and not factors:
+        raise ValueError("holds no covariate beside the donors.")
+
+    def where(index: int) -> str:
+        return f"has a bad {numbers[index // len(listed)][0]!r} for {listed[index % len(listed)]}"
+
+    cells = [cell for _, column in numbers for cell in column]
+    values = parse_numbers(cells, delimiter, None, where, "Save it with decimal points.")
+    own = np.hstack([np.reshape(values, (-1, len(listed))).T, *(codes for _, codes in factors)])
+    result = np.full((len(donors), own.shape[1]), np.nan)
+    result[np.searchsorted(donors, listed)] = own
     return result
+
+
+def _tissues_of(path: PathLike, tissues: list[str]) -> list[int]:
+    """Those that a file's name gives."""
+    first = tissue_in_name(path)[0]
+    for name in map(tissue_key, [first, *Path(path).name.split(".")[1:-1]]):
+        keys = {name, name.removeprefix("covariates"), name.removesuffix("covariates")}
+        if chosen := [j for j, tissue in enumerate(tissues) if tissue_key(tissue) in keys]:
+            return chosen
+    general = tissue_key(first) in _FOR_ALL or ".all." in Path(path).name.lower()
+    return list(range(len(tissues))) if general else []
 
 
 def read_covariates(
@@ -47,15 +125,14 @@ def read_covariates(
     parts: list[list[np.ndarray]] = [[] for _ in tissues]
     unused = []
     for path in paths:
-        name = tissue_key(tissue_in_name(path)[0])
-        keys = {name, name.removeprefix("covariates"), name.removesuffix("covariates")}
-        chosen = [j for j, tissue in enumerate(tissues) if tissue_key(tissue) in keys]
-        if not chosen and name in _FOR_ALL:
-            chosen = list(range(len(tissues)))
-        if not chosen:
+        if not (chosen := _tissues_of(path, tissues)):
             unused.append(path)
             continue
-        covariates = _by_donor(path, donors, "all tissues" if chosen[1:] else tissues[chosen[0]])
+        try:
+            covariates = _by_donor(path, donors)
+        except ValueError as error:
+            whom = "all tissues" if chosen[1:] else tissues[chosen[0]]
+            raise ValueError(f"{path}, the covariates of {whom}, {error}") from None
         for j in chosen:
             parts[j].append(covariates)
     if len(unused) == len(paths):

@@ -4,22 +4,19 @@ import contextlib
 import io
 import os
 from collections.abc import Callable, Iterator
-from typing import IO, TYPE_CHECKING
-
-import numpy as np
+from typing import IO
 
 from ._bed import bed_header, is_bed
-from ._gct import GCT, gct_header, is_gct
+from ._columns import ColumnMatrix
+from ._gct import GCT, gct_header, skip_to_gct
+from ._objects import Opened
 from ._plain import plain_header, skip_preamble
 from ._rows import Header, Lines, TextMatrix
 from ._text import PathLike, decompressed, marked_encoding
 
-if TYPE_CHECKING:
-    from ._parquet import ParquetMatrix
-
 
 def _any_header(lines: Lines) -> Header:
-    if any(map(is_gct, lines.peek(1))):
+    if skip_to_gct(lines):
         return gct_header(lines)
     skip_preamble(lines)
     return bed_header(lines) if any(map(is_bed, lines.peek(1))) else plain_header(lines)
@@ -40,9 +37,12 @@ def _open_text(
 
 @contextlib.contextmanager
 def open_expression(
-    path: PathLike,
-) -> Iterator[tuple["TextMatrix | ParquetMatrix", Callable[[], int]]]:
+    path: PathLike | Opened,
+) -> Iterator[tuple[TextMatrix | ColumnMatrix, Callable[[], int]]]:
     """A file's matrix, and a function that tells how many of its bytes have been read."""
+    if isinstance(path, Opened):
+        yield path.matrix, lambda: 0
+        return
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"{path} is a folder or a pipe. Name files, which can be read twice.")
     with open(path, "rb") as file:
@@ -59,6 +59,11 @@ def open_expression(
 def read_gct(path: PathLike) -> GCT:
     """Read a whole GCT 1.2 or 1.3 file, plain or gzip. :class:`GeneReader` streams a large one."""
     with open(path, "rb") as file, _open_text(path, file, gct_header) as matrix:
-        _, labels, values = zip(*matrix.pieces(negative=True), strict=True)
-    genes, symbols = ([label[k] for piece in labels for label in piece] for k in (0, 1))
-    return GCT(np.concatenate(values), genes, symbols, matrix.samples)
+        rows = list(matrix.rows())
+    genes, symbols = [row.gene for row in rows], [row.symbol for row in rows]
+    return GCT(matrix.values(rows), genes, symbols, matrix.samples)
+
+
+def size_of(source: object) -> int:
+    """The bytes that the first pass goes through; 0 for data that are not a file."""
+    return os.path.getsize(source) if isinstance(source, str | os.PathLike) else 0

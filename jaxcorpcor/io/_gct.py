@@ -8,6 +8,7 @@ import numpy as np
 from ._rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
 
 _CMAP_MISSING = -666
+_MOST_TITLES = 10
 
 
 class GCT(NamedTuple):
@@ -19,9 +20,14 @@ class GCT(NamedTuple):
     samples: list[str]
 
 
-def is_gct(first_line: str) -> bool:
-    """Whether a file starts with a GCT version."""
-    return bool(re.fullmatch(r'\s*"?#1[.,]\d"?[\s,;"]*', first_line))
+def skip_to_gct(lines: Lines) -> bool:
+    """Whether a GCT's version comes in the first lines. Titles above it are taken."""
+    for count in range(1, _MOST_TITLES + 2):
+        if re.fullmatch(r'\s*"?#1[.,]\d"?[\s,;"]*', "".join(lines.peek(count)[count - 1 :])):
+            for _ in range(count - 1):
+                lines.take()
+            return True
+    return False
 
 
 def _counts_rows(lines: Lines, delimiter: str) -> bool:
@@ -31,6 +37,7 @@ def _counts_rows(lines: Lines, delimiter: str) -> bool:
 
 def gct_header(lines: Lines) -> Header:
     """Take the version, the counts, the column names and any lines of column metadata."""
+    skip_to_gct(lines)
     first = lines.take()
     version = first.strip(' \t\n",;').replace(",", ".")
     if version not in ("#1.2", "#1.3"):

@@ -3,10 +3,9 @@
 import hashlib
 import json
 import os
-import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,12 +14,14 @@ from .._pooled.learn import sample_size
 from ._covariates import read_covariates
 from ._formats import open_expression
 from ._layout import Columns, lay_out
+from ._objects import OBS_NAMES, Opened, opened, table_lines
 from ._prepare import Preparation
 from ._rows import TextMatrix
-from ._samples import read_places
+from ._samples import ColumnNames, Place, places_in, read_places
+from ._selection import Selection
 from ._staged import Staged
 from ._streamed import Streamed
-from ._text import PathLike
+from ._text import PathLike, some_names
 from ._transforms import TRANSFORMS
 
 _FEW_GENES = 1_000
@@ -33,23 +34,41 @@ class _Default(str):
 DEFAULT_TRANSFORM = _Default("log2")
 
 
-def as_paths(paths: PathLike | Sequence[PathLike] | None) -> list[PathLike]:
-    """One path, several or none, as a list."""
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths or ())
+def as_list(items: Any) -> list[Any]:
+    """One path or table, several or none, as a list."""
+    one = isinstance(items, str | os.PathLike) or hasattr(items, "shape")
+    return [items] if one else [] if items is None else list(items)
 
 
 def _as_set(names: Collection[str] | None) -> set[str] | None:
     return None if names is None else {names} if isinstance(names, str) else set(names)
 
 
-def gene_names(gene: str, symbol: str) -> set[str]:
-    """What selects a gene: its id, that without its version, and its symbol."""
-    return {gene, re.sub(r"\.\d+", "", gene, count=1), symbol}
+def _sample_table(
+    samples: Any, names: ColumnNames, files: list[Columns]
+) -> dict[str, Place] | None:
+    ids = [sample for file in files for sample in file.samples]
+    if isinstance(samples, str | os.PathLike):
+        return read_places(samples, names, ids)
+    if samples is not None:
+        header, *rows = table_lines(samples)
+        return places_in("the sample table", header, rows, names, ids)
+    places: dict[str, Place] = {}
+    for source in (file.path for file in files if isinstance(file.path, Opened)):
+        if source.obs is None:
+            raise ValueError("A DataFrame has no name to give its tissue. Pass samples, a table.")
+        header, *rows = table_lines(source.obs)
+        places |= places_in(f"obs of {source}", header, rows, names._replace(sample=OBS_NAMES), ids)
+    if not places and (names.sample or names.donor):
+        raise ValueError("Columns of a sample table are named, but no table: give --samples.")
+    return places or None
 
 
-def _columns(path: PathLike) -> Columns:
+def _columns(path: PathLike | Opened) -> Columns:
     with open_expression(path) as (m, _):
-        return Columns(path, m.samples, m.normalized, m.has_symbols, isinstance(m, TextMatrix))
+        return Columns(
+            path, m.samples, m.normalized, m.has_symbols, isinstance(m, TextMatrix), m.first_genes()
+        )
 
 
 def _transform(transform: str, files: list[Columns]) -> str:
@@ -68,15 +87,17 @@ class GeneReader:
     starts. The formats and rules are in docs/files.md.
 
     Args:
-        path: One file or several: GCT, parquet, eQTL BED or plain tables, told apart by content.
-            Several are joined on their gene ids.
-        samples: A table with each sample's tissue. Without it each file is one tissue, which its
-            name gives.
+        path: One file or several: GCT, parquet, eQTL BED, h5ad or plain tables, told apart by
+            content. Several are joined on their gene ids. Or a genes x samples DataFrame, or an
+            AnnData.
+        samples: A file or a DataFrame with each sample's tissue. Without it that is an AnnData's
+            ``obs``; or else each file is one tissue, which its name gives.
         transform: ``"log2"`` is log2(value + 1), and the default but for BED files. ``"log-cpm"``
             is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes.
             ``"none"`` leaves the values. ``"rank-normal"`` takes normal scores within each tissue,
             after the covariates; so do ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"``.
-        genes: Keep only these: ids, ids without their version, or symbols.
+        genes: Keep only these: ids, ids without their version, or symbols. A ``Path`` is a file
+            that lists them.
         tissues: Keep only these.
         tissue_column, sample_column, donor_column: The columns of ``samples``, if not GTEx's.
         covariates: Files of covariates to remove by least squares, each named after its tissue.
@@ -97,11 +118,11 @@ class GeneReader:
 
     def __init__(
         self,
-        path: PathLike | Sequence[PathLike],
-        samples: PathLike | None = None,
+        path: Any,
+        samples: Any = None,
         *,
         transform: str = DEFAULT_TRANSFORM,
-        genes: Collection[str] | None = None,
+        genes: Collection[str | PathLike] | PathLike | None = None,
         tissues: Collection[str] | None = None,
         tissue_column: str = "SMTSD",
         sample_column: str | None = None,
@@ -111,23 +132,26 @@ class GeneReader:
         scratch: PathLike | None = None,
     ) -> None:
         # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
-        files = sorted(map(_columns, as_paths(path)), key=lambda file: not file.has_symbols)
+        sources = [opened(source, sample_column) for source in as_list(path)]
+        files = sorted(map(_columns, sources), key=lambda file: not file.has_symbols)
         if not files:
             raise ValueError("No expression file was given. Does the pattern match any?")
         self.transform = _transform(transform, files)
-        names = sample_column, tissue_column, donor_column
-        if samples is None and (sample_column or donor_column):
-            raise ValueError("Columns of a sample table are named, but no table: give --samples.")
-        table = None if samples is None else read_places(samples, *names)
+        names = ColumnNames(sample_column, tissue_column, donor_column)
+        selection = None if genes is None else Selection(genes)
+        table = _sample_table(samples, names, files)
         layout, columns = lay_out(files, table, _as_set(tissues))
         self.donors, self.tissues = layout.donors, layout.tissues
         removed: list[np.ndarray | None] = [None] * len(self.tissues)
-        if covariates := as_paths(covariates):
+        if covariates := as_list(covariates):
             removed = read_covariates(covariates, self.donors, self.tissues)
         self._preparation = Preparation(layout, self.transform, removed, adjust_tied)
 
-        self._source = self._survey(files, columns, _as_set(genes), scratch)
-        self._indices = self._select(_as_set(genes), files[0].path)
+        self._source = self._survey(files, columns, selection, scratch)
+        labels = self._source.labels
+        self._indices = np.array(
+            selection.among(labels, files[0].path) if selection else range(len(labels))
+        )
         self.genes, self.symbols = (
             [self._source.labels[i][k] for i in self._indices] for k in (0, 1)
         )
@@ -145,14 +169,14 @@ class GeneReader:
         self,
         files: list[Columns],
         columns: list[np.ndarray],
-        wanted: set[str] | None,
+        selection: Selection | None,
         scratch: PathLike | None,
     ) -> Streamed | Staged:
         negative, totals = (self._preparation.scale == scale for scale in ("none", "log-cpm"))
         sample = sample_size(len(self.donors), len(self.tissues)) if self._for_pool else 0
 
         def keep(gene: str, symbol: str) -> bool:
-            return wanted is None or self._for_pool or bool(wanted & gene_names(gene, symbol))
+            return selection is None or self._for_pool or selection.may_hold(gene, symbol)
 
         source: Streamed | Staged
         if len(files) == 1 and files[0].is_text:
@@ -172,6 +196,9 @@ class GeneReader:
                 scratch=scratch,
                 advance=self._advance,
             )
+        if source.summaries:
+            listed = some_names(sorted(source.summaries))
+            warnings.warn(f"Left out, as summaries and not genes: {listed}.", stacklevel=3)
         if totals and source.genes_per_sample < _FEW_GENES:
             warnings.warn(
                 f"The library sizes of log-cpm are sums over only {source.genes_per_sample} genes, "
@@ -179,19 +206,6 @@ class GeneReader:
                 stacklevel=3,
             )
         return source
-
-    def _select(self, wanted: set[str] | None, path: PathLike) -> np.ndarray:
-        if wanted is None:
-            return np.arange(len(self._source.labels))
-        matches = [wanted & gene_names(*label) for label in self._source.labels]
-        if not any(matches):
-            raise ValueError(f"None of the selected genes is in {path}. Use ids or symbols.")
-        if absent := sorted(wanted.difference(*matches)):
-            warnings.warn(
-                f"{len(absent)} selected genes, such as {absent[0]}, are not in {path}.",
-                stacklevel=3,
-            )
-        return np.flatnonzero(list(map(bool, matches)))
 
     def _prepared(
         self, size: int, wanted: Callable[[int], bool] | None

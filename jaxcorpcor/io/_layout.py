@@ -1,27 +1,44 @@
 """From the columns of expression files to the cells of a donors x tissues matrix."""
 
+import itertools
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._samples import Place, canonical, donor_in_id, match_ids, tissue_in_name, tissue_key
-from ._text import PathLike
+from ._names import (
+    canonical,
+    donor_in_id,
+    is_gtex,
+    match_ids,
+    name_parts,
+    tissue_in_name,
+    tissue_key,
+)
+from ._objects import SUM_CELLS
+from ._samples import Place
+from ._text import some_names
 
 MAX_TISSUES = 1_000
 MAX_CELLS = 10_000_000
+_NEARLY_ALL = 0.8
+_SINGLE_CELLS = 5  # more than anyone has aliquots
+_DIGIT = re.compile(r"\d")
+_NO_DONOR = re.compile(r"totals?|sum|mean|average|median|score|length", re.I)
 
 
 class Columns(NamedTuple):
     """What the header of an expression file says."""
 
-    path: PathLike
+    path: Any  # or what stands for one
     samples: list[str]
     normalized: bool
     has_symbols: bool
     is_text: bool
+    first_genes: frozenset[str]
 
 
 class Layout(NamedTuple):
@@ -33,34 +50,68 @@ class Layout(NamedTuple):
     cell: np.ndarray
 
 
-def _by_file_name(file: Columns, spelling: dict[str, str]) -> list[Place | None]:
-    name, is_gtex = tissue_in_name(file.path)
-    tissue = spelling.setdefault(tissue_key(name), name)
-    donors = [donor_in_id(s) if s.startswith("GTEX") else canonical(s) for s in file.samples]
-    if not is_gtex and len(donors) > 1.5 * len(set(donors)):
+def _donors(file: Columns) -> list[str | None]:
+    """Of a file that is one tissue. A column of numbers whose name is unlike the rest has none."""
+    gtex, digits = ([bool(test(s)) for s in file.samples] for test in (is_gtex, _DIGIT.search))
+    by_kind = file.normalized or sum(gtex) > _NEARLY_ALL * len(gtex)
+    odd = by_kind and sum(digits) > _NEARLY_ALL * len(digits)
+    return [
+        donor_in_id(s)
+        if is_gtex(s)
+        else None
+        if (odd and not numbered) or _NO_DONOR.fullmatch(s)
+        else canonical(s)
+        for s, numbered in zip(file.samples, digits, strict=True)
+    ]
+
+
+def _file_tissues(files: Sequence[Columns]) -> list[str]:
+    """By the start of each name; or, if that would give a donor's gene twice, by what differs."""
+    names = [tissue_in_name(str(file.path))[0] for file in files]
+
+    def clash(a: Columns, b: Columns) -> bool:
+        same_samples = a.samples == b.samples and a.samples != _donors(a)
+        shared = a.first_genes & b.first_genes and set(_donors(a)) & set(_donors(b))
+        return bool(shared) and not same_samples
+
+    for name in set(names):
+        alike = [i for i, other in enumerate(names) if other == name]
+        if any(clash(files[i], files[j]) for i, j in itertools.combinations(alike, 2)):
+            parts = zip(*(name_parts(str(files[i].path)) for i in alike), strict=False)
+            for i, part in zip(
+                alike, next((p for p in parts if len(set(p)) > 1), ()), strict=False
+            ):
+                names[i] = part
+    return names
+
+
+def _by_file_name(file: Columns, tissue: str) -> list[Place | None]:
+    donors = _donors(file)
+    if not tissue_in_name(str(file.path))[1] and len(donors) > 1.5 * len(
+        {*donors} - {None}
+    ) + donors.count(None):
         raise ValueError(
             f"{file.path} has {len(donors)} samples of {len(set(donors))} donors, so it holds "
             "several tissues. Name the table of sample attributes with --samples."
         )
-    return [Place(donor, tissue) for donor in donors]
+    return [Place(donor, tissue) if donor else None for donor in donors]
 
 
-def _places(
-    file: Columns, table: dict[str, Place] | None, spelling: dict[str, str]
-) -> list[Place | None]:
+def _places(file: Columns, table: dict[str, Place] | None, tissue: str) -> list[Place | None]:
     if table is None:
-        return _by_file_name(file, spelling)
+        return _by_file_name(file, tissue)
     if any(found := match_ids(file.samples, table)):
         return [None if sample is None else table[sample] for sample in found]
     if file.normalized or any(match_ids(file.samples, {place.donor for place in table.values()})):
-        return _by_file_name(file, spelling)
+        return _by_file_name(file, tissue)
     raise ValueError(
         f"No sample id of {file.path} (such as {file.samples[0]!r}) has a tissue in the sample "
         f"table (which lists {next(iter(table), 'none')!r}). Use the matching release."
     )
 
 
-def _chosen(present: set[str], wanted: Collection[str] | None) -> list[str]:
+def chosen_tissues(present: set[str], wanted: Collection[str] | None) -> list[str]:
+    """Those that are wanted, in any spelling, sorted."""
     names = sorted(present, key=lambda name: (name.casefold(), name))
     chosen = set(names) if wanted is None else set()
     for tissue in wanted or ():
@@ -81,22 +132,26 @@ def lay_out(
     # Files that are split by gene have the same samples. One file's repeats are aliquots.
     samples: dict[tuple[str, Place | None, int], int] = {}
     columns = []
-    for file in files:
+    for file, tissue in zip(files, _file_tissues(files), strict=True):
+        tissue = spelling.setdefault(tissue_key(tissue), tissue)
         met: Counter[str] = Counter()
         indices = []
-        for name, place in zip(file.samples, _places(file, table, spelling), strict=True):
+        for name, place in zip(file.samples, _places(file, table, tissue), strict=True):
             sample = canonical(name)
-            indices.append(samples.setdefault((sample, place, met[sample]), len(samples)))
+            # A column of labels is no sample that two files share.
+            own = place is None and (table is None or file.normalized)
+            key = sample, place, len(samples) if own else met[sample]
+            indices.append(samples.setdefault(key, len(samples)))
             met[sample] += 1
         columns.append(np.array(indices))
     if unplaced := [sample for sample, place, _ in samples if place is None]:
-        warnings.warn(
-            f"{len(unplaced)} of {len(samples)} samples, such as {unplaced[0]}, have no tissue "
-            "in the sample table and are left out.",
-            stacklevel=3,
-        )
+        reason = "have no tissue in the sample table" if table else "seem to name no donor"
+        counted = f"{len(unplaced)} of {len(samples)} samples"
+        warnings.warn(f"{counted} {reason} and are left out: {some_names(unplaced)}.", stacklevel=3)
     placed = {i: place for (_, place, _), i in samples.items() if place is not None}
-    column = {t: j for j, t in enumerate(_chosen({p.tissue for p in placed.values()}, tissues))}
+    column = {
+        t: j for j, t in enumerate(chosen_tissues({p.tissue for p in placed.values()}, tissues))
+    }
     placed = {i: place for i, place in placed.items() if place.tissue in column}
     row = {donor: i for i, donor in enumerate(sorted({place.donor for place in placed.values()}))}
     if len(column) > MAX_TISSUES or len(row) * len(column) > MAX_CELLS:
@@ -104,6 +159,12 @@ def lay_out(
             f"{len(row)} donors by {len(column)} tissues is past the limit of {MAX_TISSUES} "
             f"tissues and {MAX_CELLS} cells. Select fewer tissues."
         )
+    repeats = np.median(list(Counter(placed.values()).values()))
+    if repeats >= _SINGLE_CELLS:
+        message = f"A donor usually has {repeats:.0f} samples of one tissue, as with single cells."
+        if any(getattr(file.path, "obs", None) is not None for file in files):
+            raise ValueError(f"{message} {SUM_CELLS}")
+        warnings.warn(f"{message} They are averaged. {SUM_CELLS}", stacklevel=3)
     if len(column) > 1 and len(set(placed.values())) == len(row):
         warnings.warn(
             "No donor has two tissues, so nothing can be correlated. If the sample ids do not "

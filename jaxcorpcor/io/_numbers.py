@@ -37,7 +37,17 @@ def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def _decimal_mark(cells: list[str], delimiter: str, where: Callable[[int], str]) -> str:
+def is_text_column(cells: list[str]) -> bool:
+    """Whether a column is remarks or labels, rather than numbers of which some are spoilt."""
+    texts = [cell for cell in cells if is_text(cell)]
+    # Such as 12%, <0.1, $5 or inf.
+    spoilt = sum(bool(re.fullmatch(r"\W*(\d[\d.,]*\W*|inf(inity)?)", t, re.I)) for t in texts)
+    return len(texts) - spoilt > 3 * (sum(map(is_number, cells)) + spoilt)
+
+
+def _decimal_mark(
+    cells: list[str], delimiter: str, where: Callable[[int], str], remedy: str
+) -> str:
     """The mark that the first unambiguous cell shows."""
     doubtful = None
     for index, cell in enumerate(cells):
@@ -52,15 +62,15 @@ def _decimal_mark(cells: list[str], delimiter: str, where: Callable[[int], str])
         return ","
     raise ValueError(
         f"{where(doubtful)}: the comma in {cells[doubtful]!r} may mark decimals or thousands. "
-        "Name the decimal mark (--decimal)."
+        + remedy
     )
 
 
 def parse_numbers(
-    cells: list[str], delimiter: str, decimal: str | None, where: Callable[[int], str]
+    cells: list[str], delimiter: str, decimal: str | None, where: Callable[[int], str], remedy: str
 ) -> list[float]:
     """All cells under one decimal mark. ``where`` describes the place of a cell by its index."""
-    decimal = decimal or _decimal_mark(cells, delimiter, where)
+    decimal = decimal or _decimal_mark(cells, delimiter, where, remedy)
     values = []
     for index, cell in enumerate(cells):
         if is_missing(cell):

@@ -1,6 +1,7 @@
 """Matrices and edge lists, each written whole or not at all."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,12 +12,35 @@ import numpy as np
 from ._numbers import is_number
 
 
+def check_outputs(source: Path, outputs: list[Path]) -> None:
+    """Refuse, before any work, what cannot be written or would harm the input."""
+    places = [path.resolve() for path in outputs]
+    if len(set(places)) < len(places) or any(p.is_relative_to(source.resolve()) for p in places):
+        raise ValueError(f"Each output must be a file of its own, apart from {source}.")
+    for path in outputs:
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"{path} cannot be written: name a file in a folder that exists.")
+
+
+@contextlib.contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Names the target of a failed write, which the system's message does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename and error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        # NumPy reports a short write with no number.
+        cause = error.strerror or f"{error}. Is the disk full?"
+        raise OSError(error.errno, f"{target} could not be written: {cause}") from None
+
+
 @contextlib.contextmanager
 def _replacing(target: Path) -> Iterator[IO[bytes]]:
     direct = target.exists() and not target.is_file()  # such as /dev/stdout
     scratch = target if direct else target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
-        with open(scratch, "wb") as file:
+        with writing(target), open(scratch, "wb") as file:
             yield file
         if not direct:
             os.replace(scratch, target)
@@ -28,7 +52,7 @@ def _replacing(target: Path) -> Iterator[IO[bytes]]:
 def _cell(value: Any) -> str:
     """A number, or a quoted label that a spreadsheet will not run as a formula."""
     if not isinstance(value, str):
-        return "NA" if value != value else str(value)
+        return "" if value is None else "NA" if value != value else str(value)
     risky = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
     label = f"'{value}" if risky and not is_number(value) else value
     return '"' + label.replace('"', '""') + '"'
@@ -55,7 +79,7 @@ def write_matrix(path: Path, matrix: np.ndarray, labels: Sequence[str]) -> None:
             file.writelines(_line(label, *row) for label, row in zip(labels, matrix, strict=True))
 
 
-def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
+def write_columns(path: Path, columns: dict[str, Any]) -> None:
     """As CSV with a header."""
     with _replacing(path) as file:
         file.write(_line(*columns))

@@ -8,6 +8,8 @@ from ._rows import Header, Lines, delimiter_of, fields_of
 ID_NAMES = ("name", "gene_id", "geneid", "id", "gene", "feature_id", "phenotype_id")
 SYMBOL_NAMES = ("description", "symbol", "gene_symbol", "gene_name", "hgnc_symbol")
 POSITION_NAMES = ("chr", "#chr", "chrom", "start", "end", "strand", "length", "gid")
+POSITION_NAMES += ("chromosome", "seqnames", "width", "strd", "score", "tss", "entrezid")
+_MOST_LABELS = 16
 _ROW_NUMBER_NAMES = ("", "x", "id", "index", "unnamed:_0")
 
 
@@ -16,11 +18,16 @@ def column_key(name: str) -> str:
     return re.sub("[ .]", "_", name.lower())
 
 
-def count_labels(columns: list[str], known: int) -> int:
-    """The ``known`` first columns, and those that follow with the name of a label."""
-    names = ID_NAMES + SYMBOL_NAMES + POSITION_NAMES
-    while known < len(columns) and column_key(columns[known]) in names:
-        known += 1
+def count_labels(columns: list[str], rows: list[list[str]], known: int) -> int:
+    """The ``known`` first columns, those up to the last early one of text, and named labels."""
+    for j in range(known, min(len(columns) - 1, _MOST_LABELS)):
+        cells = [row[j] for row in rows if j < len(row)]
+        texts = sum(cell == "." or is_text(cell) for cell in cells)
+        # A sample may hold one bad value, which must be refused rather than make it a label.
+        if 2 * texts > len(rows) and (j == known or (texts > 1 and not any(map(is_number, cells)))):
+            known = j + 1
+        elif j == known and column_key(columns[j]) in ID_NAMES + SYMBOL_NAMES + POSITION_NAMES:
+            known += 1
     return known
 
 
@@ -54,15 +61,10 @@ def plain_header(lines: Lines) -> Header:
     if rows and max(map(len, rows)) == len(columns) + 1:  # R names no column of row names
         columns = ["", *columns]
 
-    def cells(j: int) -> list[str]:
-        return [row[j] for row in rows if j < len(row)]
-
-    def is_label(j: int) -> bool:
-        return count_labels(columns, j) > j or 2 * sum(map(is_text, cells(j))) > len(rows)
-
-    corner = column_key(columns[0])
-    numbered = corner in _ROW_NUMBER_NAMES and all(map(str.isdigit, cells(0))) and is_label(1)
+    corner, numbers = column_key(columns[0]), all(row[0].isdigit() for row in rows if row)
+    numbered = corner in _ROW_NUMBER_NAMES and numbers and count_labels(columns, rows, 1) > 1
     first = int(numbered and column_key(columns[1]) not in SYMBOL_NAMES)
-    leading = count_labels(columns, first + 1 + is_label(first + 1))
-    others = (j for j in range(first + 1, leading) if column_key(columns[j]) not in POSITION_NAMES)
-    return Header(columns[leading:], delimiter, leading, first, next(others, None))
+    leading = count_labels(columns, rows, first + 1)
+    named = [j for j in range(first, leading) if column_key(columns[j]) not in POSITION_NAMES]
+    gene, *others = named or [first]
+    return Header(columns[leading:], delimiter, leading, gene, next(iter(others), None))

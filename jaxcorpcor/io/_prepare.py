@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._covariates import some_names
 from ._layout import Layout
+from ._text import some_names
 from ._transforms import (
     TRANSFORMS,
     covariate_basis,

@@ -23,7 +23,14 @@ MAX_SAMPLES = 200_000
 MAX_LINE = 2**24
 NEGATIVE = "is negative. For values that are already logged or normalised use --transform none."
 INFINITE = "is infinite. Write NA if it is missing."
+# The reads that HTSeq, STAR and featureCounts gave to no gene, and a spreadsheet's last line.
+SUMMARY = re.compile(
+    r"(X?__)?(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)|Unassigned_\w+|(grand )?totals?:?",
+    re.I,
+)
 _BLOCK_VALUES = 2**17
+FIRST_GENES = 200
 _NULLS = sorted({spelling for t in MISSING for spelling in (t, t.lower(), t.upper())})
 
 
@@ -149,6 +156,7 @@ class TextMatrix:
         self._lines, self._header = lines, header
         self.samples, self.normalized = header.samples, header.normalized
         self.has_symbols = header.symbol is not None
+        self.summaries: set[str] = set()  # the rows that were met and left out
         self._block = max(_BLOCK_VALUES // len(self.samples), 1)
         d = re.escape(header.delimiter)
         quoted = "" if header.delimiter == "\t" else '"(?:[^"]|"")*"|'
@@ -177,7 +185,13 @@ class TextMatrix:
         symbol = "" if h.symbol is None else _label(labels[1 + h.symbol])
         return Row(self._lines.number, _label(labels[1 + h.id]), symbol, text)
 
-    def __iter__(self) -> Iterator[Row]:
+    def first_genes(self) -> frozenset[str]:
+        """Enough ids to tell whether two files are about the same genes."""
+        found = map(self._labels.match, self._lines.peek(FIRST_GENES))
+        return frozenset(_label(labels[1 + self._header.id]) for labels in found if labels)
+
+    def rows(self) -> Iterator[Row]:
+        """Every row, summaries included."""
         count, whole, declared = 0, True, self._header.genes
         while line := self._lines.take():
             count, whole = count + 1, line.endswith("\n")
@@ -198,6 +212,13 @@ class TextMatrix:
                 "last value may have lost digits.",
                 stacklevel=2,
             )
+
+    def __iter__(self) -> Iterator[Row]:
+        for row in self.rows():
+            if SUMMARY.fullmatch(row.gene):
+                self.summaries.add(row.gene)
+            else:
+                yield row
 
     def blocks(self) -> Iterator[list[Row]]:
         """The rows in groups that are quick to parse and small to hold."""

@@ -1,19 +1,18 @@
-"""Each sample's donor and tissue: from a sample table, or from its id and its file's name."""
+"""Each sample's donor and tissue, from a sample table."""
 
-import io
 import re
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._numbers import is_missing
-from ._rows import delimiter_of, fields_of
-from ._text import PathLike, read_text
+from ._cells import NO_LABEL, UNNAMED, Line, split_cells, usual_width
+from ._names import canonical, donor_in_id, is_gtex, match_ids
+from ._text import PathLike, read_text, some_names
 
 # The portal's names, then the consortium's.
 _SAMPLE_COLUMNS = ("SAMPID", "sample_id")
 _TISSUE_COLUMNS = ("SMTSD", "tissue_id")
-_PER_TISSUE_FILE = re.compile(r"gene_(?:tpm|reads)_(?:[\d-]+_)?v\d+_([^.]+)", re.I)
 
 
 class Place(NamedTuple):
@@ -23,86 +22,142 @@ class Place(NamedTuple):
     tissue: str
 
 
-def canonical(name: str) -> str:
-    """R turns the dashes of a column name into dots."""
-    return name.replace(".", "-")
+class ColumnNames(NamedTuple):
+    """Those that the user gave."""
+
+    sample: str | None
+    tissue: str
+    donor: str | None
+
+    def choices(self) -> tuple[Sequence[str], Sequence[str]]:
+        """The names that the columns of samples and of tissues may have."""
+        tissues = _TISSUE_COLUMNS if self.tissue == _TISSUE_COLUMNS[0] else (self.tissue,)
+        return (self.sample,) if self.sample else _SAMPLE_COLUMNS, tissues
 
 
-def _as_r_names_it(name: str) -> str:
-    return re.sub(r"^(?=[\d_])", "X", re.sub(r"\W", ".", name))
+def _key(name: str) -> str:
+    return re.sub(r"[\s._]+", "_", name.upper().lstrip("# "))
 
 
-def match_ids(ids: Sequence[str], known: Iterable[str]) -> list[str | None]:
-    """Each id as the ``known`` canonical ids spell it, or None."""
-    exact = set(known)
-    spelled = {_as_r_names_it(name): name for name in sorted(exact)}
+def read_places(path: PathLike, names: ColumnNames, samples: list[str]) -> dict[str, Place]:
+    """The places in a file, by canonical sample id. ``samples`` are the expression data's."""
+    keys = {_key(name) for choice in names.choices() for name in choice}
+    lines, _ = split_cells(read_text(path), lambda cell: _key(cell) in keys)
+    if len(lines) < 2:
+        raise ValueError(f"{path} has no samples. It needs a header, and a line for each.")
+    width = usual_width(lines)
 
-    def find(name: str) -> str | None:
-        return canonical(name) if canonical(name) in exact else spelled.get(_as_r_names_it(name))
+    def likeness_to_a_header(line: Line) -> tuple[int, bool]:
+        return len(keys.intersection(map(_key, line.cells))), sum(
+            map(bool, line.cells)
+        ) >= width - 1
 
-    found = [find(name) for name in ids]
-    if not any(found):  # recount3 ends its ids in .1
-        return [find(re.sub(r"\.\d$", "", name)) for name in ids]
-    return found
-
-
-def donor_in_id(sample: str) -> str:
-    """The first two fields of a GTEx sample id."""
-    return "-".join(canonical(sample).split("-")[:2])
-
-
-def tissue_key(name: str) -> str:
-    """What "Colon - Transverse", "Colon_Transverse" and "colon_transverse" have in common."""
-    return re.sub(r"[\W_]", "", name.casefold())
+    header = max(lines[: min(100, len(lines) - 1)], key=likeness_to_a_header)
+    rows = [line for line in lines[lines.index(header) + 1 :] if line.cells != header.cells]
+    return places_in(path, header, rows, names, samples)
 
 
-def tissue_in_name(path: PathLike) -> tuple[str, bool]:
-    """The tissue that a file's name gives, and whether it is a name of GTEx's per-tissue files."""
-    name = Path(path).name
-    found = _PER_TISSUE_FILE.match(name)
-    return (found[1], True) if found else (name.split(".")[0], False)
+def _aligned(
+    header: list[str], rows: list[Line], names: ColumnNames, samples: list[str]
+) -> list[str]:
+    """R names no column of row names. But lines may also just end in a delimiter."""
+    if not rows or usual_width(rows) != len(header) + 1:
+        return header
+    if not any(row.cells[len(header) :] not in ([], [""]) for row in rows):
+        keys = [_key(name) for name in names.choices()[0]]
+        for j in (j for j, name in enumerate(header) if _key(name) in keys):
+            following = {canonical(cell) for row in rows for cell in row.cells[j + 1 : j + 2]}
+            if not any(match_ids(samples, following)):
+                return header
+    return ["", *header]
 
 
-def read_places(
-    path: PathLike, sample_column: str | None, tissue_column: str, donor_column: str | None
+def places_in(
+    source: object, header: Line, rows: list[Line], names: ColumnNames, samples: list[str]
 ) -> dict[str, Place]:
-    """By canonical sample id. Rows without a tissue, or without a donor, are left out."""
-    lines = io.StringIO(read_text(path), newline=None).read().split("\n")
-    id_names = (sample_column,) if sample_column else _SAMPLE_COLUMNS
-    named = re.compile("|".join(map(re.escape, id_names)), re.I)
-    start = next((i for i, line in enumerate(lines) if named.search(line) and line[0] != "#"), 0)
-    delimiter = delimiter_of(lines[start])
-    # One line at a time: GTEx's free text has stray quotes.
-    header, *rows = (fields_of(line, delimiter) for line in lines[start:])
-    if max(map(len, rows), default=0) == len(header) + 1 and rows[0][:1] == ["1"]:
-        header = ["", *header]  # R names no column of row numbers
-    keys = [name.upper().lstrip("# ") for name in header]
+    """Rows without a tissue, or without a donor, are left out."""
+    columns = _aligned(header.cells, rows, names, samples)
+    keys = list(map(_key, columns))
 
-    def find(names: Sequence[str], flag: str) -> int:
-        for name in names:
-            if name.upper() in keys:
-                return keys.index(name.upper())
+    def find(choices: Sequence[str], flag: str) -> int:
+        for name in choices:
+            if found := [j for j, key in enumerate(keys) if key == _key(name)]:
+                found = [j for j in found if columns[j] == name] or found
+                if len({str([row.cells[j : j + 1] for row in rows]) for j in found}) > 1:
+                    raise ValueError(f"{source} has two different columns {name}. Rename one.")
+                return found[0]
         raise ValueError(
-            f"{path}, line {start + 1}: the header has no column {' or '.join(names)}. Name one "
-            f"of {', '.join(header[:12])}{' ...' * (len(header) > 12)} with {flag}."
+            f"{source}, line {header.number}: the header has no column {' or '.join(choices)}. "
+            f"Name one of {', '.join(columns[:12])}{' ...' * (len(columns) > 12)} with {flag}."
         )
 
-    ids = find(id_names, "--sample-column")
-    tissue_names = _TISSUE_COLUMNS if tissue_column == _TISSUE_COLUMNS[0] else (tissue_column,)
-    tissues = find(tissue_names, "--tissue-column")
-    if donor_column is None and keys[ids] != "SAMPID" and "DONOR_ID" in keys:
-        donor_column = "donor_id"
-    donors = find((donor_column,), "--donor-column") if donor_column else ids
+    id_names, tissue_names = names.choices()
+    # R and pandas drop the name of the column that became their row names.
+    unnamed = UNNAMED.fullmatch(columns[0]) and not set(keys).intersection(map(_key, id_names))
+    first = {canonical(row.cells[0]) for row in rows}
+    ids = 0 if unnamed and any(match_ids(samples, first)) else find(id_names, "--sample-column")
+    tissues, donor_name = find(tissue_names, "--tissue-column"), names.donor
+    if donor_name is None and keys[ids] != "SAMPID" and "DONOR_ID" in keys:
+        donor_name = "donor_id"
+    donors = find((donor_name,), "--donor-column") if donor_name else ids
+
+    rows = [row for row in rows if len(row.cells) > max(ids, tissues, donors) and row.cells[ids]]
+    regular = {row.cells[tissues] for row in rows if not any(row.cells[len(columns) :])}
+    entries = []
+    for number, cells, _ in rows:
+        if cells[tissues] not in regular:
+            raise ValueError(
+                f"{source}, line {number} has {len(cells)} fields but the header has "
+                f"{len(columns)}. Quote the cells that hold the delimiter."
+            )
+        if cells[tissues] not in NO_LABEL and cells[donors] not in NO_LABEL:
+            donor = canonical(cells[donors]) if donor_name else donor_in_id(cells[ids])
+            entries.append((number, cells[ids], Place(donor, cells[tissues])))
+
     places: dict[str, Place] = {}
-    for number, row in enumerate(rows, start + 2):
-        if len(row) <= max(ids, tissues, donors) or not row[ids]:
-            continue
-        if is_missing(row[tissues]) or is_missing(row[donors]):
-            continue
-        place = Place(
-            canonical(row[donors]) if donor_column else donor_in_id(row[ids]), row[tissues]
-        )
-        if (known := places.setdefault(canonical(row[ids]), place)) != place:
+    tissue_of = _one_spelling(source, [(p.tissue, p.donor) for _, _, p in entries])
+    donor_of = _one_spelling(source, [p for _, _, p in entries])
+    for number, sample, (donor, tissue) in entries:
+        place = Place(donor_of.get(donor, donor), tissue_of.get(tissue, tissue))
+        if (known := places.setdefault(canonical(sample), place)) != place:
             kind = "tissues" if known.donor == place.donor else "donors"
-            raise ValueError(f"{path}, line {number}: {row[ids]} is listed with two {kind}.")
+            raise ValueError(f"{source}, line {number}: {sample} is listed with two {kind}.")
+    if not donor_name:
+        _check_donor_rule(source, {s: places[s] for s in match_ids(samples, places) if s})
     return places
+
+
+def _one_spelling(source: object, pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
+    """For labels that differ in case or spaces alone, the commonest; each has a partner.
+
+    Tissues that the same donors have, as the genotypes Aa and AA might be, are meant to differ.
+    """
+    partners: dict[str, set[str]] = defaultdict(set)
+    for label, partner in pairs:
+        partners[label].add(partner)
+    usual: dict[str, str] = {}
+    changes = {}
+    for label in sorted(partners, key=lambda label: (-len(partners[label]), label)):
+        other = usual.setdefault(re.sub(r"[\s_]", "", label.casefold()), label)
+        shared = len(partners[label] & partners[other])
+        if other != label and (shared < 2 or 2 * shared <= len(partners[label])):
+            changes[label] = other
+    if changes:
+        listed = some_names([f"{label!r} as {other!r}" for label, other in changes.items()])
+        warnings.warn(f"{source} spells labels in several ways. Read {listed}.", stacklevel=2)
+    return changes
+
+
+def _check_donor_rule(source: object, places: dict[str, Place]) -> None:
+    """GTEx's rule, on other ids, may make one donor of many."""
+    counts = Counter(place for sample, place in places.items() if not is_gtex(sample))
+    if merged := sum(count for count in counts.values() if count > 1):
+        place, count = counts.most_common(1)[0]
+        message = (
+            f"{source} names no donors, so they were taken from the first two fields of the ids, "
+            f"as in GTEx. That averages {merged} of {len(places)} samples with others, such as "
+            f"{count} of {place.donor} in {place.tissue}. Name the donors with --donor-column."
+        )
+        if 2 * merged > len(places):
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Several files, or a parquet file, as a source of genes.
+"""Several files, a parquet file or a Python object as a source of genes.
 
 They cannot be walked gene by gene, so their values are copied once to a scratch file. That file
 has no name, so it is gone when the process ends, however it ends.
@@ -7,7 +7,6 @@ has no name, so it is gone when the process ends, however it ends.
 import errno
 import hashlib
 import itertools
-import os
 import tempfile
 import threading
 import warnings
@@ -20,7 +19,8 @@ import numpy as np
 
 from .._core.device.host import read_ahead
 from .._pooled.learn import sample_priority
-from ._formats import open_expression
+from ._formats import open_expression, size_of
+from ._objects import Opened
 from ._rows import Piece
 from ._text import PathLike
 
@@ -34,7 +34,7 @@ class _Strip(NamedTuple):
 
 
 class _Copy(NamedTuple):
-    path: PathLike
+    path: PathLike | Opened
     columns: np.ndarray
     row_of_gene: np.ndarray  # -1 where absent
     strips: list[_Strip]
@@ -45,7 +45,7 @@ class Staged:
 
     def __init__(
         self,
-        files: Sequence[tuple[PathLike, np.ndarray]],
+        files: Sequence[tuple[PathLike | Opened, np.ndarray]],
         *,
         negative: bool,
         keep: Callable[[str, str], bool],
@@ -54,6 +54,8 @@ class Staged:
         advance: Callable[[int], None],
     ) -> None:
         self.labels: list[tuple[str, str]] = []
+        self.summaries: set[str] = set()
+        self.digest: list[str] = []
         self.totals = np.zeros(1 + max(columns.max() for _, columns in files))
         self._counts = np.zeros(len(self.totals), int)
         self._index: dict[tuple[str, int], int] = {}  # by id, and how often its file had it before
@@ -72,20 +74,22 @@ class Staged:
                 "to 8 bytes each. Name another folder with --scratch."
             ) from None
         self._check_join()
-        self.digest = [_digest(path) for path, _ in files]
         self.genes_per_sample = self._counts.min()
 
-    def _copy(self, path: PathLike, columns: np.ndarray) -> _Copy:
+    def _copy(self, path: PathLike | Opened, columns: np.ndarray) -> _Copy:
         strips: dict[int, _Strip] = {}
         genes: list[int] = []
         met: Counter[str] = Counter()
-        size, read = os.path.getsize(path), 0
+        size, read = size_of(path), 0
+        digest = hashlib.sha256()
         with open_expression(path) as (matrix, position):
             for piece, reached in read_ahead(
                 (p, position()) for p in matrix.pieces(self._negative)
             ):
                 placed = columns[piece.column : piece.column + piece.values.shape[1]]
                 self.totals[placed] += np.nansum(piece.values, axis=0, dtype=float)
+                if isinstance(path, Opened):
+                    digest.update(np.ascontiguousarray(piece.values).data)
                 self._counts[placed] += len(piece.values)
                 if piece.column == 0:
                     indices = self._enter(piece, met)
@@ -98,6 +102,8 @@ class Staged:
                 self._advance(max(reached - read, 0))
                 read = max(reached, read)
         self._advance(size - read)
+        self.digest.append(digest.hexdigest() if isinstance(path, Opened) else _digest(path))
+        self.summaries |= matrix.summaries
         row_of_gene = np.full(len(self.labels), -1, np.int32)
         row_of_gene[genes] = np.arange(len(genes))
         return _Copy(path, columns, row_of_gene, list(strips.values()))

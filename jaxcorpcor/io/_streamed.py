@@ -51,6 +51,7 @@ class Streamed:
                 advance(reached - read)
                 read = reached
         self._sample = [row for _, _, row in sorted(kept, key=lambda entry: entry[1])]
+        self.summaries = matrix.summaries
         self.digest = digest.hexdigest()
         self.genes_per_sample = len(self.labels)
 

@@ -1,22 +1,15 @@
 """Labelled tables of numbers in delimited text."""
 
-import csv
-import io
 import re
 import warnings
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.inputs import choose
-from ._numbers import is_number, is_text, parse_numbers
+from ._cells import ID_NAME, Line, check_widths, counts_rows, split_cells, trimmed, usual_width
+from ._numbers import is_number, is_text, is_text_column, parse_numbers
 from ._text import PathLike, read_text
-
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_ID_NAMES = re.compile(
-    r"(row|row.?names?|index|names?|sample|donor|subject|patient|unnamed: 0|(.*[ _.])?id)", re.I
-)
 
 
 class Table(NamedTuple):
@@ -27,43 +20,10 @@ class Table(NamedTuple):
     rows: list[str] | None
 
 
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
-
-
-def _split(text: str, delimiter: str, *, strict: bool) -> list[_Line]:
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
-    lines, start = [], 1
-    try:
-        for cells in reader:
-            lines.append(_Line(start, [cell.strip() for cell in cells]))
-            start = reader.line_num + 1
-    except csv.Error as error:
-        if strict and "expected after" in str(error):
-            return _split(text, delimiter, strict=False)
-        if strict:
-            raise ValueError(f"line {start}: a quote is never closed ({error}).") from None
-    return [line for line in lines if any(line.cells)]
-
-
-def _delimiter(text: str) -> str:
-    """The delimiter under which most of the opening cells are numbers."""
-
-    def score(delimiter: str) -> int:
-        lines = _split(text[: 2**20], delimiter, strict=False)[:100]
-        cells = [cell for line in lines if len(line.cells) > 1 for cell in line.cells]
-        return sum(map(is_number, cells))
-
-    return max(_DELIMITERS, key=score)
-
-
-def _without_title(lines: list[_Line], width: int) -> list[_Line]:
+def _without_title(lines: list[Line], width: int) -> list[Line]:
     """Drop leading lines that are too short to be the header."""
 
-    def filled(line: _Line) -> int:
+    def filled(line: Line) -> int:
         return sum(map(bool, line.cells))
 
     for start, line in enumerate(lines[:-1]):
@@ -82,25 +42,21 @@ def _without_title(lines: list[_Line], width: int) -> list[_Line]:
     return lines[-1:]
 
 
-def _counts_rows(cells: list[str]) -> bool:
-    return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
-
-
-def _has_header(lines: list[_Line], width: int) -> bool:
+def _has_header(lines: list[Line], width: int) -> bool:
     first, body = lines[0].cells, lines[1:]
     column = [line.cells[0] for line in body]
-    named_rows = all(map(is_text, column)) or _counts_rows(column)
+    named_rows = all(map(is_text, column)) or counts_rows(column)
     if len(first) == width - 1 and named_rows:
         return True
     if any(map(is_text, first[1:])) or (is_text(first[0]) and not any(map(is_text, column))):
         texts, numbers = sum(map(is_text, first[1:])), sum(map(is_number, first[1:]))
-        if texts < numbers and first[0] and not _ID_NAMES.fullmatch(first[0]):
+        if texts < numbers and first[0] and not ID_NAME.fullmatch(first[0]):
             raise ValueError(
                 f"line {lines[0].number} mixes numbers and text, so it may be a header or data. "
                 "Say which (--header or --no-header)."
             )
         return True
-    if named_rows and (first[0] == "" or _ID_NAMES.fullmatch(first[0])):
+    if named_rows and (first[0] == "" or ID_NAME.fullmatch(first[0])):
         return True
     whole = [all(cell.isdigit() for cell in line.cells[1:]) for line in lines]
     if whole[0] and len(set(first)) == len(first) and sum(whole) == 1 and len(lines) > 3:
@@ -112,11 +68,11 @@ def _has_header(lines: list[_Line], width: int) -> bool:
 
 
 def _has_row_names(corner: str | None, column: list[str]) -> bool:
-    if corner is not None and (corner == "" or _ID_NAMES.fullmatch(corner)):
+    if corner is not None and (corner == "" or ID_NAME.fullmatch(corner)):
         return True
     if sum(map(is_text, column)) > sum(map(is_number, column)):
         return True
-    if _counts_rows(column):
+    if counts_rows(column):
         warnings.warn(
             "The first column counts the rows, and was read as data. If it names them, say so "
             "(--row-names).",
@@ -125,31 +81,21 @@ def _has_row_names(corner: str | None, column: list[str]) -> bool:
     return False
 
 
-def _is_text_column(cells: list[str]) -> bool:
-    """Whether a column is remarks or labels, rather than numbers of which some are spoilt."""
-    texts = [cell for cell in cells if is_text(cell)]
-    # Such as 12%, <0.1, $5 or inf.
-    spoilt = sum(bool(re.fullmatch(r"\W*(\d[\d.,]*\W*|inf(inity)?)", t, re.I)) for t in texts)
-    return len(texts) - spoilt > 3 * (sum(map(is_number, cells)) + spoilt)
-
-
 def _is_id(name: str, cells: list[str]) -> bool:
     distinct = len(set(cells)) == len(cells)
     labels = all(cell.isdigit() or is_text(cell) for cell in cells)
-    return distinct and labels and bool(_ID_NAMES.fullmatch(name))
+    return distinct and labels and bool(ID_NAME.fullmatch(name))
 
 
 def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str | None) -> Table:
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
-    text = text[declared.end() :] if declared else text
-    delimiter = declared[1] if declared else _delimiter(text)
-    lines = _split(text, delimiter, strict=True)
+    lines, delimiter = split_cells(text, is_number)
     if len(lines) < 2:
         raise ValueError("there are fewer than two lines of data.")
-    # Delimiters at the end of a line add nothing beyond the widest line's last cell.
-    used = max(max(i for i, cell in enumerate(line.cells) if cell) for line in lines) + 1
-    lines = [_Line(line.number, line.cells[:used]) for line in lines]
-    width = Counter(len(line.cells) for line in reversed(lines)).most_common(1)[0][0]
+    for line in lines:
+        if line.stray_quote and delimiter != "\t":
+            raise ValueError(f"line {line.number}: a quote is never closed.")
+    lines = trimmed(lines)
+    width = usual_width(lines)
     if width < 2:
         raise ValueError("found one column. Separate columns by commas, tabs or semicolons.")
     lines = _without_title(lines, width)
@@ -158,12 +104,7 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
     names = lines[0].cells if has_header else None
     if names is not None and len(names) == width - 1 and row_names is not False:
         names = ["", *names]
-    for line in body if names is None else [_Line(lines[0].number, names), *body]:
-        if len(line.cells) != width:
-            raise ValueError(
-                f"line {line.number} has {len(line.cells)} fields but most lines have {width}. "
-                "Write NA for a missing value, and quote labels that hold the delimiter."
-            )
+    check_widths(body if names is None else [Line(lines[0].number, names), *body], width)
     if not body:
         raise ValueError("there is a header but no data.")
 
@@ -178,7 +119,7 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
     name_of = {j: names[j] if names else f"V{k + 1}" for k, j in enumerate(kept)}
     cells = {j: [line.cells[j] for line in body] for j in kept}
     ids = [j for j in kept if not forced and _is_id(name_of[j], cells[j])]
-    left_out = [j for j in kept if j in ids or _is_text_column(cells[j])]
+    left_out = [j for j in kept if j in ids or is_text_column(cells[j])]
     if len(left_out) == len(kept):
         raise ValueError("no column holds numbers.")
     if left_out:
@@ -197,7 +138,11 @@ def _parse(text: str, header: bool | None, row_names: bool | None, decimal: str 
         return f"line {body[index // len(kept)].number}, column {columns[index % len(kept)]!r}"
 
     numbers = parse_numbers(
-        [line.cells[j] for line in body for j in kept], delimiter, decimal, where
+        [line.cells[j] for line in body for j in kept],
+        delimiter,
+        decimal,
+        where,
+        "Name the decimal mark (--decimal).",
     )
     return Table(np.array(numbers).reshape(len(body), -1), columns, rows)
 
@@ -217,7 +162,7 @@ def read_table(
     """
     if decimal is not None:
         choose("decimal", decimal, (".", ","))
-    text = read_text(path, encoding)
+    text = read_text(path, encoding, ", or name its encoding (--encoding)")
     try:
         return _parse(text, header, row_names, decimal)
     except ValueError as error:

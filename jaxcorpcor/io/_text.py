@@ -5,7 +5,7 @@ import contextlib
 import gzip
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 try:  # about three times as fast as zlib
@@ -64,8 +64,18 @@ def marked_encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """A whole file. What is neither marked nor UTF-8 is read as Windows-1252, with a warning."""
+def some_names(names: Sequence[object]) -> str:
+    """A list that fits in a message."""
+    rest = f" and {len(names) - 6} more" if len(names) > 6 else ""
+    return "; ".join(map(str, names[:6])) + rest
+
+
+def read_text(path: PathLike, encoding: str | None = None, remedy: str = "") -> str:
+    """A whole file. What is neither marked nor UTF-8 is read as Windows-1252, with a warning.
+
+    ``remedy`` is what its user can do about a wrong encoding, besides saving it again.
+    """
+    remedy = f"save the file as UTF-8{remedy}"
     with open(path, "rb") as raw, decompressed(path, raw) as file:
         content = file.read(MAX_TEXT_BYTES + 1)
     if len(content) > MAX_TEXT_BYTES:
@@ -79,11 +89,11 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         if encoding or chosen != "utf-8":
             raise ValueError(
-                f"{path}, line {line}: not valid {chosen}. Name its encoding."
+                f"{path}, line {line}: not valid {chosen}. If it is whole, {remedy}."
             ) from None
         warnings.warn(
             f"{path}, line {line}: not UTF-8, so labels were read as Windows-1252. If they look "
-            "wrong, name the encoding (--encoding).",
+            f"wrong, {remedy}.",
             stacklevel=3,
         )
         text = content.decode("cp1252", errors="replace")

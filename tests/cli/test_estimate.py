@@ -8,7 +8,7 @@ from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
 from jaxcorpcor._catalog.estimators import ESTIMATORS
-from jaxcorpcor.cli import _room, main
+from jaxcorpcor.cli import _cache, _room, main
 from tests.helpers import assert_close, data, finish, start_python
 
 X = data(12, 4)
@@ -123,6 +123,33 @@ def test_edges(tmp_path):
     edges = pd.read_csv(tmp_path / "e.csv")
     assert list(edges.source + edges.target) == ["g1g3", "g0g2"]
     assert_close(edges.r, np.corrcoef(x.T)[[1, 0], [3, 2]], 1e-12)
+
+
+def test_edges_of_data_with_gaps(tmp_path, capsys):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(100, 60))
+    x[:, 0] += 2 * x[:, 1]
+    x[rng.random(x.shape) < np.linspace(0, 0.7, 60)] = x[:, 9] = np.nan
+    pd.DataFrame(x).add_prefix("g").to_csv(tmp_path / "x.csv")
+    command = ["estimate", str(tmp_path / "x.csv"), "--edges", str(tmp_path / "e.csv")]
+    assert main([*command, "--estimator", "cor"]) == 0
+    assert pd.read_csv(tmp_path / "e.csv").iloc[:, :2].values.tolist() == [["g0", "g1"]]
+    assert main([*command, "--estimator", "pcor_shrink", "--missing", "em"]) == 1
+    assert "Use --estimator cor" in capsys.readouterr().err
+
+
+def test_a_cut_entry_of_the_cache_is_replaced_and_its_size_is_bounded(table, tmp_path, monkeypatch):
+    command = ["-m", "jaxcorpcor", "estimate", table, "-o", tmp_path / "out.csv"]
+    command += ["--estimator", "threshold_cor", "--penalty", "0.1"]
+    finish(start_python(*command, XDG_CACHE_HOME=str(tmp_path)))
+    entry = max(tmp_path.glob("jaxcorpcor/*/*"), key=lambda path: path.stat().st_size)
+    whole = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: whole // 2])
+    assert len(finish(start_python(*command, XDG_CACHE_HOME=str(tmp_path))).splitlines()) == 1
+    assert entry.stat().st_size > 0.9 * whole
+    monkeypatch.setattr(_cache, "_MOST_BYTES", whole // 2)
+    _cache._prune(entry.parent)
+    assert not entry.exists()
 
 
 def test_the_input_is_never_overwritten(table):

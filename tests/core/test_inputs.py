@@ -66,7 +66,7 @@ def test_visible_narrowing_warns():
         (lambda: jc.pcor_shrink(GAP), ValueError, "NaN.*corshrink_data"),
         (lambda: jc.cor_shrink(X, 0.5), TypeError, "keyword-only"),
         (lambda: jc.cor_shrink(X, lam=np.nan), ValueError, "lam is NaN"),
-        (lambda: jc.cor_shrink(X, lam="auto"), TypeError, "lam holds text"),
+        (lambda: jc.cor_shrink(X, lam="auto"), ValueError, "None or 'likelihood'"),
         (lambda: jc.cor_shrink(X, lam=[0.1, 0.2]), ValueError, "lam must be a scalar"),
         (lambda: jc.cor_shrink(X, w=X[:, 0]), ValueError, "w has a negative"),
         (lambda: jc.cor_shrink(X, w=np.eye(8)[0]), ValueError, "fewer than 3 rows"),

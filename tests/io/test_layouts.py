@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm, rankdata
 
-from jaxcorpcor.io import GeneReader, _parquet
+from jaxcorpcor.io import GeneReader, _columns
 from tests.helpers import assert_close, least_squares_residuals
 from tests.study import Study
 
@@ -52,7 +52,7 @@ def test_every_layout_as_people_save_it(study, layout):
 
 @pytest.mark.parametrize("rows", [None, 2])
 def test_parquet_in_groups_of_columns(study, rows, monkeypatch):
-    monkeypatch.setattr(_parquet, "_PIECE_VALUES", 50)
+    monkeypatch.setattr(_columns, "_PIECE_VALUES", 50)
     files = study.parquet(row_group_size=rows)
     np.testing.assert_array_equal(read(files, study.samples), X)
     np.testing.assert_array_equal(read(files, study.samples, genes=["S4", "ENSG1"]), X[[1, 4]])

@@ -118,4 +118,4 @@ def test_gradients_of_a_singular_matrix(fn):
 
 def test_second_derivatives_are_refused_where_they_are_not_offered():
     with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.hessian(lambda m: jc.mpower(m, 0.5).sum())(np.eye(2))
+        jax.hessian(lambda m: jc.make_positive_definite(m).sum())(np.eye(2))

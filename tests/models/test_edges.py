@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 from scipy import optimize, special
 
 import jaxcorpcor as jc
+from jaxcorpcor import labeled
 from jaxcorpcor._models import null
-from jaxcorpcor.io import read_table
+from jaxcorpcor.io import GeneReader, read_table
 from tests.helpers import assert_close, data
 
 
@@ -128,3 +130,63 @@ def test_what_cannot_be_tested():
         assert not jc.edge_test(np.corrcoef((data(100, 40) + 9 * data(100, 40)[:, :1]).T)).converged
     with pytest.warns(UserWarning, match="too few rows"):
         jc.edge_test(np.corrcoef(data(3, 40).T))
+
+
+def edges(test):
+    return int(np.triu(test.lfdr < 0.2, 1).sum())
+
+
+@pytest.mark.parametrize("estimator", [jc.pcor_shrink, jc.cor_shrink, jc.cor])
+def test_constant_columns_are_left_out(estimator, dtype):
+    x = np.random.default_rng(0).normal(size=(200, 30)).astype(dtype)
+    x[:, :5] += x[:, 5:10]
+    alone = jc.edge_test(estimator(x))
+    test = jc.edge_test(estimator(np.hstack([x, np.full((200, 25), 0.7, dtype)])))
+    assert edges(test) == edges(alone) and alone.p_value[0, 5] < 1e-9
+    for ours, expected in zip(test[:3], alone, strict=False):
+        assert_close(ours[:30, :30], expected, 1e-2 if dtype == np.float32 else 1e-8)
+        assert np.all(ours[:30, 30:] == 1)
+
+
+def test_real_tables_with_constant_columns(shared, dtype):
+    x = read_table(shared / "data/ecoli.csv").values
+    assert edges(jc.edge_test(jc.pcor_shrink(np.pad(x, ((0, 0), (0, 10))).astype(dtype)))) == 125
+    files = (shared / "data/gtex_v8" / f for f in ("tpm_49_genes.gct.gz", "sample_attributes.tsv"))
+    x = next(GeneReader(*files, tissues="Bladder").blocks())[1][:, :, 0].T
+    assert edges(jc.edge_test(jc.pcor_shrink(x.astype(dtype)))) == 2
+
+
+def test_gaps_filled_with_zeros_count_as_nan():
+    r = np.array(network(0))
+    r[:12, 20:] = r[20:, :12] = np.nan
+    assert_close(jc.edge_test(np.nan_to_num(r)).lfdr, jc.edge_test(r).lfdr, 1e-12)
+
+
+@pytest.mark.parametrize("p", [10, 25, 60, 500])
+@pytest.mark.parametrize("counted", [True, False])
+def test_noise_with_gaps_gives_no_edges_or_a_warning(p, counted):
+    rng, found = np.random.default_rng(2000), []
+    for _ in range(3 if p > 100 else 40):
+        x = rng.normal(size=(100, p)).astype(np.float32)
+        x[rng.random(x.shape) < np.linspace(0, 0.7, p)] = np.nan
+        x[:, ::12] = 1
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            test = jc.edge_test(jc.cor(x, use="pairwise"), n=jc.pair_counts(x) if counted else None)
+        found.append(0 if caught else edges(test))
+        assert not (caught and counted and p >= 60)
+    assert np.mean(found) < 1
+
+
+def test_a_pair_with_fewer_rows_gets_its_own_p_value():
+    r, n = np.array(network(0)), np.full((40, 40), 300)
+    r[0, 1] = r[1, 0] = 0.6
+    n[0, 1] = n[1, 0] = 20
+    r[0, 2] = r[2, 0] = optimize.brentq(lambda v: tail(v, 299) - tail(0.6, 19), 0, 1)
+    test = jc.edge_test(r, n=n)
+    assert test.p_value[0, 1] == pytest.approx(float(test.p_value[0, 2]), 0.02)
+
+
+def test_an_empty_list_says_when_p_values_disagree():
+    with pytest.warns(UserWarning, match="noise cannot explain"):
+        assert labeled.edges(network(1)).empty

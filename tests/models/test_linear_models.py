@@ -69,7 +69,7 @@ def test_lda_and_regression_equal_dense_formulas(p, dtype):
     x = data(14, p + 1)
     typed = x.astype(dtype)
     assert_fields(jc.shrinkage_lda(typed, LABELS, classes=3), slow_lda(x, LABELS), ACCURACY[dtype])
-    model = jc.shrinkage_regression(typed[:, 1:], typed[:, 0])
+    model = jc.shrinkage_regression(typed[:, 1:], typed[:, 0], lam_var=None)
     assert_fields(model, slow_regression(x[:, 1:], x[:, 0]), ACCURACY[dtype])
 
 
@@ -107,7 +107,7 @@ def test_equal_to_sda_care_and_whitening(shared, dtype):
     x, lu = khan.iloc[:, 1:].to_numpy(dtype), lu.to_numpy(dtype)
     models = {
         "khan_lda": jc.shrinkage_lda(x[:63], labels, classes=4),
-        "lu_regression": jc.shrinkage_regression(lu[:, 1:], lu[:, 0]),
+        "lu_regression": jc.shrinkage_regression(lu[:, 1:], lu[:, 0], lam_var=None),
         "nutrimouse_cca": jc.shrinkage_cca(genes.to_numpy(dtype), lipids.to_numpy(dtype)),
     }
     for key, model in models.items():
@@ -132,3 +132,21 @@ def test_errors_name_their_cause():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_regression_does_not_depend_on_units(dtype):
+    x = data(14, 21).astype(dtype)
+    _, r, _ = slow_shrinkage(x.astype(float))
+    sd = x.std(axis=0)
+    coef = np.linalg.solve(r[1:, 1:], r[0, 1:]) * sd[0] / sd[1:]
+    assert_close(jc.shrinkage_regression(x[:, 1:], x[:, 0] / 1000).coef, coef / 1000, 2e-4)
+
+
+def test_lda_without_variance_shrinkage_ignores_units_and_constant_columns():
+    x, factors = data(14, 20), np.geomspace(1e-3, 1e3, 20)
+    plain = jc.shrinkage_lda(x, LABELS, classes=3, lam_var=0)
+    other = jc.shrinkage_lda(np.pad(x * factors, ((0, 0), (0, 30))), LABELS, classes=3, lam_var=0)
+    assert_close(other.coef[:, :20] * factors[None, :], plain.coef, 1e-9)
+    assert not other.coef[:, 20:].any()
+    with pytest.raises(ValueError, match="constant within every class"):
+        jc.shrinkage_lda(np.column_stack([x, LABELS]), LABELS, classes=3, lam_var=0)

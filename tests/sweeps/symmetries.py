@@ -144,11 +144,16 @@ SYMMETRIES = {
     "oas": Rule("np", "pp", None),
     **{name: Rule("np", "pp", None) for name in CASES if name.startswith(("target", "nonlinear"))},
     "edge_test": MATRIX,
-    "shrinkage_lda": Rule("-p", "p-", None),
-    "shrinkage_regression": Rule(
-        "np", "p", 0, lambda a, t: jc.shrinkage_regression(a, (a / a.std(axis=0)).sum(axis=1))
+    "shrinkage_lda": Rule(
+        "-p",
+        "-p",
+        -1,
+        lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2, lam_var=0).coef,
     ),
-    "shrinkage_cca": Rule("n-", "-", None),
+    "shrinkage_regression": Rule(
+        "np", "p", -1, lambda a, t: jc.shrinkage_regression(a, (a / a.std(axis=0)).sum(axis=1)).coef
+    ),
+    "shrinkage_cca": Rule("n-", "-", 0),
     "pdsce": Rule("pp", "pp", 1),
     "cross_validate_penalty": Rule("-p", "-", 0, read=last),
     "correlation_matrix_distance": Rule("pp", "", None),
@@ -185,4 +190,39 @@ SMALLEST = {
     "cross_validate_penalty": Smallest((5, 1)),
     "learn_pool": Smallest((5, 4, 2)),
     "pooled_cor": Smallest((5, 4, 2), of(jc.pooled_cor)),
+}
+
+
+def _pairwise(method):
+    return of(jc.cor, use="pairwise", method=method)
+
+
+# Calls whose first leaf has an entry per column or pair, which an added column must not change.
+# Variance shrinkage and the estimators that shrink eigenvalues count a constant column, by design.
+BESIDE_CONSTANT = {
+    **{
+        name: SYMMETRIES[name].call or CASES[name].call
+        for name in (
+            *("var_shrink", "cor_shrink", "cov_shrink", "invcor_shrink", "pcor_shrink"),
+            *("powcor_shrink", "crossprod_powcor_shrink", "estimate_lambda", "wt_moments"),
+            *("wt_scale", "cor", "target_shrinkage", "target_shrinkage-factor"),
+            *("cor_shrink-likelihood", "invcor_shrink-likelihood", "shrinkage_fit-spv"),
+        )
+    },
+    "shrinkage_lda": lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2, lam_var=0),
+    "shrinkage_regression": lambda a, t: jc.shrinkage_regression(a, a[:, 0] ** 2).coef,
+    "shrinkage_cca": lambda a, t: jc.shrinkage_cca(a, a[:, :2] ** 2).cor,
+    "running_update": lambda a, t: of_state(CASES["running_update"].call(a, t)),
+    "cross_validate_penalty": lambda a, t: CASES["cross_validate_penalty"].call(a, t).losses,
+}
+BESIDE_EMPTY = {
+    **{f"cor-{method}": _pairwise(method) for method in ("spearman", "kendall")},
+    "cor-pairwise": _pairwise("pearson"),
+    "cov": of(jc.cov, use="pairwise"),
+    "rank_inverse_normal": of(jc.rank_inverse_normal),
+    "residualize": lambda a, t: jc.residualize(a, np.cos(np.arange(len(a)))),
+    "shrinkage_fit-em": of(jc.cov_shrink, lam_var=0, missing="em"),
+    "corshrink_data": lambda a, t: jc.corshrink_data(a).cor,
+    "corshrink_data-permutation": lambda a, t: jc.corshrink_data(a, se="permutation").lfsr,
+    "corshrink_data-auto": lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto").cor,
 }

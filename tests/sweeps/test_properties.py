@@ -9,7 +9,7 @@ import pytest
 import jaxcorpcor as jc
 from tests.helpers import assert_close
 from tests.public_functions import CASES, LOWERED_ONLY
-from tests.sweeps.symmetries import SMALLEST, SYMMETRIES
+from tests.sweeps.symmetries import BESIDE_CONSTANT, BESIDE_EMPTY, SMALLEST, SYMMETRIES, first
 
 ALL = CASES | LOWERED_ONLY
 SEEDS = range(3)
@@ -95,3 +95,29 @@ def test_units_change_no_verdict(check, dtype):
         m[i, j] += 0.01 * np.sqrt(m[i, i]) * np.sqrt(m[j, j])
         with pytest.raises(ValueError, match="not symmetric"):
             call(m, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [(name, 0.7) for name in BESIDE_CONSTANT | BESIDE_EMPTY]
+    + [(name, np.nan) for name in BESIDE_EMPTY],
+)
+def test_a_constant_or_empty_column_changes_nothing_about_the_others(name, value):
+    call = (BESIDE_CONSTANT | BESIDE_EMPTY)[name]
+    for seed in SEEDS:
+        a = ALL[name].make(seed)
+        alone = np.asarray(first(call(a, 0.3)))
+        beside = first(call(np.pad(a, ((0, 0), (0, 2)), constant_values=value), 0.3))
+        assert_close(np.asarray(beside)[tuple(map(slice, alone.shape))], alone, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("var_shrink", "cov_shrink", "invcov_shrink", "pvar_shrink", "estimate_lambda_var"),
+        *("shrinkage_fit", "shrinkage_lda", "shrinkage_regression", "graphical_lasso"),
+        *("ledoit_wolf", "oas", "target_shrinkage", "nonlinear_shrinkage"),
+    ],
+)
+def test_an_estimator_that_can_depend_on_units_says_so(name):
+    assert "units" in getattr(jc, name).__doc__

@@ -162,3 +162,9 @@ def test_linear_shrinkage_equals_scikit_learn(name, shape, dtype):
     result = getattr(jc, name)(x.astype(dtype))
     assert_close(result.cov, cov, tolerance(dtype))
     assert_close(result.shrinkage, shrinkage, tolerance(dtype))
+
+
+def test_residuals_are_not_blamed_on_repeated_rows():
+    x = data(20, 100)
+    with pytest.warns(UserWarning, match="residuals of covariates"):
+        jc.nonlinear_shrinkage(jc.residualize(x, data(20, 3, 1)))

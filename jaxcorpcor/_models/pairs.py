@@ -1,0 +1,77 @@
+"""Which entries of a correlation matrix one null can describe, and on what scale."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from .._core.numerics import diagonal_mask, divide, eps, mm, rescale, sqrt
+from .._sample.permutation import MIN_SHARED
+from .null import surprise
+
+# Exact zeros beyond this share of the pairs, and far more common than the next value, are fill.
+_CHANCE_ZEROS = 0.01
+# Limits of three statistics that are each about 1 for independent noise of one size.
+_UNEQUAL, _STANDS_OUT, _STRUCTURED = 1.3, 2.0, 2.0
+_SPECTRUM_COLUMNS = 128
+
+
+def informative(r: Array) -> Array:
+    """The pairs that hold data: not NaN, nor the zeros that stand for a constant column or a gap.
+
+    Where every entry is 0, as full shrinkage leaves them, they all count.
+    """
+    known = ~jnp.isnan(r) & ~diagonal_mask(len(r))
+    size = jnp.where(known, jnp.abs(lax.stop_gradient(r)), 0)
+    largest = jnp.max(size, axis=1)
+    varies = largest >= 100 * eps(r) * jnp.max(largest)
+    return known & varies[:, None] & varies[None, :]
+
+
+def without_fill(values: Array, used: Array) -> Array:
+    """``used``, less the zeros if there are more than rounding or ranks would give."""
+    size = jnp.abs(lax.stop_gradient(values))
+    least = jnp.min(jnp.where(used & (size > 0), size, jnp.inf))
+    zeros, following, count = (
+        jnp.sum(used & flags, dtype=size.dtype) for flags in (size == 0, size == least, True)
+    )
+    fill = (zeros > _CHANCE_ZEROS * count) & (zeros > 2 * following + 2) & (2 * zeros < count)
+    return used & ~(fill & (size == 0))
+
+
+def at_full_count(r: Array, n: Array) -> Array:
+    """Each correlation as the one that would be as surprising on the largest number of rows.
+
+    Under the null, -(n - 2.5) log(1 - r²) is close to the square of a normal score. That is capped
+    at the score of 2/n!, the chance that two columns agree or disagree in every rank.
+    """
+    enough = (n >= MIN_SHARED) & ~jnp.isnan(r)
+    n, known = jnp.where(enough, lax.stop_gradient(n), MIN_SHARED), jnp.where(enough, r, 0)
+    most = jnp.max(jnp.where(diagonal_mask(len(r)), 0, n))
+    orders = gammaln(n + 1) - math.log(2)
+    squares = jnp.minimum((n - 2.5) * surprise(known), 2 * orders - jnp.log(math.pi * orders))
+    moved = jnp.sign(known) * sqrt(-jnp.expm1(-squares / (most - 2.5)))
+    return jnp.where(enough, jnp.where(n < most, moved, known), jnp.nan)
+
+
+def like_unequal_noise(r: Array, known: Array, called: Array) -> Array:
+    """Whether r looks like nothing but noise whose size differs between columns, as gaps make it.
+
+    Real networks have unequal columns too. But with each column brought to one size, they keep an
+    entry beyond the largest of so many normal values, or a spectrum unlike Wigner's semicircle.
+    The sizes leave out the strongest pairs that were ``called`` edges.
+    """
+    r = jnp.where(known, lax.stop_gradient(r), 0)
+    partners = jnp.sum(known & ~called, axis=1, dtype=r.dtype)
+    total, columns = jnp.sum(partners), jnp.sum(partners > 0, dtype=r.dtype)
+    squares = jnp.sum(jnp.where(called, 0, r) ** 2, axis=1)
+    mean = divide(jnp.sum(squares), total)
+    noise = divide(squares, partners * mean)
+    unequal = divide(mm(partners, (noise - 1) ** 2) / 2, columns)
+    z = rescale(r, divide(1.0, sqrt(noise * sqrt(mean))))
+    largest = jnp.max(z**2) / (2 * jnp.log(total))
+    step = -(-len(r) // _SPECTRUM_COLUMNS)
+    square = mm(z[::step, ::step], z[::step, ::step])
+    fourth = divide(jnp.sum(square**2), 2 * jnp.sum(jnp.diagonal(square) ** 2))
+    return (unequal > _UNEQUAL) & (largest < _STANDS_OUT) & (fourth < _STRUCTURED)

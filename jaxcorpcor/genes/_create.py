@@ -1,0 +1,143 @@
+"""Starting a store: whether its path is free, and its labels, pool and empty arrays."""
+
+import json
+import math
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._core.extras import needs_extra
+from .._pooled.pool import Pool
+from .._version import __version__
+from ..io import GeneReader
+from ._durable import sync, sync_folders
+from ._integrity import record_fixed
+from ._methods import CELLS, PAIRS, Variable
+from ._store import FORMAT_VERSION, checked_attributes, partial
+
+with needs_extra("genes"):
+    import xarray as xr
+    import zarr
+
+_BLOCK_BYTES = 2**26
+_POOL_DIMS = PAIRS, PAIRS, (), ("spread",), ("part",)
+
+
+def check_destination(out: Path, options: dict[str, Any], fingerprint: str | None = None) -> bool:
+    """Refuse a path that holds anything but this same run. Returns whether it holds that."""
+    if not out.parent.is_dir():
+        raise ValueError(f"The folder {out.parent} does not exist. Create it first.")
+    place, store = (out, out) if os.path.lexists(out) else (partial(out), partial(out) / "store")
+    if not os.path.lexists(place):
+        return False
+    recorded = checked_attributes(place, store)
+    old = {"impute": False} | json.loads(recorded["options"])
+    if recorded["jaxcorpcor_format"] == 1:
+        old["extras"] = options["extras"]
+    options = {"impute": False} | options
+    for name in options:
+        if old.get(name) != options[name]:
+            raise ValueError(
+                f"{place} was made with {name}={old.get(name)}, not {options[name]}, says "
+                f"{store / '.zattrs'}. Use the same options, or another path."
+            )
+    if fingerprint not in (None, recorded.get("input_sha256")):
+        raise ValueError(
+            f"{place} was made from other data, genes, tissues or covariates "
+            f"({recorded.get('input_name')}), says {store / '.zattrs'}. Use the same input, or "
+            "another path."
+        )
+    return True
+
+
+def create_store(
+    out: Path,
+    process: int,
+    reader: GeneReader,
+    variables: dict[str, Variable],
+    pool: Pool | None,
+    attributes: dict[str, Any],
+) -> None:
+    """Put an empty store in place, whole or not at all. Of several processes the first wins."""
+
+    def labels(dim: str, values: list[str]) -> tuple[str, np.ndarray]:
+        # Of fixed width, since xarray cannot write any other kind back in this Zarr format.
+        return dim, np.array(values, dtype=str)
+
+    tissues = {dim: labels(dim, reader.tissues) for dim in PAIRS}
+    genes = {"gene": labels("gene", reader.genes), "symbol": labels("gene", reader.symbols)}
+    if "imputed" in variables:
+        genes |= {
+            d: labels(d, v) for d, v in zip(CELLS, (reader.donors, reader.tissues), strict=True)
+        }
+    attributes = {
+        "jaxcorpcor_format": FORMAT_VERSION,
+        "jaxcorpcor_version": __version__,
+        **attributes,
+        "input_sha256": reader.fingerprint,
+        "complete": 0,  # netCDF has no truth values
+    }
+    p = len(reader.tissues)
+    fitting = _BLOCK_BYTES // (8 * p * max(len(reader.donors), 4 * p))
+    block = min(1 << max(fitting.bit_length() - 1, 0), 1024)
+    draft = out.with_name(f".{out.name}.draft-{process}")
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        (draft / "done").mkdir(parents=True)
+        store = draft / "store"
+        layout: dict[str, Any] = {
+            "zarr_format": 2,
+            "consolidated": False,
+            "write_empty_chunks": True,
+        }
+        xr.Dataset(coords=genes | tissues, attrs=attributes).to_zarr(store, **layout)
+        if pool is not None:
+            arrays = dict(
+                zip(Pool._fields, zip(_POOL_DIMS, map(np.asarray, pool), strict=True), strict=True)
+            )
+            xr.Dataset(arrays, tissues).to_zarr(store, group="pool", **layout)
+            zarr.consolidate_metadata(store / "pool", zarr_format=2)  # older xarray looks there
+        # xarray cannot declare an array without holding it or needing dask.
+        group = zarr.open_group(store, mode="r+", zarr_format=2)
+        for name, (dims, shape, dtype, described) in variables.items():
+            group.create_array(
+                name,
+                shape=(len(reader.genes), *shape),
+                chunks=(block, *shape),
+                dtype=dtype,
+                fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+                attributes={
+                    "_ARRAY_DIMENSIONS": ["gene", *dims],
+                    "coordinates": "symbol",
+                    **described,
+                },
+            )
+        record_fixed(store)
+        sync(*(path for path in draft.rglob("*") if path.is_file()))
+        try:
+            draft.rename(partial(out))
+        except OSError:
+            if not partial(out).exists():
+                raise
+        sync_folders(partial(out), out.parent)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def check_room(out: Path, genes: int, variables: dict[str, Variable], say: bool) -> None:
+    """Refuse a store that the disk cannot hold. Estimates hardly compress, but counts do."""
+    floats = [v for v in variables.values() if np.dtype(v.dtype).kind == "f"]
+    size = genes * sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in floats)
+    amount, free = tqdm.format_sizeof(size, "B"), shutil.disk_usage(out.parent).free
+    if size > free:
+        raise ValueError(
+            f"{out} needs about {amount}, and its disk has {tqdm.format_sizeof(free, 'B')} free. "
+            "Select genes or tissues, pass --dtype float32, or write to another disk."
+        )
+    if say:
+        print(f"{out} will take about {amount}", file=sys.stderr, flush=True)

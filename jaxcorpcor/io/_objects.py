@@ -1,0 +1,123 @@
+"""Expression data and sample tables that are Python objects: DataFrames and AnnData."""
+
+import dataclasses
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from .._core.extras import needs_extra
+from ._cells import Line
+from ._columns import ColumnMatrix, sort_columns
+from ._plain import SYMBOL_NAMES, column_key
+from ._rows import MAX_SAMPLES
+
+SUM_CELLS = (
+    "Sum the counts by donor and cell type first, as scanpy.get.aggregate(adata, "
+    "['donor', 'cell_type'], 'sum') does, and use the transform log-cpm."
+)
+OBS_NAMES = "obs_names"
+_BARCODE = re.compile(r"[ACGT]{12}")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """It stands where the path of an expression file would. ``obs`` is its own sample table."""
+
+    name: str
+    matrix: ColumnMatrix
+    obs: Any = None
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def _texts(values: Any) -> list[str]:
+    """A pandas column or index as labels, of which missing ones are empty."""
+    pairs = zip(values.tolist(), np.asarray(values.isna()), strict=True)
+    return ["" if missing else str(value).strip() for value, missing in pairs]
+
+
+def table_lines(frame: Any) -> list[Line]:
+    """A DataFrame as if it were saved with its index."""
+    if not hasattr(frame, "iloc"):
+        raise TypeError(f"samples must be a path or a DataFrame, not a {type(frame).__name__}.")
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    columns = [*map(_texts, levels), *(_texts(column) for _, column in frame.items())]
+    header = ["" if n is None else str(n) for n in (*frame.index.names, *frame.columns)]
+    return [Line(i + 1, list(row)) for i, row in enumerate([header, *zip(*columns, strict=True)])]
+
+
+def _floats(values: Any) -> np.ndarray:
+    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+    return values if values.dtype == np.float32 else values.astype(float)
+
+
+def _from_frame(frame: Any) -> Opened:
+    name = "the DataFrame"
+    columns = {str(n): column for n, column in frame.items()}
+    names = [str(n) for n in frame.columns]
+    text = [n for n in names if columns[n].dtype.kind not in "fiu"]
+    # Numbers in the index are gene ids only if nothing else can be.
+    if frame.index.dtype.kind not in "iu" or frame.index.name or not text:
+        for k, level in enumerate(frame.index.names):
+            key = f"__index_level_{k}__" if level is None or str(level) in names else str(level)
+            columns[key], names = frame.index.get_level_values(k), [key, *names]
+            text.insert(k, key)
+    genes, symbols, samples = sort_columns(name, names, text)
+
+    def read(some: slice) -> np.ndarray:
+        return np.array([columns[n].to_numpy(float, na_value=np.nan) for n in samples[some]])
+
+    labels = _texts(columns[genes]), _texts(columns[symbols]) if symbols else None
+    return Opened(name, ColumnMatrix(name, *labels, samples, read))
+
+
+def _from_anndata(data: Any, name: str, sample_column: str | None) -> Opened:
+    obs, x = data.obs, data.X
+    if len(obs) > MAX_SAMPLES or all(map(_BARCODE.search, _texts(obs.index[:100]) or [""])):
+        raise ValueError(f"{name} holds single cells. {SUM_CELLS}")
+    layers = [key for key in data.layers if key is not None]
+    if x is None and len(layers) != 1:
+        raise ValueError(f"{name} has no X. Set it to one of the layers: {layers}.")
+    x = data.layers[layers[0]] if x is None else x
+    if (column := sample_column or "SAMPID") in obs:
+        obs = obs.set_index(column)
+    keys = {column_key(str(n)): n for n in data.var.columns}
+    symbols = [keys[key] for key in (*SYMBOL_NAMES, "gene_symbols", "feature_name") if key in keys]
+    labels = _texts(data.var.index), _texts(data.var[symbols[0]]) if symbols else None
+    matrix = ColumnMatrix(name, *labels, _texts(obs.index), lambda some: _floats(x[some]))
+    return Opened(name, matrix, obs.rename_axis(OBS_NAMES))
+
+
+def _is_hdf5(path: Any) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(_HDF5)) == _HDF5
+
+
+def opened(source: Any, sample_column: str | None) -> Any:
+    """A path as it is, unless it is an ``.h5ad`` file; anything else as :class:`Opened`."""
+    if hasattr(source, "obs_names"):
+        return _from_anndata(source, "the AnnData", sample_column)
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
+        return _from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"Expression data are paths, a DataFrame or an AnnData, not a {type(source).__name__}."
+        )
+    if not _is_hdf5(source):
+        return source
+    with needs_extra("anndata"):
+        import anndata
+    try:
+        # Left on the disk, so that a file of single cells is refused before it is loaded.
+        data = anndata.read_h5ad(source, backed="r")
+        if "X" not in data.file:
+            data = anndata.read_h5ad(source)
+    except Exception as error:  # h5py and anndata raise many kinds
+        raise ValueError(f"{source} is damaged, or is no .h5ad file ({error}).") from None
+    return _from_anndata(data, str(source), sample_column)
