@@ -88,28 +88,37 @@ def pandas_seconds(path: Path) -> float:
     return seconds(read) * GENES / _SLICE
 
 
+def timed(*arguments: object) -> tuple[str, str]:
+    """The seconds and the peak memory of a command."""
+    start = time.perf_counter()
+    peak = in_new_process("downloads", *map(str, arguments))
+    return f"{time.perf_counter() - start:.0f}", f"{peak:.2f}"
+
+
 def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
-    rows = Rows(args.files)
+    rows, out = Rows(args.files), folder / "out.zarr"
 
     def run(name: str, files: list[Path], genes: int, *options: str) -> list[str]:
-        out = folder / "out.zarr"
-        arguments = map(str, [*files, "--samples", args.samples, "-o", out, *options])
-        start = time.perf_counter()
-        peak = in_new_process("downloads", "genes", *arguments)
-        elapsed = time.perf_counter() - start
+        shutil.rmtree(out, ignore_errors=True)
+        cost = timed("genes", *files, "--samples", args.samples, "-o", out, *options)
         size = sum(path.stat().st_size for path in out.rglob("*")) / 1e9
-        shutil.rmtree(out)
-        return [name, f"{genes:,}", f"{elapsed:.0f}", f"{peak:.2f}", f"{size:.1f}"]
+        return [name, f"{genes:,}", *cost, f"{size:.1f}"]
 
     pooled = "--estimator", "pooled"
-    if args.only != "layouts":
+    if "whole" in args.only:
         whole = folder / "whole.gct.gz"
         write_gct(whole, rows, GENES, slice(None))
         peer = f"{pandas_seconds(whole):.0f}"
         yield [f"`pandas.read_csv` alone, scaled from {_SLICE:,} rows", f"{GENES:,}", peer, "", ""]
         yield run("gzip GCT, pooled", [whole], GENES, *pooled)
-        yield run("gzip GCT, the default", [whole], GENES)
-    if args.only != "whole":
+        cost = timed("summary", out, "-o", folder / "genes.csv", "--plot", folder / "genes.png")
+        yield ["`summary` of that store, with its figure", f"{GENES:,}", *cost, ""]
+        yield run("Its last gene alone, pooled", [whole], 1, *pooled, "--gene", f"S{GENES - 1}")
+    if "impute" in args.only:
+        write_gct(some := folder / "some.gct.gz", rows, _SLICE, slice(None))
+        yield run("gzip GCT, pooled", [some], _SLICE, *pooled)
+        yield run("with `--impute`", [some], _SLICE, *pooled, "--impute")
+    if "layouts" in args.only:
         for genes in (10_000, 20_000):
             write_parquet(folder / "x.parquet", rows, genes)
             yield run("Parquet in one row group, pooled", [folder / "x.parquet"], genes, *pooled)
@@ -119,14 +128,15 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    if sys.argv[1:2] == ["genes"]:
+    if sys.argv[1:2] in (["genes"], ["summary"]):
         assert command(sys.argv[1:]) == 0
         print(json.dumps(peak_gb()))
         return
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="+", help="GCT files of a few real genes")
     parser.add_argument("--samples", type=Path, required=True, help="the sample attributes")
-    parser.add_argument("--only", choices=("whole", "layouts"))
+    parts = "whole", "impute", "layouts"
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     print(describe_machine())
     with tempfile.TemporaryDirectory() as folder:

@@ -215,7 +215,8 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
 def all_genes(table: Any, usual: Any) -> Figure:
     """The ``summary`` command's figure: the tissues' usual pattern, and the genes around it."""
     figure = Figure((16, 10), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(2.3, 1))
+    grid = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
+    left, right = (figure.add_subfigure(grid[i]) for i in range(2))
     order = _clustered(usual.to_numpy())
     pattern = usual.mask(np.eye(len(usual), dtype=bool)).iloc[order, order]
     title = f"The mean of {len(table):,} genes (grey: never tested)"

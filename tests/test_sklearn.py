@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 from sklearn.datasets import load_diabetes
@@ -8,9 +9,15 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
 
 import jaxcorpcor as jc
-from jaxcorpcor.sklearn import ShrinkageCovariance, ShrinkageLDA, ShrinkageRegression
+from jaxcorpcor.sklearn import (
+    ShrinkageCovariance,
+    ShrinkageImputer,
+    ShrinkageLDA,
+    ShrinkageRegression,
+)
 from tests.helpers import assert_close, data
 
 
@@ -98,3 +105,21 @@ def test_the_likelihood_intensity_reaches_every_adapter():
 def test_regression_on_raw_diabetes_data():
     x = load_diabetes(scaled=False).data
     assert cross_val_score(ShrinkageRegression(), np.delete(x, 8, 1), x[:, 8]).mean() > 0.8
+
+
+def test_the_imputer_gives_conditional_means_in_a_pipeline():
+    whole, frame = data(60, 5), pd.DataFrame(data(60, 5, missing=0.2), columns=list("abcde"))
+    frame["constant"], frame["empty"] = 0 * frame.a + 0.7, np.nan
+    with pytest.warns(UserWarning, match=r"columns \[6\] have no value"):
+        imputer = ShrinkageImputer().set_output(transform="pandas").fit(frame)
+    filled = pickle.loads(pickle.dumps(imputer)).transform(frame)
+    assert list(filled) == [*"abcde", "constant"] and (filled.constant == 0.7).all()
+    fit = jc.shrinkage_fit(frame, lam_var=0, missing="em")
+    mean, cov = np.asarray(fit.mean)[:5], np.asarray(fit.cov())[:5, :5]
+    for row, ours in zip(frame.to_numpy()[:, :5], filled.to_numpy()[:, :5], strict=True):
+        o = ~np.isnan(row)
+        assert_close(
+            ours, mean + cov[:, o] @ np.linalg.solve(cov[np.ix_(o, o)], (row - mean)[o]), 1e-9
+        )
+    model = make_pipeline(ShrinkageImputer(keep_empty_features=True), ShrinkageRegression())
+    assert model.fit(frame, whole[:, 0]).score(frame, whole[:, 0]) > 0.8

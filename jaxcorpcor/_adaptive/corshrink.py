@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._core.compiled import Data, Number, Sample, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
-from .._core.numerics import with_diagonal
+from .._core.numerics import add_diagonal, with_diagonal
 from .._core.requirements import require_no_infinity, require_symmetric
 from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
@@ -71,6 +71,14 @@ def _as_null(pairs: CorShrinkVector, null: Array) -> CorShrinkVector:
     return pairs._replace(**fields)
 
 
+def _to_repair(m: Array, r: Array, floor: Array) -> Array:
+    """An empty column holds only the prior's mean, and gives that up before it moves the others."""
+    empty = jnp.all(with_diagonal(jnp.isnan(r), True), axis=0)
+    margin = lax.stop_gradient(add_diagonal(m, -floor))
+    valid = lax.linalg.cholesky(margin, symmetrize_input=False)[-1, -1] > 0
+    return with_diagonal(jnp.where((empty[:, None] | empty[None, :]) & ~valid, 0, m), 1)
+
+
 def _as_matrix(
     pairs: CorShrinkVector, r: Array, n: Array | None, floor: Array | None, max_steps: int
 ) -> CorShrinkMatrix:
@@ -78,7 +86,7 @@ def _as_matrix(
     result = unrepaired = unpack(pairs.cor, p, 1)
     converged, steps = pairs.converged, pairs.steps
     if floor is not None:
-        repair = nearest_unchecked(unrepaired, floor, max_steps)
+        repair = nearest_unchecked(_to_repair(unrepaired, r, floor), floor, max_steps)
         result, converged, steps = repair.cor, converged & repair.converged, steps + repair.steps
     return CorShrinkMatrix(
         cor=result,
@@ -117,7 +125,7 @@ def corshrink_data(
     value with variance 1/(n - 1) + 2/(n - 1)². One prior is fitted to all pairs, and each pair gets
     its posterior mean, so pairs with few shared rows shrink most. A pair with n ≤ 2, or without
     a correlation, gets the prior's mean. A column whose three or more values are all equal is
-    uncorrelated with the rest.
+    uncorrelated with the rest, and so is an empty one if the matrix needs repair.
 
     Args:
         x: Data of shape (n, p), with NaN for missing cells.

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.control import map_blocks, to_blocks, while_loop
 from .._core.device.backend import vmap_width
+from .._core.numerics import with_diagonal
 from .._linalg.nearest import nearest_unchecked
 from .._sample.pearson import shift_variables
 from .._shrinkage.em.observed import Rows, deviance, group_rows
@@ -35,7 +36,8 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
         left_out = jnp.arange(len(x), dtype=jnp.int32) % _FOLDS == fold
         rows = folds[:, fold]
         held_out = group_rows(rows, ~jnp.isnan(rows), jnp.ones(len(rows), x.dtype))
-        return estimate(jnp.where(left_out[:, None], jnp.nan, x)), held_out
+        cor = estimate(jnp.where(left_out[:, None], jnp.nan, x))
+        return with_diagonal(jnp.where(varies[:, None] & varies[None, :], cor, 0), 1), held_out
 
     prepared = lax.map(prepare, jnp.arange(_FOLDS, dtype=jnp.int32))
 

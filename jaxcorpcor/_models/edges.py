@@ -146,8 +146,8 @@ def edge_test(r: Data, *, n: Number | None = None) -> EdgeTest:
     p_values = lax.cummax(frozen) + (p_values - frozen)
 
     def matrix(ascending: Array) -> Array:
-        half = jnp.zeros_like(r).at[rows[order], columns[order]]
-        half = half.set(jnp.where(tested, ascending, 1))
+        cells = rows[order], columns[order]
+        half = jnp.zeros_like(r).at[cells].set(jnp.where(tested, ascending, 1))
         return half + half.T
 
     # Where λ = 1 has left nothing of r, even the narrowest null rightly finds nothing.

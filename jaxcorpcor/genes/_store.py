@@ -221,7 +221,7 @@ def open_results(out: Path) -> xr.Dataset:
 
 
 def open_finished(out: Path) -> tuple[ResultStore, xr.Dataset]:
-    """For reading: ask the first for any ``damage`` to a block before reading it from the second."""
+    """Ask the first for any ``damage`` to a block before reading it from the second."""
     if not out.exists():
         state = "is not finished. Run genes again" if partial(out).exists() else "does not exist"
         raise ValueError(f"{out} {state}.")

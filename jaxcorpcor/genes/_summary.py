@@ -82,6 +82,7 @@ def summarize_store(
 
     if not 0 <= max_lfsr <= 1:
         raise ValueError(f"max_lfsr must lie in [0, 1], not {max_lfsr}.")
+    path: Any
     if isinstance(store, str | os.PathLike):
         path, (checked, results) = store, open_finished(Path(store))
     elif isinstance(store, xr.Dataset) and {"cor", "gene", *PAIRS} <= set(store.variables):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # Words such as None and null name conditions and genotypes, so they are labels.
@@ -35,14 +35,14 @@ def counts_rows(cells: list[str]) -> bool:
 
 def _record(texts: list[str], start: int, delimiter: str, width: int) -> tuple[list[str], int]:
     """The cells of the record at a line, and the lines that it spans; 0 if a quote is stray."""
-    options = {"delimiter": delimiter, "skipinitialspace": True}
-    reader = csv.reader((texts[i] + "\n" for i in range(start, len(texts))), strict=True, **options)  # type: ignore[call-overload]
+    options: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True}
+    reader = csv.reader((texts[i] + "\n" for i in range(start, len(texts))), strict=True, **options)
     try:
         cells = next(reader)
     except csv.Error as error:
         if reader.line_num > 1 or "expected after" not in str(error):
             return [], 0
-        cells = next(csv.reader([texts[start]], **options))  # type: ignore[call-overload]
+        cells = next(csv.reader([texts[start]], **options))
     # Two stray quotes can pass for a pair. Then the lines between them are whole by themselves.
     own = [text.count(delimiter) + 1 for text in texts[start : start + reader.line_num]]
     whole = own[0] == width and (width in own[1:] if own[1:] else len(cells) < width)

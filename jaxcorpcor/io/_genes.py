@@ -185,6 +185,7 @@ class GeneReader:
                 negative=negative,
                 totals=totals,
                 sample=sample,
+                chosen=selection.may_hold if selection else lambda *_: False,
                 advance=self._advance,
             )
         else:

@@ -7,8 +7,10 @@ from ._rows import Header, Lines, delimiter_of, fields_of
 
 ID_NAMES = ("name", "gene_id", "geneid", "id", "gene", "feature_id", "phenotype_id")
 SYMBOL_NAMES = ("description", "symbol", "gene_symbol", "gene_name", "hgnc_symbol")
-POSITION_NAMES = ("chr", "#chr", "chrom", "start", "end", "strand", "length", "gid")
-POSITION_NAMES += ("chromosome", "seqnames", "width", "strd", "score", "tss", "entrezid")
+POSITION_NAMES = (
+    *("chr", "#chr", "chrom", "chromosome", "seqnames", "start", "end", "strand", "strd"),
+    *("length", "width", "tss", "score", "gid", "entrezid"),
+)
 _MOST_LABELS = 16
 _ROW_NUMBER_NAMES = ("", "x", "id", "index", "unnamed:_0")
 

@@ -14,9 +14,14 @@ from ._formats import open_expression
 from ._rows import Row, TextMatrix
 from ._text import PathLike
 
+_KEPT_BYTES = 2**27
+
 
 class Streamed:
-    """Creating it checks the file, and keeps the rows of the ``sample`` that a pool needs."""
+    """Creating it checks the file, and keeps the rows of the ``sample`` that a pool needs.
+
+    It keeps the ``chosen`` genes too, if they are few, so that the file is not unpacked again.
+    """
 
     def __init__(
         self,
@@ -25,13 +30,15 @@ class Streamed:
         negative: bool,
         totals: bool,
         sample: int,
+        chosen: Callable[[str, str], bool],
         advance: Callable[[int], None],
     ) -> None:
         self._path, self._negative = path, negative
         self.labels: list[tuple[str, str]] = []
         self._checksums = array("q")
         kept: list[tuple[float, int, Row]] = []
-        digest, read = hashlib.sha256(), 0
+        self._chosen: dict[int, Row] = {}
+        digest, read, room = hashlib.sha256(), 0, _KEPT_BYTES
         with open_expression(path) as (matrix, position):
             assert isinstance(matrix, TextMatrix)
             self._parse = matrix.values
@@ -46,6 +53,8 @@ class Streamed:
                 for index, row in enumerate(rows, len(self.labels)):
                     self.labels.append((row.gene, row.symbol))
                     self._checksums.append(hash(row))
+                    if room > 0 and chosen(row.gene, row.symbol):
+                        self._chosen[index], room = row, room - len(row.text)
                     push = heapq.heappush if len(kept) < sample else heapq.heappushpop
                     push(kept, (-sample_priority(index), index, row))
                 advance(reached - read)
@@ -61,7 +70,10 @@ class Streamed:
 
     def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The values of each group of genes. Their indices must rise throughout."""
-        for rows in read_ahead(self._rows(groups)):
+        groups = list(groups)
+        kept = all(index in self._chosen for group in groups for index in group)
+        held = ([self._chosen[index] for index in group] for group in groups)
+        for rows in held if kept else read_ahead(self._rows(groups)):
             yield self._parse(rows, self._negative)
 
     def _rows(self, groups: Iterable[np.ndarray]) -> Iterator[list[Row]]:

@@ -199,6 +199,15 @@ def test_a_store_of_format_2_still_opens_and_is_recognised(tmp_path):
     xr.testing.assert_identical(before, after)
 
 
+def test_a_store_of_format_3_still_opens_and_is_recognised(tmp_path):
+    out = shutil.copytree(ROOT / "tests/reference/store_format_3/out.zarr", tmp_path / "out.zarr")
+    before, written = xr.load_dataset(out, engine="zarr"), (out / "cor/0.0.0").stat().st_mtime_ns
+    files = sorted((ROOT / "tests/reference/store_format_2").glob("*.csv"))
+    after = jc.genes.estimate(files, out, estimator="pooled", transform="none", impute=True)
+    xr.testing.assert_identical(before, after)
+    assert (out / "cor/0.0.0").stat().st_mtime_ns == written and (before.imputed_sd == 0).all()
+
+
 def test_plin1_as_a_gct_row(shared, tmp_path):
     x = pd.read_csv(shared / "data/gtex_plin1.csv", index_col=0)
     attributes = shared / "data/gtex_v6_samples.tsv"

@@ -99,9 +99,12 @@ def test_genes_as_donors_by_tissues(write):
     assert reader.genes == ["ENSG1.5"]
     np.testing.assert_allclose(x.ravel(), np.log2([1.5e6 / 2, 7.5e6 / 9]))
 
+    everything = GeneReader(gct, samples)
     write(PLAIN.replace("\t15", "\t16"))
     with pytest.raises(ValueError, match="changed while"):
-        list(reader.blocks())
+        list(everything.blocks())
+    gct.unlink()  # chosen genes are kept from the first pass
+    np.testing.assert_array_equal(next(reader.blocks())[1], x)
 
 
 def test_selections_that_match_nothing(write):

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
+from benchmarks.pooling import SCENARIOS
 from benchmarks.validation import calls, gain, shuffled, split, squared_error, upper
 from jaxcorpcor._pooled.learn import sample_indices
 from jaxcorpcor._pooled.wishart import smooth
@@ -126,3 +127,15 @@ def test_a_pool_that_does_not_fit(pool):
         jc.pooled_cor(XS, pool=pool._asdict())
     with pytest.raises(ValueError, match="null_mass holds NaN"):
         jc.pooled_cor(XS, pool=pool._replace(null_mass=np.nan))
+
+
+def test_a_pair_with_under_four_shared_rows_is_no_call(pool):
+    few = upper(jc.batched(jc.pair_counts, XS)) < 4
+    assert few.any() and np.all(upper(jc.pooled_cor(XS, pool=pool).lfsr)[few] == 1)
+
+
+def test_exact_zeros_beside_hubs_are_seldom_called():
+    xs, truth = SCENARIOS["nothing shared: hubs"](1000, 10)
+    result = jc.pooled_cor(xs)
+    called, real = upper(result.lfsr) < 0.05, upper(result.cor * truth) > 0
+    assert np.mean(~real[called]) < 0.05 and called[real].mean() > 0.5

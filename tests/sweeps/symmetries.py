@@ -213,7 +213,9 @@ BESIDE_CONSTANT = {
     "shrinkage_regression": lambda a, t: jc.shrinkage_regression(a, a[:, 0] ** 2).coef,
     "shrinkage_cca": lambda a, t: jc.shrinkage_cca(a, a[:, :2] ** 2).cor,
     "running_update": lambda a, t: of_state(CASES["running_update"].call(a, t)),
-    "cross_validate_penalty": lambda a, t: CASES["cross_validate_penalty"].call(a, t).losses,
+    "cross_validate_penalty": lambda a, t: np.diff(
+        CASES["cross_validate_penalty"].call(a, t).losses
+    ),
 }
 BESIDE_EMPTY = {
     **{f"cor-{method}": _pairwise(method) for method in ("spearman", "kendall")},
