@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 NOTEBOOKS = notebooks/*.ipynb
 
-.PHONY: demo test sweeps test-oldest lint examples notebooks benchmark
+.PHONY: demo test sweeps test-oldest test-newest lint examples notebooks benchmark
 
 demo: .venv/core
 	$(BIN)/jaxcorpcor demo
@@ -17,6 +17,11 @@ sweeps: .venv/dev
 # Both of the above with every dependency at its lower bound.
 test-oldest: .venv/oldest/ready
 	.venv/oldest/bin/pytest -n 2 --dist loadfile -q --ignore tests/examples
+
+# What a new user gets: the newest JAX needs a later Python than the oldest that we support.
+test-newest: .venv/newest/ready
+	.venv/newest/bin/pytest -n 2 --dist loadfile -q --ignore tests/sweeps --ignore tests/examples
+	.venv/newest/bin/pytest -n 2 -q tests/sweeps/test_sharded.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -49,4 +54,9 @@ benchmark: .venv/dev
 	$(PYTHON) -m venv --clear .venv/oldest
 	.venv/oldest/bin/pip install --quiet --editable '.[test]' \
 	  $$(grep -v '^requires' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/')
+	touch $@
+
+.venv/newest/ready: pyproject.toml
+	"$$(.ci/newest-python)" -m venv --clear .venv/newest
+	.venv/newest/bin/pip install --quiet --editable '.[test]'
 	touch $@

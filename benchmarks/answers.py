@@ -59,32 +59,45 @@ def _by_the_command(xs: np.ndarray, **options: Any) -> tuple[np.ndarray, np.ndar
     return found[0], found[1]
 
 
-def imputation(xs: np.ndarray) -> Iterator[list[str]]:
-    """A tenth of the samples are hidden, in every gene."""
-    hidden = ~np.isnan(xs[0]) & (np.random.default_rng(FIRST_SEED).random(xs.shape[1:]) < 0.1)
-    shown = np.where(hidden, np.nan, xs)
-    # A cell that is left empty counts as its tissue's mean.
-    baseline = np.nanmean(shown, axis=1, keepdims=True) - xs
+class Hidden:
+    """A tenth of the samples, in every gene."""
 
-    def explained(filled: np.ndarray, every: int) -> str:
-        errors = np.where(np.isnan(filled), baseline[::every], filled - xs[::every])
-        return f"{1 - np.sum(errors[:, hidden] ** 2) / np.sum(baseline[::every, hidden] ** 2):.1%}"
+    def __init__(self, xs: np.ndarray, seed: int) -> None:
+        self.cells = ~np.isnan(xs[0]) & (np.random.default_rng(seed).random(xs.shape[1:]) < 0.1)
+        self.truth, self.shown = xs, np.where(self.cells, np.nan, xs)
 
-    for name, options in {
-        "`--estimator pooled`": {"estimator": "pooled"},
-        "`--estimator cor_shrink`": {"estimator": "cor_shrink"},
-        "`--min-eigenvalue auto`": {"min_eigenvalue": "auto"},
-    }.items():
-        mean, sd = _by_the_command(shown, **options)
-        given = hidden & ~np.isnan(mean)
-        covered = np.mean(np.abs(mean - xs)[given] <= 1.96 * sd[given])
-        empty = 1 - given.sum() / hidden.sum() / len(xs)
-        scores = explained(mean, 1), explained(mean[::_EVERY], _EVERY)
-        yield [name, *scores, f"{covered:.1%}", f"{empty:.1%}"]
-    for imputer in ShrinkageImputer, IterativeImputer, KNNImputer:
+    def explained(self, filled: np.ndarray, every: int) -> str:
+        """Beyond the tissue's mean, which a cell that is left empty counts as."""
+        truth, means = self.truth[::every], np.nanmean(self.shown[::every], axis=1, keepdims=True)
+        errors = np.where(np.isnan(filled), means, filled) - truth, means - truth
+        after, before = (np.sum(error[:, self.cells] ** 2) for error in errors)
+        return f"{1 - after / before:.1%}"
+
+    def ours(self, **options: Any) -> list[str]:
+        mean, sd = _by_the_command(self.shown, **options)
+        given = self.cells & ~np.isnan(mean)
+        covered = np.mean(np.abs(mean - self.truth)[given] <= 1.96 * sd[given])
+        empty = 1 - given.sum() / self.cells.sum() / len(mean)
+        scores = self.explained(mean, 1), self.explained(mean[::_EVERY], _EVERY)
+        return [*scores, f"{covered:.1%}", f"{empty:.1%}"]
+
+    def theirs(self, imputer: Any) -> list[str]:
         with warnings.catch_warnings(action="ignore"):
-            filled = [imputer(keep_empty_features=True).fit_transform(x) for x in shown[::_EVERY]]
-        yield [f"`{imputer.__name__}`", "", explained(np.array(filled), _EVERY), "", ""]
+            filled = np.array([imputer.fit_transform(x) for x in self.shown[::_EVERY]])
+        return [f"`{imputer}`", "", self.explained(filled, _EVERY), "", ""]
+
+
+def imputation(xs: np.ndarray) -> Iterator[list[str]]:
+    hidden = Hidden(xs, FIRST_SEED)
+    yield ["`--estimator pooled`", *hidden.ours(estimator="pooled")]
+    yield ["`--estimator cor_shrink`", *hidden.ours(estimator="cor_shrink")]
+    yield ["`--min-eigenvalue auto`", *hidden.ours(min_eigenvalue="auto")]
+    defaults = ShrinkageImputer(), IterativeImputer(), KNNImputer()
+    yield from map(
+        hidden.theirs, (*defaults, IterativeImputer(max_iter=1), KNNImputer(n_neighbors=40))
+    )
+    for seed in range(FIRST_SEED + 1, FIRST_SEED + 4):
+        yield ["pooled, with another tenth hidden", *Hidden(xs, seed).ours(estimator="pooled")]
 
 
 def main() -> None:

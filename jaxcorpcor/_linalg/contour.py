@@ -51,7 +51,7 @@ def low_rank_power(m: DiagonalPlus, y: Array, alpha: Array) -> Array:
     count = _NODES[y.dtype.itemsize]
     # The lower half of the ellipse gives the conjugates.
     angles = jnp.asarray((np.arange(count) + 0.5) * np.pi / count, y.dtype)
-    phases = lax.complex(jnp.full_like(angles, jnp.arcsinh(2 * np.pi / width) / 2), angles)
+    phases = lax.complex(jnp.broadcast_to(jnp.arcsinh(2 * np.pi / width) / 2, count), angles)
 
     def complex_(real: Array) -> Array:
         return real.astype(phases.dtype)

@@ -30,7 +30,7 @@ class _Point(NamedTuple):
 def _evaluate(g: Array, b: Array, y: Array) -> _Point:
     eigen = spectrum(add_diagonal(g, y))
     positive = jnp.maximum(eigen.values, 0)
-    value = mm(positive, positive) / 2 - mm(jnp.full_like(y, b), y)
+    value = mm(positive, positive) / 2 - mm(jnp.broadcast_to(b, y.shape), y)
     gradient = mm(eigen.vectors**2, positive) - b
     error = jnp.sqrt(mm(gradient, gradient) / len(g))
     return _Point(y, eigen, value, gradient, error, jnp.maximum(-eigen.values[0], eigen.values[-1]))
