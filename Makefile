@@ -1,27 +1,39 @@
 PYTHON ?= python3
 BIN = .venv/bin
 NOTEBOOKS = notebooks/*.ipynb
+QUICK = --ignore tests/sweeps --ignore tests/examples --ignore tests/gpu
+SHARDED = tests/sweeps/test_sharded.py
 
-.PHONY: demo test sweeps test-oldest test-newest lint examples notebooks benchmark
+.PHONY: demo test sweeps sharded test-oldest test-newest test-gpu gpu-report lint examples notebooks benchmark
 
 demo: .venv/core
 	$(BIN)/jaxcorpcor demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile -q --ignore tests/sweeps --ignore tests/examples
+	$(BIN)/pytest -n 2 --dist loadfile -q $(QUICK)
 
 # Every contract and property, over the table of all public functions.
 sweeps: .venv/dev
-	$(BIN)/pytest -n 2 -q tests/sweeps
+	$(BIN)/pytest -n 2 -q tests/sweeps --ignore $(SHARDED)
 
-# Both of the above with every dependency at its lower bound.
+sharded: .venv/dev
+	$(BIN)/pytest -n 2 -q $(SHARDED)
+
+# All of the above with every dependency at its lower bound.
 test-oldest: .venv/oldest/ready
 	.venv/oldest/bin/pytest -n 2 --dist loadfile -q --ignore tests/examples
 
 # What a new user gets: the newest JAX needs a later Python than the oldest that we support.
 test-newest: .venv/newest/ready
-	.venv/newest/bin/pytest -n 2 --dist loadfile -q --ignore tests/sweeps --ignore tests/examples
-	.venv/newest/bin/pytest -n 2 -q tests/sweeps/test_sharded.py
+	.venv/newest/bin/pytest -n 2 --dist loadfile -q $(QUICK)
+	.venv/newest/bin/pytest -n 2 -q $(SHARDED)
+
+# XLA's GPU compiler, which runs without a GPU.
+test-gpu: .venv/gpu/ready
+	JAX_PLATFORMS=cpu .venv/gpu/bin/pytest -n 2 -q -rs tests/gpu
+
+gpu-report: .venv/gpu/ready
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 .venv/gpu/bin/python -m benchmarks.gpu
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -59,4 +71,12 @@ benchmark: .venv/dev
 .venv/newest/ready: pyproject.toml
 	"$$(.ci/newest-python)" -m venv --clear .venv/newest
 	.venv/newest/bin/pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv/gpu/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv/gpu
+	.venv/gpu/bin/pip install --quiet --editable . chex pytest pytest-xdist
+	jax=$$(.venv/gpu/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	  .venv/gpu/bin/pip install --quiet jax-cuda13-plugin==$$jax jax-cuda13-pjrt==$$jax \
+	  || echo "JAX's CUDA plugin cannot be installed here, so what needs it is skipped."
 	touch $@

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._core.compiled import Data, compiled
-from ._core.control import map_blocks
-from ._core.device.backend import vmap_width
+from ._core.device.backend import map_items
 from ._core.inputs import check_count, choose, default_float
 from ._core.numerics import add_diagonal, as_correlation, mm, rescale
 from ._core.requirements import require, require_finite, require_symmetric
@@ -98,7 +97,7 @@ def gtex_genes(
     else:
         require((mask == 0) | (mask == 1), "mask must be true where a cell is sampled, else false.")
     gene = functools.partial(_gene, mask.astype(bool))
-    return map_blocks(gene, jax.random.split(gene_key, genes), vmap_width(10 * mask.size))
+    return map_items(gene, jax.random.split(gene_key, genes), 10 * mask.size)
 
 
 @compiled

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.compiled import Data, Number, compiled
-from .._core.control import map_blocks
-from .._core.device.backend import vmap_width
+from .._core.device.backend import map_items
 from .._core.inputs import check_shape
 from .._core.requirements import is_symmetric, require
 from .._core.results import public_result
@@ -104,8 +103,9 @@ def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | 
         return None
     check_shape(name, value, (), shape[1:], shape)
     value = value if value.ndim == 3 else jnp.broadcast_to(value, (1, *shape[1:]))
-    width = vmap_width(10 * value[0].size)
-    symmetric, triangles = map_blocks(lambda m: (is_symmetric(m), pack(m)), value, width)
+    symmetric, triangles = map_items(
+        lambda m: (is_symmetric(m), pack(m)), value, 10 * value[0].size
+    )
     require(symmetric, f"{name} is not symmetric in its last two axes.")
     return triangles
 
@@ -151,7 +151,7 @@ def corshrink_across(
         # In place of the values, only whether a standard error of 0 kept them.
         return result._replace(cor=(result.cor == r) & (result.z_sd == 0))
 
-    pairs = map_blocks(shrink_pair, (jnp.arange(len(rows)), priors), vmap_width(100 * genes))
+    pairs = map_items(shrink_pair, (jnp.arange(len(rows)), priors), 100 * genes)
     triangles = {k: getattr(pairs, k) for k in ("z_mean", "z_sd", "lfdr", "lfsr")}
     triangles |= {"kept": pairs.cor, "empirical": values[0]} | (
         {} if n is None else {"n": values[1]}
@@ -167,7 +167,7 @@ def corshrink_across(
     def as_matrix(leaf: Array) -> Array:
         return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
 
-    cor, converged, steps = map_blocks(finish, jnp.arange(genes), vmap_width(10 * p * p))
+    cor, converged, steps = map_items(finish, jnp.arange(genes), 10 * p * p)
     # Besides the check, this orders the marking of bad values after the repair, so that XLA can
     # do it in place rather than on copies of the triangles.
     require(jnp.isfinite(cor[:, 0, 1]), "The estimate is not finite. Check r, n, se and prior.")

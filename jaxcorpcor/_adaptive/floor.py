@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks, while_loop
-from .._core.device.backend import vmap_width
+from .._core.control import to_blocks, while_loop
+from .._core.device.backend import map_items
 from .._core.numerics import with_diagonal
 from .._linalg.nearest import nearest_unchecked
 from .._sample.pearson import shift_variables
@@ -48,7 +48,7 @@ def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
             cor = nearest_unchecked(fold[0], candidates[index + 1]).cor
             return deviance(jnp.zeros_like(x[0]), cor, fold[1])[0]
 
-        total = jnp.sum(map_blocks(misfit, prepared, vmap_width(x.size * x.shape[1])))
+        total = jnp.sum(map_items(misfit, prepared, x.size * x.shape[1]))
         no_worse = total <= best
         return (
             jnp.where(no_worse, index + 1, index),

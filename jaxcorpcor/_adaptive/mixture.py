@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from .._core.control import cond, fori_loop, while_loop
-from .._core.device.backend import on_cpu
+from .._core.device.backend import per_platform
 from .._core.device.kernels import largest
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import diagonal_mask, divide, eps, mm
@@ -53,7 +53,9 @@ def _newton_solver(
     if rough is None or like.dtype == jnp.float32:
         hessian = product(like.dtype)
     else:
-        hessian = cond(rough, lambda: product(jnp.float32), lambda: product(like.dtype))
+        single, double = (functools.partial(product, t) for t in (jnp.float32, like.dtype))
+        # Under vmap the branch would compute both, so only a CPU takes it.
+        hessian = per_platform(lambda cpu: cond(rough, single, double) if cpu else double())
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
     return lambda b: cho_solve((factor, True), b)
 
@@ -82,8 +84,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         (x, s, v, f, g), _, steps = state
         gap = mm(x, s) / len(x)
         # Far from the optimum a rough Hessian steers as well, and the residuals stay exact.
-        # Under vmap the branch would compute both, so only a CPU takes it.
-        solve = _newton_solver(like, v / f, s / x, gap > _ROUGH_GAP if on_cpu() else None)
+        solve = _newton_solver(like, v / f, s / x, gap > _ROUGH_GAP)
 
         def direction(b: Array, target_xs: Any, target_vf: Array) -> tuple[Array, ...]:
             dx = solve(b)

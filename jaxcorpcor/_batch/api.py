@@ -1,5 +1,6 @@
 """The public function: trace one dataset, schedule them all, run."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import map_blocks
-from .._core.device.backend import is_cpu, local_devices
+from .._core.device.backend import is_cpu, local_devices, per_platform
 from .._core.inputs import check_count, is_traced
 from .._core.requirements import isolated
 from .._core.sharding import on_any_mesh, placed, split_like, varying, varying_axes
@@ -58,18 +59,22 @@ def map_datasets(
     progress: bool = False,
 ) -> T:
     """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
-    plan = isolated(make_plan)(fn, jax.tree.map(item_type, xs), shared)
     devices, total = local_devices(), len(jax.tree.leaves(xs)[0])
     on_cpu = is_cpu(devices[0])
+    planned = functools.partial(isolated(make_plan), fn, jax.tree.map(item_type, xs), shared)
+    plan = planned(cpu=on_cpu)
     if plan.closes_over_tracers or is_traced((xs, shared, lax.add(0, 0))):
-        width = chunk_size or (1 if on_cpu else accelerator.most_at_once(plan, devices[0]))
+        width = accelerator.most_at_once(planned(cpu=False), devices[0])
         arrays = jax.tree.map(
             lambda x: x if isinstance(x, Array) else jnp.asarray(converted(x[:])), xs
         )
 
         def mapped(arguments: Any) -> T:
             arrays, shared = varying(arguments, varying_axes(arguments))
-            return isolated(map_blocks)(lambda x: fn(x, *shared), arrays, width)
+            one = jax.jit(isolated(lambda x: fn(x, *shared)))
+            if chunk_size:
+                return map_blocks(one, arrays, chunk_size)
+            return per_platform(lambda cpu: map_blocks(one, arrays, 1 if cpu else width))
 
         return placed(on_any_mesh(mapped, (arrays, shared)), arrays, arrays)
     schedule = (cpu.schedule if on_cpu else accelerator.schedule)(plan, devices, total, chunk_size)

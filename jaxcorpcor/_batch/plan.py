@@ -8,15 +8,23 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 from jax.extend.core import Jaxpr
+from jax.lax import linalg
 
 from .._core.inputs import is_traced
+from .._core.narrowing import order_only
 
-_LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
+_LAPACK = {
+    *(linalg.cholesky_p, linalg.eigh_p, linalg.lu_p),
+    *(linalg.qr_p, linalg.svd_p, linalg.triangular_solve_p),
+}
+_TEMPORARIES = 12  # of the largest size; tests/gpu holds every public function to it
 
 
 class Plan(NamedTuple):
     """What tracing ``fn`` on one dataset shows."""
 
+    fn: Callable[..., Any]
+    arguments: tuple  # the types of one dataset, and of what all share
     result: Any
     io_bytes: int
     largest_bytes: int
@@ -25,8 +33,8 @@ class Plan(NamedTuple):
     closes_over_tracers: bool
 
     def peak_bytes(self, in_flight: int) -> int:
-        """With room for a dozen temporaries of the largest size."""
-        return max(in_flight * self.io_bytes + 12 * self.largest_bytes, 1)
+        """A bound that needs no compiler. It counts values that fusion never stores."""
+        return max(in_flight * self.io_bytes + _TEMPORARIES * self.largest_bytes, 1)
 
 
 class Schedule(NamedTuple):
@@ -46,14 +54,19 @@ def equal_stride(total: int, capacity: int, multiple: int = 1) -> int:
     return max(-(-total // calls), 1)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+def _equations(jaxpr: Jaxpr, cpu: bool) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for param in equation.params.values():
+        params = list(equation.params.values())
+        if platforms := equation.params.get("branches_platforms"):
+            pairs = zip(platforms, equation.params["branches"], strict=True)
+            own = [branch for names, branch in pairs if ("cpu" in (names or ())) == cpu]
+            params = own or params
+        for param in params:
             for inner in param if isinstance(param, tuple) else (param,):
                 inner = getattr(inner, "jaxpr", inner)
                 if isinstance(inner, Jaxpr):
-                    yield from _equations(inner)
+                    yield from _equations(inner, cpu)
 
 
 def _nbytes(shaped: Any) -> int:
@@ -61,20 +74,21 @@ def _nbytes(shaped: Any) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _survey(jaxpr: Jaxpr) -> tuple[int, bool, bool]:
+def _survey(jaxpr: Jaxpr, cpu: bool) -> tuple[int, bool, bool]:
     """The fields of the plan that its equations show."""
-    equations = list(_equations(jaxpr))
+    equations = list(_equations(jaxpr, cpu))
     sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
     batches_lapack = any(
-        e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
-        for e in equations
+        e.primitive in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1 for e in equations
     )
-    ranks = any(e.params.get("name") == "ordinal_values" for e in equations)
+    ranks = any(e.params.get("name") == order_only.__name__ for e in equations)
     return max(sizes, default=0), batches_lapack, ranks
 
 
-def make_plan(fn: Callable[..., Any], item: Any, shared: tuple = ()) -> Plan:
-    """For ``fn(item, *shared)``. Nothing is computed."""
+def make_plan(fn: Callable[..., Any], item: Any, shared: tuple = (), *, cpu: bool) -> Plan:
+    """For ``fn(item, *shared)`` on a CPU or an accelerator. Nothing is computed."""
     closed, result = jax.make_jaxpr(fn, return_shape=True)(item, *shared)
+    arguments = item, *jax.eval_shape(lambda tree: tree, shared)
     io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
-    return Plan(result, io_bytes, *_survey(closed.jaxpr), is_traced(closed.consts))
+    survey = _survey(closed.jaxpr, cpu)
+    return Plan(fn, arguments, result, io_bytes, *survey, is_traced(closed.consts))

@@ -24,10 +24,16 @@ def _typed(fn: Callable[..., T], axes: frozenset) -> Callable[..., T]:
     return (lambda *args: varying(fn(*args), axes)) if axes else fn
 
 
+def alike(branches: Sequence[Callable[..., T]], *operands: Any) -> list[Callable[..., T]]:
+    """The same branches, with all results varying wherever one does."""
+    axes = _axes_of(lambda: [branch(*operands) for branch in branches])
+    return [_typed(branch, axes) for branch in branches]
+
+
 def switch(index: Array, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
-    """``lax.switch``, with all results varying wherever one does."""
-    axes = _axes_of(lambda: (index, [branch(*operands) for branch in branches]))
-    return lax.switch(index, [_typed(branch, axes) for branch in branches], *operands)
+    """``lax.switch``, likewise."""
+    varied = [_typed(branch, varying_axes(index)) for branch in branches]
+    return lax.switch(index, alike(varied, *operands), *operands)
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -51,6 +57,24 @@ def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any) -> Any:
     """``lax.scan``, likewise."""
     axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], xs))))
     return lax.scan(_typed(step, axes), varying(start, axes), xs)
+
+
+def accumulate(add: Callable[[Any, T], T], zeros: T, xs: Any, *, long: bool) -> T:
+    """The totals after ``add(x, totals)`` of each x, which a reverse derivative recomputes.
+
+    A ``long`` sum in float32 is Kahan's, since a running one would lose digits.
+    """
+    step = jax.checkpoint(add)
+    if not long or jax.tree.leaves(zeros)[0].dtype != jnp.float32:
+        return scan(lambda totals, x: (step(x, totals), None), zeros, xs)[0]
+
+    def compensated(state: Any, x: Any) -> tuple[Any, None]:
+        totals, lost = state
+        terms = step(x, lost)
+        sums = jax.tree.map(jnp.add, totals, terms)
+        return (sums, jax.tree.map(lambda t, new, old: t - (new - old), terms, sums, totals)), None
+
+    return scan(compensated, (zeros, zeros), xs)[0][0]
 
 
 @jax.custom_batching.custom_vmap

@@ -3,7 +3,9 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array, lax
 
 from .inputs import default_float
 
@@ -77,3 +79,9 @@ def warn_if_falsely_tied(name: str, array: Any, *, axis: int = 0) -> None:
             f"so ranks are wrong. Take logarithms or ranks first, {_ADVICE}",
             stacklevel=3,
         )
+
+
+@jax.jit
+def order_only(x: Array) -> Array:
+    """``x``, for a use that sees only its order. ``batched`` looks for this, to check for ties."""
+    return lax.stop_gradient(x)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, Sample, compiled_with
-from .._core.control import map_blocks
-from .._core.device.backend import vmap_width
+from .._core.device.backend import map_items
 from .._core.inputs import check_rows, check_shape
 from .._core.numerics import add_diagonal, diagonal_mask, mm, rescale, sqrt
 from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
@@ -47,7 +46,7 @@ def _lower_solve(factor: Array, b: Array) -> Array:
 
 def _by_row(one: Callable[[Array, Array], tuple], z: Array, seen: Array, elements: int) -> Given:
     """``one`` gives log det plus the squared distance, a mean and a variance."""
-    deviance, mean, var = map_blocks(lambda row: one(*row), (z, seen), vmap_width(4 * elements))
+    deviance, mean, var = map_items(lambda row: one(*row), (z, seen), 4 * elements)
     constant = jnp.sum(seen, axis=1, dtype=z.dtype) * math.log(2 * math.pi)
     return Given(-(deviance + constant) / 2, mean, var)
 

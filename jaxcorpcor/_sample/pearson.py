@@ -7,7 +7,6 @@ recomputed directly, a few at a time.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,29 +14,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import while_loop
-from .._core.device.kernels import count_and_minimum, transposed
+from .._core.device.kernels import extent, transposed
 from .._core.inputs import default_float
 from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
 
+_CROWDED = 0.25  # where the mean lies in the range of the values
+
 
 class Variables(NamedTuple):
-    """Variables in rows, centred and scaled; ``z`` is 0 where ``seen`` is 0."""
+    """Variables in rows, centred and scaled; ``z`` is 0 where it is not ``seen``."""
 
-    raw: Array
+    data: Array  # as it was given, with variables in columns
     seen: Array
     z: Array
     unit: Array
 
 
-class _Moments(NamedTuple):
-    """Per pair, in the units of ``Variables.z``: means, and centred sums of squares."""
+class PairSums(NamedTuple):
+    """Per pair, in the units of ``Variables.z``: means, and centred sums of products."""
 
     n: Array
     mean_x: Array
     mean_y: Array
-    xx: Array
-    yy: Array
     xy: Array
+    of_x: tuple[Array, ...]  # Σx², and any higher powers that were asked for
+    of_y: tuple[Array, ...]
 
 
 def shift_variables(x: Array) -> Variables:
@@ -46,17 +47,15 @@ def shift_variables(x: Array) -> Variables:
     A column that crowds at its minimum is measured from there. The zeros of a gene then stay
     exactly 0, and a pair that shares nothing else is seen to be constant without being recomputed.
     """
-    values, ones = transposed(x), jnp.ones(len(x), x.dtype)
-    observed = jnp.isfinite(values)
-    seen, clean = observed.astype(x.dtype), jnp.where(observed, values, 0)
-    raw = lax.stop_gradient(clean)
-    count, lowest = count_and_minimum(lax.stop_gradient(values))
-    share = divide(1.0, count.astype(x.dtype))
-    mean = mm(raw, ones) * share
-    unit = mm(seen * jnp.abs(raw - mean[:, None]), ones) * share
-    unit = jnp.where(unit > 0, unit, 1)
-    center = jnp.where(jnp.abs(mean - lowest) < 2 * unit, lowest, mean)
-    return Variables(raw, seen, (clean - seen * center[:, None]) * (1 / unit)[:, None], unit)
+    values = transposed(x)
+    seen, frozen = jnp.isfinite(values), lax.stop_gradient(values)
+    count, lowest, highest = extent(frozen)
+    total = mm(jnp.where(seen, frozen, 0), jnp.ones(len(x), x.dtype))
+    mean, width = jnp.clip(divide(total, count), lowest, highest), highest - lowest
+    center = jnp.where(mean - lowest < _CROWDED * width, lowest, mean)
+    unit = jnp.where(width > 0, jnp.maximum(mean - lowest, divide(width, count)), 1)
+    z = jnp.where(seen, values - center[:, None], 0) * (1 / unit)[:, None]
+    return Variables(lax.stop_gradient(x), seen, z, unit)
 
 
 def count_pairs(seen_x: Array, seen_y: Array) -> Array:
@@ -65,79 +64,90 @@ def count_pairs(seen_x: Array, seen_y: Array) -> Array:
     return mm(seen_x.astype(dtype), seen_y.astype(dtype).T)
 
 
-def center_pairs(x: Variables, y: Variables, i: Array, j: Array) -> Array:
-    """[side, pair, row]: the raw values of the pairs (i, j), centred on their shared rows."""
-    raw, unit = jnp.stack([x.raw[i], y.raw[j]]), jnp.stack([x.unit[i], y.unit[j]])
-    shared = (x.seen[i] * y.seen[j] > 0)[None]
+def _exact_sums(x: Variables, y: Variables, i: Array, j: Array, degree: int) -> Array:
+    """The sums of the pairs (i, j), from their values centred on the shared rows."""
+    raw, unit = jnp.stack([x.data.T[i], y.data.T[j]]), jnp.stack([x.unit[i], y.unit[j]])
+    shared = (jnp.isfinite(raw[0]) & jnp.isfinite(raw[1]))[None]
     ones = jnp.ones(raw.shape[-1], raw.dtype)
     origin = jnp.max(jnp.where(shared, raw, -jnp.inf), axis=2, keepdims=True)
     shifted = jnp.where(shared, raw - origin, 0) / unit[..., None]
     mean = divide(mm(shifted, ones), mm(shared.astype(raw.dtype), ones))
-    return jnp.where(shared, shifted - mean[..., None], 0)
+    a, b = jnp.where(shared, shifted - mean[..., None], 0)
+    return mm(jnp.stack([a * b, *(v**k for v in (a, b) for k in range(2, degree + 1))]), ones)
 
 
-def recompute(
-    directly: Callable[[Array, Array], Array], doubtful: Array, sums: Array, rows: int
-) -> Array:
-    """Three matrices of ``sums``, with ``directly(i, j)`` in place of the doubtful pairs."""
+def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array, degree: int) -> Array:
+    """The matrices of ``sums``, exact for the doubtful pairs."""
     columns = doubtful.shape[1]
-    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // rows)))
+    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // len(x.data))))
 
     def step(state: Any) -> Any:
         sums, left = state
         flat = lax.top_k(left, width)[1].astype(jnp.uint32)
-        exact = directly(flat // columns, flat % columns)
+        exact = _exact_sums(x, y, flat // columns, flat % columns, degree)
         # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
         return sums.at[:, flat].set(exact), left.at[flat].set(0)
 
-    start = sums.reshape(3, -1), doubtful.ravel().astype(jnp.float32)
-    return while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)[0].reshape(
-        sums.shape
-    )
+    start = sums.reshape(len(sums), -1), doubtful.ravel().astype(jnp.float32)
+    exact, _ = while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)
+    return exact.reshape(sums.shape)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _moments(x: Variables, y: Variables, same: bool) -> _Moments:
+def _about_the_mean(z: Array, seen: Array, n: Array, degree: int) -> tuple[Array, Array, list]:
+    """[i, j], of z_i on the rows shared with j: the mean, Σz², and the centred powers from 2 on."""
+    s1, s2, *higher = (mm(z**k, seen.T.astype(z.dtype)) for k in range(1, degree + 1))
+    m = divide(s1, n)
+    sums = [s2 - m * s1]
+    if higher:
+        s3, s4 = higher
+        sums += [s3 - m * (3 * s2 - 2 * m * s1), s4 - m * (4 * s3 - m * (6 * s2 - 3 * m * s1))]
+    return m, s2, sums
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def pair_sums(x: Variables, y: Variables, same: bool, degree: int) -> PairSums:
+    """With powers up to ``degree``, 2 or 4. ``same`` says that y is x."""
     n = count_pairs(x.seen, y.seen).astype(x.z.dtype)
-    sum_x, square_x = mm(x.z, y.seen.T), mm(x.z**2, y.seen.T)
-    sum_y, square_y = (sum_x.T, square_x.T) if same else (mm(x.seen, y.z.T), mm(x.seen, y.z.T**2))
-    mean_x = divide(sum_x, n)
-    mean_y = mean_x.T if same else divide(sum_y, n)
-    xx, yy = square_x - sum_x * mean_x, square_y - sum_y * mean_y
-    sums = jnp.stack([xx, yy, mm(x.z, y.z.T) - sum_x * mean_y])
+    mean_x, square_x, of_x = mine = _about_the_mean(x.z, y.seen, n, degree)
+    theirs = mine if same else _about_the_mean(y.z, x.seen, n.T, degree)
+    mean_y, square_y, of_y = jax.tree.map(jnp.transpose, theirs)
     # A pair is doubtful once the subtraction has cost a quarter of the digits.
     margin = eps(n) ** 0.25
-    doubtful = (n > 1) & ((xx < margin * square_x) | (yy < margin * square_y))
+    doubtful = (n > 1) & ((of_x[0] < margin * square_x) | (of_y[0] < margin * square_y))
     upper = jnp.triu(jnp.ones(n.shape, bool))
-    doubtful = doubtful & upper if same else doubtful
-
-    def directly(i: Array, j: Array) -> Array:
-        a, b = center_pairs(x, y, i, j)
-        return mm(jnp.stack([a * a, b * b, a * b]), jnp.ones(a.shape[1], a.dtype))
-
-    sums = recompute(directly, doubtful, sums, x.z.shape[1])
-    xx, yy, xy = jnp.where((n > 1)[None], sums, 0)
+    sums = jnp.stack([mm(x.z, y.z.T) - n * mean_x * mean_y, *of_x, *of_y])
+    sums = _recompute(x, y, doubtful & upper if same else doubtful, sums, degree)
+    xy, *powers = jnp.where((n > 1)[None], sums, 0)
+    of_x, of_y = powers[: degree - 1], powers[degree - 1 :]
     if same:
-        xx, xy = jnp.where(upper, xx, yy.T), jnp.where(upper, xy, xy.T)
-        yy = xx.T
-    return _Moments(n, mean_x, mean_y, xx, yy, xy)
+        xy, *of_x = (
+            jnp.where(upper, a, b.T) for a, b in zip([xy, *of_x], [xy, *of_y], strict=True)
+        )
+        of_y = [a.T for a in of_x]
+    return PairSums(n, mean_x, mean_y, xy, tuple(of_x), tuple(of_y))
 
 
-@_moments.defjvp
-def _moments_jvp(same: bool, primals: Any, tangents: Any) -> Any:
+@pair_sums.defjvp
+def _pair_sums_jvp(same: bool, degree: int, primals: Any, tangents: Any) -> Any:
     x, y = primals
-    m = _moments(x, y, same)
+    m = pair_sums(x, y, same, degree)
 
-    def along(dz: Array, own: Variables, other: Variables, own_mean: Array, mean: Array) -> Any:
-        total = mm(dz, other.seen.T)
-        square = 2 * (mm(dz * own.z, other.seen.T) - total * own_mean)
-        return total, square, mm(dz, other.z.T) - total * mean
+    def along(dz: Array, own: Variables, other: Variables, n: Array, means: tuple) -> Any:
+        seen = other.seen.T.astype(dz.dtype)
+        total = mm(dz, seen)
+        powers = [2 * (mm(dz * own.z, seen) - total * means[0])]
+        if degree > 2:
+            (_, square, sums), (_, _, changes) = jax.jvp(
+                lambda z: _about_the_mean(z, other.seen, n, degree), (own.z,), (dz,)
+            )
+            # The products give these their derivative, unless cancellation has left it no digit.
+            powers += [jnp.where(sums[0] < eps(n) ** 0.5 * square, 0, d) for d in changes[1:]]
+        return total * divide(1.0, n), mm(dz, other.z.T) - total * means[1], tuple(powers)
 
-    dx = along(tangents[0].z, x, y, m.mean_x, m.mean_y)
-    dy = dx if same else along(tangents[1].z, y, x, m.mean_y.T, m.mean_x.T)
-    share = divide(1.0, m.n)
-    zero = jnp.zeros_like(m.n)
-    return m, _Moments(zero, dx[0] * share, dy[0].T * share, dx[1], dy[1].T, dx[2] + dy[2].T)
+    dx = along(tangents[0].z, x, y, m.n, (m.mean_x, m.mean_y))
+    dy = dx if same else along(tangents[1].z, y, x, m.n.T, (m.mean_y.T, m.mean_x.T))
+    dy = jax.tree.map(jnp.transpose, dy)
+    return m, PairSums(jnp.zeros_like(m.n), dx[0], dy[0], dx[1] + dy[1], dx[2], dy[2])
 
 
 def normalize(xy: Array, xx: Array, yy: Array) -> Array:
@@ -149,9 +159,9 @@ def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[A
     """Correlations or covariances of columns over shared rows, and the number of such rows."""
     a = shift_variables(x)
     b = a if y is None else shift_variables(y)
-    m = _moments(a, b, y is None)
+    m = pair_sums(a, b, y is None, 2)
     if correlation:
-        return normalize(m.xy, m.xx, m.yy), m.n
+        return normalize(m.xy, m.of_x[0], m.of_y[0]), m.n
     cov = divide(m.xy, jnp.maximum(m.n - 1, 0)) * (a.unit[:, None] * b.unit[None, :])
     return jnp.where(m.n > 1, cov, jnp.nan), m.n
 

@@ -8,14 +8,14 @@ expressed as a normal score, in closed form.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.numerics import clip, divide, eps, mm, sqrt
+from .._core.numerics import clip, divide, eps, sqrt
 from .._linalg.triangle import pack
 from .kendall import kendall_sums
-from .pearson import Variables, center_pairs, recompute, shift_variables
+from .pearson import normalize, pair_sums, shift_variables
 from .spearman import spearman_sums
-from .stats import from_rank_sums, pairwise_cor
+from .stats import from_rank_sums, unit_diagonal
 
 # The fourth moment needs this many rows, and fewer have no permutation that is rare.
 MIN_SHARED = 4
@@ -34,30 +34,12 @@ class Permutations(NamedTuple):
     kurtosis: Array
 
 
-def _power_sums(v: Variables, n: Array) -> Array:
-    """[k, i, j]: Σx², Σx³ and Σx⁴ of variable i, centred on the rows that it shares with j."""
-    s1, s2, s3, s4 = (mm(v.z**k, v.seen.T) for k in (1, 2, 3, 4))
-    m = divide(s1, n)
-    sums = jnp.stack(
-        [s2 - m * s1, s3 - m * (3 * s2 - 2 * m * s1), s4 - m * (4 * s3 - m * (6 * s2 - 3 * m * s1))]
-    )
-    frozen, v = lax.stop_gradient((sums, v))
-
-    def directly(i: Array, j: Array) -> Array:
-        a = center_pairs(v, v, i, j)[0]
-        return mm(jnp.stack([a**2, a**3, a**4]), jnp.ones(a.shape[1], a.dtype))
-
-    doubtful = (n >= MIN_SHARED) & (frozen[0] < eps(n) ** 0.25 * s2)
-    exact = recompute(directly, doubtful, frozen, v.z.shape[1])
-    # The products keep the derivative, unless cancellation has left it no digit.
-    return exact + jnp.where((frozen[0] < eps(n) ** 0.5 * s2)[None], 0, sums - frozen)
-
-
 def permutations(x: Array, method: str) -> tuple[Array, Array, Permutations]:
     """The matrices of :func:`pairwise_cor`, and the permutations of every pair, packed."""
     if method == "pearson":
-        r, shared = pairwise_cor(x, None, method)
-        squares, cubes, fourths = _power_sums(shift_variables(x), shared)
+        variables = shift_variables(x)
+        shared, _, _, xy, (squares, cubes, fourths), _ = pair_sums(variables, variables, True, 4)
+        r = unit_diagonal(normalize(xy, squares, squares.T))
     else:
         _, squares, _, cubes, fourths = of_ranks = spearman_sums(x, None)
         own = of_ranks if method == "spearman" else kendall_sums(x, None)

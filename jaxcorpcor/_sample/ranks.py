@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Number, Ranked, compiled_with
-from .._core.control import map_blocks
-from .._core.device.backend import vmap_width
-from .._core.device.kernels import IN_BOUNDS, take
-from .._core.device.sorting import order_and_rank
+from .._core.device.backend import map_items
+from .._core.device.kernels import take
+from .._core.device.sorting import order_and_ranks
 from .._core.inputs import check_dataset, check_shape
+from .._core.narrowing import order_only
 from .._core.numerics import LONG_SUM, mm
 from .._core.requirements import require, require_no_infinity
 
@@ -25,21 +25,15 @@ class Sorted(NamedTuple):
     through: Array  # how many are smaller or equal
 
 
-@jax.jit  # by whose name `batched` sees that a function ranks its data
 def ordinal_values(x: Array) -> Array:
     """Variables in rows, with NaN for missing, for a use that sees only their order."""
-    return lax.stop_gradient(jnp.where(jnp.isfinite(x), x, jnp.nan).T)
+    return order_only(jnp.where(jnp.isfinite(x), x, jnp.nan).T)
 
 
 def order_columns(x: Array) -> Sorted:
     """Sort each column."""
-
-    def one(values: Array) -> Sorted:
-        order, below = order_and_rank(values)
-        ties = jnp.zeros_like(below).at[below].add(1, **IN_BOUNDS)
-        return Sorted(~jnp.isnan(values), order, below, below + take(ties, below))
-
-    return jax.vmap(one)(ordinal_values(x))
+    values = ordinal_values(x)
+    return Sorted(~jnp.isnan(values), *jax.vmap(order_and_ranks)(values))
 
 
 def ranks(x: Array) -> Array:
@@ -92,4 +86,4 @@ def untied_pairs(x: Sorted, other: Array, dtype: Any) -> Array:
         shared, running = running_counts(v, other)
         return mm(jnp.ones(len(shared), dtype), (shared * take(running, v.below)).astype(dtype))
 
-    return map_blocks(one, x, vmap_width(4 * other.size))
+    return map_items(one, x, 4 * other.size)

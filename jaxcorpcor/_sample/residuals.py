@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Sample, compiled_with
-from .._core.control import map_blocks
-from .._core.device.backend import vmap_width
+from .._core.device.backend import map_items
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, eps, mm
 from .._core.requirements import require_no_infinity
@@ -77,5 +76,4 @@ def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> A
     def one(column: tuple[Array, Array | None]) -> Array:
         return _residuals(column[0], covariates if column[1] is None else column[1], adjust_tied)
 
-    width = vmap_width(n * max(n, covariates.shape[-1]))
-    return map_blocks(one, (columns.T, own), width).T.reshape(x.shape)
+    return map_items(one, (columns.T, own), n * max(n, covariates.shape[-1])).T.reshape(x.shape)

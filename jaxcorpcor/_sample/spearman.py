@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import map_blocks, to_blocks
-from .._core.device.backend import vmap_width
+from .._core.control import to_blocks
+from .._core.device.backend import map_items
 from .._core.device.kernels import sums, take
 from .._core.numerics import mm
 from .ranks import Sorted, order_columns, running_counts
@@ -24,7 +24,7 @@ def _ranks_within(x: Sorted, y: Sorted) -> Array:
         shared, running = running_counts(v, y.seen)
         return (shared * (take(running, v.below) + take(running, v.through) - running[-1:])).T
 
-    return map_blocks(one, x, vmap_width(4 * y.seen.size))
+    return map_items(one, x, 48 * y.seen.size)
 
 
 def _sums_of_products(dtype: Any, *products: tuple[Array, ...]) -> list[Array]:

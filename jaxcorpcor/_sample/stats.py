@@ -49,14 +49,15 @@ def _shared_rows(x: Array, y: Array | None) -> Array:
     return count_pairs(*(jnp.isfinite(v.T) for v in (x, x if y is None else y)))
 
 
-def _unit_diagonal(r: Array) -> Array:
+def unit_diagonal(r: Array) -> Array:
+    """Exactly 1, but for a constant variable."""
     return jnp.where(diagonal_mask(len(r)) & ~jnp.isnan(r), 1, r)
 
 
 def from_rank_sums(sums: tuple[Array, ...], x: Array, y: Array | None) -> tuple[Array, Array]:
     """:func:`pairwise_cor`, given the sums of a rank method."""
     r = normalize(*sums[:3])
-    return _unit_diagonal(symmetrize(r)) if y is None else r, _shared_rows(x, y).astype(x.dtype)
+    return unit_diagonal(symmetrize(r)) if y is None else r, _shared_rows(x, y).astype(x.dtype)
 
 
 def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
     if method != "pearson":
         return from_rank_sums((spearman_sums if method == "spearman" else kendall_sums)(x, y), x, y)
     r, n = pairwise_pearson(x, y, correlation=True)
-    return _unit_diagonal(r) if y is None else r, n
+    return unit_diagonal(r) if y is None else r, n
 
 
 def with_constant_column(r: Array, n: Array) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .._core.compiled import launcher
-from .._core.device.backend import on_cpu
+from .._core.device.backend import is_cpu, local_devices
 from .._core.device.host import cores
 
 _MOST_BYTES = 2**28
@@ -109,7 +109,7 @@ def use_cache(*, whole_programs: bool) -> None:
     # machine lacks, and logs pages of false alarms. Real faults are still raised.
     if "JAX_LOGGING_LEVEL" not in os.environ:
         jax.config.update("jax_logging_level", "CRITICAL")
-    if whole_programs and on_cpu():
+    if whole_programs and is_cpu(local_devices()[0]):
         launcher.set(functools.partial(_launch, folder))
     else:
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -16,7 +16,7 @@ import numpy as np
 from .._batch.api import map_datasets
 from .._batch.progress import ProgressBar
 from .._catalog.advice import TINY_OVERLAP, advise
-from .._core.device.backend import on_cpu
+from .._core.device.backend import is_cpu, local_devices
 from .._core.device.host import read_ahead
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
@@ -71,7 +71,7 @@ def _fill(
 
     # A CPU takes one block at a time, but an accelerator needs more to be kept busy.
     block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
-    width = 1 if on_cpu() else max(_CALL_BYTES // block_bytes, 1)
+    width = 1 if is_cpu(local_devices()[0]) else max(_CALL_BYTES // block_bytes, 1)
 
     def calls() -> Iterator[tuple[list[Any], np.ndarray]]:
         blocks = reader.work(size, todo)

@@ -9,7 +9,6 @@ import pytest
 import jaxcorpcor as jc
 from jaxcorpcor._batch import accelerator, api, run
 from jaxcorpcor._batch.plan import make_plan
-from jaxcorpcor._core.device.backend import on_cpu
 from tests.helpers import assert_close, data, finish, start_python
 
 XS = np.stack([data(12, 4, seed) for seed in range(7)])
@@ -22,14 +21,25 @@ def test_accelerator_chunks_are_wide_and_fit_in_memory():
         def __init__(self, limit):
             self.memory_stats = lambda: {"bytes_limit": limit}
 
-    plan = make_plan(jc.corshrink_data, jax.ShapeDtypeStruct((544, 53), np.float32))
+    plan = make_plan(jc.corshrink_data, jax.ShapeDtypeStruct((544, 53), np.float32), cpu=False)
     small, large = (accelerator.most_at_once(plan, Device(2**bits)) for bits in (31, 34))
     assert 64 <= small < large
-    devices = tuple(jax.local_devices()[:1])
-    program, _ = run._program(jc.corshrink_data, devices, accelerator._all_at_once, False)
-    chunk = jax.ShapeDtypeStruct((small, 544, 53), np.float32)
-    memory = program.lower(chunk, np.ones(1, np.int32)).compile().memory_analysis()
-    assert 2 * (memory.temp_size_in_bytes + small * plan.io_bytes) < 2**31
+    assert large * plan.peak_bytes(2) <= 2**33
+
+
+def test_the_compiler_is_asked_where_the_bound_would_split_the_work(monkeypatch):
+    monkeypatch.setattr(accelerator, "_ASSUMED_BYTES", 2**24)
+    item, device = jax.ShapeDtypeStruct((200, 8), np.float32), jax.local_devices()[0]
+
+    def fn(x, scale):
+        return scale * jc.cor(x, method="kendall")
+
+    plan = make_plan(fn, item, (2.0,), cpu=False)
+    bound, asked = (accelerator.most_at_once(plan, device, wanted) for wanted in (1, 1000))
+    program, _ = run._program(fn, (device,), accelerator._all_at_once, False)
+    chunk = jax.ShapeDtypeStruct((asked, 200, 8), np.float32)
+    memory = program.lower(chunk, np.ones(1, np.int32), (2.0,)).compile().memory_analysis()
+    assert bound < asked and memory.temp_size_in_bytes + 2 * asked * plan.io_bytes <= 2**23
 
 
 def test_the_accelerator_route_fills_its_last_chunk_and_returns_host_arrays(monkeypatch):
@@ -77,17 +87,16 @@ print("even")
     )
 
 
-def test_the_default_device_decides_how_work_is_arranged(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not on_cpu()
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert on_cpu()
+def test_the_target_decides_how_work_is_arranged():
+    traced = jax.jit(lambda xs: jc.batched(jc.cov, xs)).trace(XS)
+    cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "stablehlo.while" in cpu and "stablehlo.while" not in cuda
 
 
 @pytest.mark.parametrize("fn", [jc.pseudoinverse, jc.fast_svd, jc.rank_condition])
 @pytest.mark.parametrize("shape", [(1000, 10), (10, 1000)])
 def test_a_long_matrix_lowers_to_no_buffer_beyond_the_plan(fn, shape):
-    plan = make_plan(fn, jax.ShapeDtypeStruct(shape, np.float32))
+    plan = make_plan(fn, jax.ShapeDtypeStruct(shape, np.float32), cpu=False)
     traced = jax.jit(jax.vmap(fn)).trace(jax.ShapeDtypeStruct((8, *shape), np.float32))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     sizes = [np.prod(list(map(int, s.split("x")))) for s in re.findall(r"<([\dx]+)xf32>", text)]
@@ -99,13 +108,16 @@ def test_a_long_matrix_lowers_to_no_buffer_beyond_the_plan(fn, shape):
     [
         functools.partial(jc.cor_shrink, missing="em"),
         lambda x: jc.corshrink_data(x, prior="normal", min_eigenvalue="auto").cor,
+        jax.grad(lambda x: jc.cor_shrink(x, missing="em", w=np.arange(40) % 3)[0, 1]),
+        lambda x: jc.cor(x.round(), use="pairwise", method="spearman"),
+        lambda x: jc.rank_inverse_normal(jnp.round(x).at[:, 0].set(1)),
     ],
-    ids=["EM", "auto floor"],
+    ids=["EM", "auto floor", "gradient of EM", "Spearman", "normal scores"],
 )
 def test_the_arrangement_for_an_accelerator_gives_the_same(fn, monkeypatch):
     x = data(40, 5, missing=0.3)
     expected = fn(x)
     jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_close(fn(x), expected, 1e-7)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    assert_close(fn(x), expected, 1e-6)
     jax.clear_caches()

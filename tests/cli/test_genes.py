@@ -227,7 +227,7 @@ def test_plin1_as_a_gct_row(shared, tmp_path):
 def test_an_accelerator_is_given_several_blocks_at_once(study, tmp_path, monkeypatch):
     arguments, expected = study
     sizes, compute = [], _run.map_datasets
-    monkeypatch.setattr(_run, "on_cpu", lambda: False)
+    monkeypatch.setattr(_run, "is_cpu", lambda device: False)
     monkeypatch.setattr(
         _run, "map_datasets", lambda fn, x, *rest: sizes.append(len(x)) or compute(fn, x, *rest)
     )

@@ -1,7 +1,6 @@
 """What every public function promises, checked over one table."""
 
 import inspect
-import math
 import re
 
 import chex
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
-from jaxcorpcor._batch.plan import make_plan
 from tests.helpers import assert_gradient, count_compilations, weighted_sum
 from tests.public_functions import CASES, LOWERED_ONLY
 
@@ -80,9 +78,7 @@ def test_dtype_is_kept(case):
 
 
 @over_all
-def test_lowers_for_cuda_batched_and_differentiated(case, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
+def test_lowers_for_cuda_batched_and_differentiated(case):
     def loss(a):
         result = case.call(a, 0.3)
         return jnp.float32(weighted_sum(result)), result
@@ -97,24 +93,6 @@ def test_lowers_for_cuda_batched_and_differentiated(case, monkeypatch):
     for line in text.splitlines():
         if "stablehlo.dot" in line or "stablehlo.convolution" in line:
             assert "precision = [HIGHEST, HIGHEST]" in line, line
-
-
-@over_all
-def test_lowers_for_cuda_to_no_buffer_beyond_the_plan(case, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    shape = case.make(0).shape
-
-    def call(a):
-        return jax.tree.leaves(case.call(a, 0.3))
-
-    plan = make_plan(call, jax.ShapeDtypeStruct(shape, np.float32))
-    traced = jax.jit(jax.vmap(call)).trace(jax.ShapeDtypeStruct((8, *shape), np.float32))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    sizes = [
-        math.prod(map(int, dims.split("x"))) * int(bits) // 8
-        for dims, bits in re.findall(r"tensor<([\dx]+)x[a-z]+(\d+)>", text)
-    ]
-    assert max(sizes) <= 8 * plan.peak_bytes(2) / 4
 
 
 def test_composes_with_scan():

@@ -1,14 +1,20 @@
 """Which kind of device work is arranged for, and the options that XLA gets."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
+from ..control import alike, map_blocks
 from ..inputs import is_traced
 from .host import cores
 
+T = TypeVar("T")
+
+_ELEMENTS_AT_ONCE = 2**25
 _SMALL_CALL = 2**16  # values
 # For when each core has datasets of its own, and splitting a small kernel only makes them wait.
 UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -27,25 +33,30 @@ def is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
 
 
-def on_cpu() -> bool:
-    """Whether to arrange work for a CPU."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+def per_platform(arranged: Callable[[bool], T]) -> T:
+    """``arranged(True)`` in a program that is lowered for a CPU, else ``arranged(False)``.
+
+    Both are traced, and must agree in their shapes.
+    """
+    cpu, other = alike([functools.partial(arranged, True), functools.partial(arranged, False)])
+    return lax.platform_dependent(cpu=cpu, default=other)
 
 
-def vmap_width(elements: int) -> int:
-    """How many items with temporaries of this size to take at once.
+def map_items(fn: Callable[[Any], T], xs: Any, elements: int) -> T:
+    """``jax.vmap(fn)(xs)``, for items whose temporaries have this many elements.
 
     A CPU is fastest on one at a time, which stays in its cache; an accelerator needs many.
     """
-    return 1 if on_cpu() else max(2**25 // max(elements, 1), 1)
+    width, traced_once = _ELEMENTS_AT_ONCE // max(elements, 1), jax.jit(fn)
+    return per_platform(lambda cpu: map_blocks(traced_once, xs, 1 if cpu else width))
 
 
 def is_small_direct_call(arrays: Any) -> bool:
     """Whether a CPU is to run this now, outside any transformation, on one small dataset."""
     # Inside jit even a constant is traced.
     leaves = jax.tree.leaves((arrays, jax.device_put(0)))
-    return on_cpu() and not is_traced(leaves) and sum(map(np.size, leaves)) <= _SMALL_CALL
+    small = sum(map(np.size, leaves)) <= _SMALL_CALL
+    return is_cpu(local_devices()[0]) and small and not is_traced(leaves)
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..control import cond
 from ..numerics import LONG_SUM
-from .backend import on_cpu
+from .backend import per_platform
 
 BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -36,23 +36,34 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     return tuple(totals[: len(terms)])
 
 
-def count_and_minimum(m: Array) -> tuple[Array, Array]:
-    """Of the finite values in each row. They are compared as integers, which vectorises."""
-    integer = np.dtype(f"i{m.dtype.itemsize}")
+def _extent_as_integers(m: Array) -> tuple[Array, ...]:
+    """On a CPU their comparison vectorises, as that of floats does not."""
+    finite, integer = jnp.isfinite(m), np.dtype(f"i{m.dtype.itemsize}")
     top = np.array(np.iinfo(integer).max, integer)
 
     def flip(bits: Array) -> Array:
         return jnp.where(bits < 0, bits ^ top, bits)
 
-    finite = jnp.isfinite(m)
-    keys = flip(lax.bitcast_convert_type(jnp.where(finite, m, jnp.inf), integer))
-    count, lowest = lax.reduce(
-        (finite.astype(integer), keys),
-        (np.zeros((), integer), top),
-        lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])),
+    keys = flip(lax.bitcast_convert_type(m, integer))
+    count, *ends = lax.reduce(
+        (finite.astype(integer), jnp.where(finite, keys, top), jnp.where(finite, keys, ~top)),
+        (np.zeros((), integer), top, ~top),
+        lambda a, b: (a[0] + b[0], lax.min(a[1], b[1]), lax.max(a[2], b[2])),
         (1,),
     )
-    return count, lax.bitcast_convert_type(flip(lowest), m.dtype)
+    return count.astype(m.dtype), *(lax.bitcast_convert_type(flip(k), m.dtype) for k in ends)
+
+
+def extent(m: Array) -> tuple[Array, ...]:
+    """The count, the least and the greatest of the finite values in each row; 0 if it has none."""
+
+    def plain() -> tuple[Array, ...]:
+        finite = jnp.isfinite(m)
+        low = jnp.min(m, axis=1, initial=jnp.inf, where=finite)
+        return finite.sum(1, m.dtype), low, jnp.max(m, axis=1, initial=-jnp.inf, where=finite)
+
+    found = per_platform(lambda cpu: _extent_as_integers(m) if cpu else plain())
+    return tuple(jnp.where(found[0] > 0, v, 0) for v in found)
 
 
 def pack_bits(*flags: Array) -> tuple[Array, ...]:
@@ -98,18 +109,20 @@ def largest(v: Array) -> Array:
 
 
 def stored(make: Callable[[], Array]) -> Array:
-    """``make()``, written to memory once.
+    """``make()``, written to memory once. For a CPU's arrangement.
 
-    On a CPU, XLA would repeat a transposition or an index calculation inside every kernel that
-    uses it, and those would not vectorise. It fuses through a barrier, but not through a branch.
+    XLA would repeat a transposition or an index calculation inside every kernel that uses it, and
+    those would not vectorise. It fuses through a barrier, but not through a branch.
     """
-    if not on_cpu():
-        return make()
     shape = jax.eval_shape(make)
     always = lax.optimization_barrier(jnp.array(True))
     return cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
 
 
 def transposed(x: Array) -> Array:
-    """``x.T``, laid out as that. A flat array leaves XLA no choice of layout."""
-    return stored(lambda: x.T.ravel()).reshape(x.shape[::-1])
+    """``x.T``, on a CPU laid out as that. A flat array leaves XLA no choice of layout."""
+
+    def laid_out() -> Array:
+        return stored(lambda: x.T.ravel()).reshape(x.shape[::-1])
+
+    return per_platform(lambda cpu: laid_out() if cpu else x.T)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..control import scan
 from ..numerics import mm, symmetrize
 from ..sharding import shards
-from .backend import on_cpu
+from .backend import per_platform
 
 _TILE = 512
 _PANEL = 2048
@@ -19,9 +19,9 @@ _WIDE = 8192
 _SLICES = 8
 
 
-def _tiles(a: Array) -> bool:
-    """Tiles would cut across the pieces that several devices hold."""
-    return on_cpu() and shards(a) == 1
+def _on_one_cpu(tiled: Callable[[], Array], plain: Callable[[], Array], a: Array) -> Array:
+    """Tiles would cut across the pieces of ``a`` that several devices hold."""
+    return plain() if shards(a) > 1 else per_platform(lambda cpu: tiled() if cpu else plain())
 
 
 def add_product(c: Array, a: Array, b: Array) -> Array:
@@ -32,9 +32,15 @@ def add_product(c: Array, a: Array, b: Array) -> Array:
 @jax.custom_jvp
 def symmetric_product(a: Array, b: Array) -> Array:
     """aᵀb, which is symmetric but for rounding, made exactly so."""
-    p = a.shape[1]
-    if p <= 2 * _TILE or not _tiles(a):
+
+    def plain() -> Array:
         return symmetrize(mm(a.T, b))
+
+    return plain() if a.shape[1] <= 2 * _TILE else _on_one_cpu(lambda: _mirrored(a, b), plain, a)
+
+
+def _mirrored(a: Array, b: Array) -> Array:
+    p = a.shape[1]
     # Computing one triangle of tiles and mirroring it halves both the work and the memory.
     count = -(-p // _TILE)
     size = -(-p // count)
@@ -68,8 +74,12 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def wide_product(z: Array, y: Array) -> Array:
     """z y for a wide z."""
-    if z.shape[1] <= _WIDE or y.shape[1] != 1 or not _tiles(z):
+    if z.shape[1] <= _WIDE or y.shape[1] != 1:
         return mm(z, y)
+    return _on_one_cpu(lambda: _folded(z, y), lambda: mm(z, y), z)
+
+
+def _folded(z: Array, y: Array) -> Array:
     # XLA makes z on the fly for a sum of slices, but would store it whole for a long product.
     terms, width = z * y.T, len(y) // _SLICES
     folded = sum(terms[:, i * width : (i + 1) * width] for i in range(_SLICES))
@@ -88,9 +98,16 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
     ``columns(start, size)`` makes a panel of z anew, without a gradient. A CPU works from those,
     since storing the whole of z takes as long as the product.
     """
-    p = z.shape[1]
-    if p <= _WIDE or not _tiles(z):
-        return _as_row_products(z, symmetrize(lax.stop_gradient(mm(z, z.T))))
+    p, frozen = z.shape[1], lax.stop_gradient(z)
+
+    def plain() -> Array:
+        return mm(frozen, frozen.T)
+
+    total = plain() if p <= _WIDE else _on_one_cpu(lambda: _by_panels(p, columns), plain, z)
+    return _as_row_products(z, symmetrize(total))
+
+
+def _by_panels(p: int, columns: Callable[[Any, int], Array]) -> Array:
     whole = p - p % _PANEL
 
     def product(start: Any, size: int) -> Array:
@@ -100,8 +117,7 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
     def add_panel(total: Array, start: Array) -> tuple[Array, None]:
         return total + product(start, _PANEL), None
 
-    total, _ = scan(add_panel, product(whole, p - whole), jnp.arange(0, whole, _PANEL))
-    return _as_row_products(z, symmetrize(total))
+    return scan(add_panel, product(whole, p - whole), jnp.arange(0, whole, _PANEL))[0]
 
 
 @jax.custom_jvp

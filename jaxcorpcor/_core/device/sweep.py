@@ -1,4 +1,4 @@
-"""Inverting many small matrices at once, with the batch on the last axis, where it vectorises."""
+"""Inverting many small matrices on a CPU, with the batch on the last axis, where it vectorises."""
 
 import functools
 from typing import Any
@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..control import fori_loop, scan
-from .backend import on_cpu
+from ..control import fori_loop
 from .kernels import take
 
 
@@ -55,11 +54,7 @@ def invert_packed(blocks: Array, vectors: Array, pivots: Array) -> tuple[Array, 
 
     joined = jnp.concatenate([blocks, vectors, jnp.zeros_like(vectors[:1])])
     start = (joined, prepare(joined, 0), jnp.zeros_like(blocks[0]))
-    if on_cpu():
-        swept, _, logdet = fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
-    else:  # where a loop of unknown length waits for the host at every pass
-        passes = jnp.arange(k // 2, dtype=jnp.int32)
-        swept, _, logdet = scan(lambda state, i: (sweep(i, state), None), start, passes)[0]
+    swept, _, logdet = fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
     identity = (row == column)[:size, None].astype(blocks.dtype)
     return 2 * identity - swept[:size], swept[size:-1], logdet
 

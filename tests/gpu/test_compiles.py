@@ -1,0 +1,42 @@
+"""Every public function through XLA's real GPU compiler, which needs no GPU: `make test-gpu`."""
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import a100, gpu
+from jaxcorpcor._batch.plan import make_plan
+from tests.public_functions import CASES, LOWERED_ONLY
+
+BATCH = 4096
+# cuBLAS and cuSOLVER reserve this much in a program of any size.
+WORKSPACE = 2**23
+
+
+@pytest.fixture(autouse=True)
+def _as_users_compile(_optimization):
+    if reason := a100.why_not():
+        pytest.skip(reason)
+    jax.config.update("jax_disable_most_optimizations", False)
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize("case", (CASES | LOWERED_ONLY).values(), ids=CASES | LOWERED_ONLY)
+def test_compiles_batched_within_the_plan(case):
+    shape = case.make(0).shape
+
+    def call(a):
+        return jax.tree.leaves(case.call(a, 0.3))
+
+    plan = make_plan(call, jax.ShapeDtypeStruct(shape, np.float32), cpu=False)
+    program = a100.compile_for_it(jax.vmap(call), (BATCH, *shape))
+    needed = program.memory_analysis().temp_size_in_bytes + BATCH * plan.io_bytes
+    assert needed <= BATCH * plan.peak_bytes(1) + WORKSPACE
+    assert "lapack" not in program.as_text()
+
+
+def test_the_cpus_loops_stay_out_of_a_program_lowered_on_a_cpu():
+    found = gpu.measure("`pooled_cor`")
+    assert found["once"].kernels < 300
+    assert 1 <= found["planned"] <= 4
