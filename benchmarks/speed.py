@@ -21,7 +21,17 @@ import jaxcorpcor as jc
 
 from .measure import describe_machine, in_new_process, peak_gb, print_table, seconds
 from .real_genes import add_files, read_genes
-from .workloads import REAL_GENES, REPEATS, WORKLOADS, Peer, Workload, complete, genes, real_genes
+from .workloads import (
+    REAL_GENES,
+    REPEATS,
+    WORKLOADS,
+    Peer,
+    Workload,
+    complete,
+    genes,
+    real_genes,
+    real_scores,
+)
 
 ROUNDS = 4
 
@@ -150,7 +160,8 @@ def main() -> None:
             np.save(os.environ[REAL_GENES], np.concatenate(read_genes(args)))
         else:
             print("Without --tpm or --counts, the rows on real genes are left out.")
-            names = [n for n in names if n == "relative" or WORKLOADS[n].make is not real_genes]
+            on_real = real_genes, real_scores
+            names = [n for n in names if n == "relative" or WORKLOADS[n].make not in on_real]
         report(names)
 
 

@@ -57,6 +57,10 @@ def real_genes(count: int) -> np.ndarray:
     )
 
 
+def real_scores(count: int) -> np.ndarray:
+    return np.asarray(jc.batched(jc.rank_inverse_normal, real_genes(count)))
+
+
 def correlations(n: int, p: int) -> Callable[[int], np.ndarray]:
     return lambda count: np.stack([np.corrcoef(x.T) for x in complete(n, p)(count)])
 
@@ -167,6 +171,9 @@ WORKLOADS = {
         "CorShrink, real genes", real_genes, 540, jc.corshrink_data, [raw_pandas(108, "1.67")]
     ),
     "em": Workload('`missing="em"`, real genes', real_genes, 54, em, [raw_pandas(54, "0.067")]),
+    "em-scores": Workload(
+        "The same, as normal scores", real_scores, 54, em, [raw_pandas(54, "0.067")]
+    ),
     "auto": Workload(
         "The auto floor, real genes", real_genes, 36, auto_floor, [raw_pandas(36, "0.067")]
     ),

@@ -39,6 +39,13 @@ def mm(a: Array, b: Array) -> Array:
     return jnp.tensordot(jnp.ones(len(parts), a.dtype), parts, 1, precision=highest)
 
 
+def tangent_product(a: Array, b: Array) -> Array:
+    """:func:`mm` in a derivative rule. Reversed, its blocks would be copies that help no sum."""
+    if a.shape[-1] > 8 * LONG_SUM:
+        return mm(a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
 def inner(a: Array, b: Array) -> Array:
     """Σ a·b. As a product it is one kernel, where XLA makes two or three of a sum."""
     return mm(a.ravel(), b.ravel())

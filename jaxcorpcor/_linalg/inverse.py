@@ -5,8 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
-from .._core.numerics import mm, symmetrize
+from .._core.control import rarely
+from .._core.numerics import divide, mm, symmetrize
+from .spectral import compose, null_tolerance, spectrum
 
 
 @jax.custom_jvp
@@ -23,6 +26,41 @@ def _spd_inverse_jvp(primals: Any, tangents: Any) -> Any:
     inverse, logdet = spd_inverse(*primals)
     (dm,) = tangents
     return (inverse, logdet), (-symmetrize(mm(mm(inverse, dm), inverse)), jnp.sum(inverse * dm))
+
+
+@jax.custom_jvp
+def psd_inverse(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
+    """The pseudo-inverse, the projection on the null space, the log pseudo-determinant, the rank.
+
+    Where ``m`` is known to be ``regular`` they come from a Cholesky factor, and no rank is decided.
+    """
+    identity = jnp.eye(len(m), dtype=m.dtype)
+
+    def by_eigenvalues(_: Any) -> tuple[Array, ...]:
+        t, v = spectrum(m)
+        kept = ~(t <= null_tolerance(t))
+        inverse = symmetrize(compose(v, divide(1.0, jnp.where(kept, t, 0))))
+        null, logs = compose(v, (~kept).astype(m.dtype)), jnp.log(jnp.where(kept, t, 1))
+        return inverse, null, jnp.sum(logs), jnp.sum(kept, dtype=jnp.int32)
+
+    inverse, logdet = spd_inverse(jnp.where(regular, m, identity))
+    plain: Any = inverse, jnp.zeros_like(m), logdet, jnp.int32(len(m))
+    return rarely(~regular, by_eigenvalues, plain)
+
+
+@psd_inverse.defjvp
+def _psd_inverse_jvp(primals: Any, tangents: Any) -> Any:
+    """At constant rank (Golub and Pereyra 1973)."""
+    inverse, null, _, rank = found = psd_inverse(*primals)
+    pulled = mm(inverse, symmetrize(tangents[0]))
+    turned = mm(pulled, null)
+    change = symmetrize(2 * mm(inverse, turned) - mm(pulled, inverse))
+    return found, (
+        change,
+        -2 * symmetrize(turned),
+        jnp.sum(inverse * tangents[0]),
+        zero_from_primal(rank),
+    )
 
 
 @jax.custom_jvp

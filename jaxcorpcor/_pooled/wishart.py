@@ -1,46 +1,85 @@
-"""The posterior mean of a symmetric Δ ~ N(0, θ A ⊗ A) whose entries are seen with noise."""
+"""The posterior mean of a symmetric Δ ~ N(0, θ A ⊗ A) whose entries are seen with noise.
 
+With A = BBᵀ and precisions P it is B W Bᵀ, where W + θ Bᵀ(P ∘ B W Bᵀ)B = θ Bᵀ(P ∘ y)B. If P were
+aaᵀ, a B from one eigendecomposition would make that diagonal, and it is near enough to serve as the
+preconditioner.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
-from .._core.numerics import mm, rescale, sqrt, symmetrize
+from .._core.implicit import first_order_only
+from .._core.numerics import mm, rescale, symmetrize
 from .._linalg.cg import Operator, conjugate_gradients
-from .._linalg.spectral import matrix_function, rotate_scale, spectrum
+from .._linalg.spectral import matrix_function, spectrum
 
-# Ten steps, of six p x p products each, reach the tolerance on real genes. More are taken only
-# where they are needed.
-_STEPS = 10
+# Most real genes reach the tolerance in so many steps, of four p x p products each.
+_STEPS = 9
 _MAX_STEPS = 500
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-6
+
+
+class _System(NamedTuple):
+    precision: Array
+    theta: Array
+    shape: Array  # A, which carries the derivative of B
+    basis: Array  # B
+    damping: Array
+
+
+def _posterior_covariance(system: _System, m: Array) -> tuple[Array, Array]:
+    """Its product with ``m``, and whether the solve converged."""
+    precision, theta, _, basis, damping = system
+
+    def inward(m: Array) -> Array:
+        return mm(mm(basis.T, m), basis)
+
+    def outward(w: Array) -> Array:
+        return mm(mm(basis, w), basis.T)
+
+    def solve(operator: Operator, b: Array) -> tuple[Array, Array]:
+        return conjugate_gradients(
+            operator, b, lambda r: damping * r, _TOLERANCE, _MAX_STEPS, _STEPS
+        )
+
+    def operator(w: Array) -> Array:
+        return w + inward(theta * precision * outward(w))
+
+    w, residual = lax.custom_linear_solve(
+        operator, theta * inward(m), solve, symmetric=True, has_aux=True
+    )
+    return symmetrize(outward(w)), residual <= _TOLERANCE
+
+
+@jax.custom_jvp
+def _mean(system: _System, y: Array) -> tuple[Array, Array]:
+    return _posterior_covariance(system, system.precision * y)
+
+
+@_mean.defjvp
+def _mean_jvp(primals: Any, tangents: Any) -> Any:
+    """From Δ = θ A q A, with q = P ∘ (y - Δ)."""
+    (system, y), (change, dy) = first_order_only(primals, primals), tangents
+    mean, converged = _mean(system, y)
+    a, q = system.shape, system.precision * (y - mean)
+    moved = symmetrize(mm(2 * system.theta * change.shape + change.theta * a, mm(q, a)))
+    pulled = change.precision * (y - mean) + system.precision * (dy - moved)
+    tangent = moved + _posterior_covariance(system, pulled)[0]
+    return (mean, converged), (tangent, zero_from_primal(converged))
 
 
 def smooth(y: Array, precision: Array, shape: Array, theta: Array) -> tuple[Array, Array]:
-    """The mean of Δ given y = Δ + noise, and whether it was reached.
-
-    A is the positive part of ``shape``. With S = √precision taken entrywise, the mean is
-    θ A (S ∘ U) A, where U + S ∘ (θ A (S ∘ U) A) = S ∘ y. If the precision were aaᵀ, one
-    eigendecomposition would solve that, and it is near enough to precondition it.
-    """
+    """The mean of Δ given y, and whether it was reached. A is the positive part of ``shape``."""
     totals = jnp.sum(precision, axis=1) + len(y)
     root = jnp.sqrt(totals / jnp.sqrt(jnp.sum(totals)))
     scaled = rescale(shape, root)
     eigen = spectrum(scaled)
     a = rescale(matrix_function(lambda t: jnp.maximum(t, 0), scaled, eigen, ()), 1 / root)
     values = jnp.maximum(eigen.values, 0)
-    damping = 1 / (1 + lax.stop_gradient(theta) * values[:, None] * values[None, :])
-    s, seen = sqrt(precision), (precision > 0).astype(y.dtype)
-
-    def prior(m: Array) -> Array:
-        return theta * mm(mm(a, m), a)
-
-    def operator(u: Array) -> Array:
-        return u + s * prior(s * u)
-
-    def precondition(m: Array) -> Array:
-        return jnp.where(seen > 0, rotate_scale(eigen.vectors, damping, m * seen), m)
-
-    def solve(operator: Operator, b: Array) -> tuple[Array, Array]:
-        return conjugate_gradients(operator, b, precondition, _TOLERANCE, _MAX_STEPS, _STEPS)
-
-    u, residual = lax.custom_linear_solve(operator, s * y, solve, symmetric=True, has_aux=True)
-    return symmetrize(prior(s * u)), residual <= _TOLERANCE
+    basis = eigen.vectors * jnp.sqrt(values)[None, :] / root[:, None]
+    damping = 1 / (1 + theta * values[:, None] * values[None, :])
+    return _mean(_System(precision, theta, a, basis, damping), y)

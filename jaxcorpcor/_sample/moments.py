@@ -1,8 +1,10 @@
 """Weighted means and variances, and the standardised data that shrinkage starts from."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,6 +33,7 @@ class Standardized(NamedTuple):
     centered: Array
     mean: Array
     sd: Array
+    fourth: Array  # Σ w z⁴
     w: Array  # sums to 1
     h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
     columns: Callable[[Any, int], Array]  # makes z[:, start : start + size], without a gradient
@@ -76,6 +79,56 @@ def with_eps(unit: Array, squares: Array, eps: Array) -> tuple[Array, Array, Arr
     return larger * spread, divide(ratio, spread), next(shares), next(shares)
 
 
+class _Scaled(NamedTuple):
+    z: Array
+    offset: Array
+    sd: Array
+    factor: Array  # 1/sd, or 0
+    fourth: Array
+    own_share: Array
+    eps_share: Array
+
+
+def _used(values: Array, weights: Array, weighted: bool) -> Array:
+    return jnp.where(weights[:, None] > 0, values, 0) if weighted else values
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scale(weighted: bool, shifted: Array, w: Array, unit: Array, eps: Array | None) -> _Scaled:
+    offset = mm(w, shifted)
+    centered = _used(shifted - offset[None, :], w, weighted)
+    # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
+    unit = unit if eps is None else jnp.maximum(unit, jnp.sqrt(eps))
+    reciprocal = divide(1.0, unit)
+    squares = mm(w, (centered * reciprocal[None, :]) ** 2) / (1 - mm(w, w))
+    if eps is None:
+        spread, own_share, eps_share = sqrt(squares), (squares > 0).astype(w.dtype), 0 * unit
+        sd, factor = unit * spread, divide(reciprocal, spread)
+    else:
+        sd, factor, own_share, eps_share = with_eps(unit, squares, eps)
+        factor = factor * reciprocal
+    z = centered * factor[None, :]
+    return _Scaled(z, offset, sd, factor, mm(w, z**4), own_share, eps_share)
+
+
+@_scale.defjvp
+def _scale_jvp(weighted: bool, primals: Any, tangents: Any) -> Any:
+    """In terms of z alone, so that the reverse pass keeps nothing else of the data's size."""
+    s, (_, w, _, eps), (dx, dw, _, deps) = _scale(weighted, *primals), primals, tangents
+    z, f, h, offset = s.z, s.factor, 1 / (1 - mm(w, w)), mm(w, dx)
+    offset = offset + mm(dw, z) * s.sd if weighted else offset
+    u = _used(dx - offset[None, :], w, weighted) * f[None, :]
+    own = h * mm(w, z * u)  # half of the change in the column's own variance, over sd²
+    own = own + h * (mm(dw, z**2) / 2 + mm(w, dw) * s.own_share) if weighted else own
+    added = 0 if eps is None else deps * f * f / 2
+    growth = own + added
+    dz = u - z * growth[None, :]
+    fourth = 4 * mm(w, z**3 * dz)
+    fourth = fourth + mm(dw, z**4) if weighted else fourth
+    share = 2 * (own * s.eps_share - added * s.own_share)
+    return s, _Scaled(dz, offset, s.sd * growth, -s.factor * growth, fourth, share, -share)
+
+
 def standardize(
     x: Array, w: Array | None, *, min_rows: int = 2, eps: Array | None = None
 ) -> Standardized:
@@ -83,15 +136,11 @@ def standardize(
 
     ``eps`` is added to each variance first.
     """
-    weights = row_weights(x, w, min_rows)
-
-    def used(values: Array) -> Array:
-        return values if w is None else jnp.where(weights[:, None] > 0, values, 0)
-
+    weights, weighted = row_weights(x, w, min_rows), w is not None
     # Measured from one of its own values, a constant column is exactly 0; from its mean it is not.
-    origin = lax.stop_gradient(x[0] if w is None else _heaviest_row(x, weights))
+    origin = lax.stop_gradient(_heaviest_row(x, weights) if weighted else x[0])
     origin = jnp.where(jnp.isfinite(origin), origin, 0)
-    shifted = used(x - origin[None, :])
+    shifted = _used(x - origin[None, :], weights, weighted)
     unit = lax.stop_gradient(mm(weights, jnp.abs(shifted)))
     require(
         ~jnp.isnan(unit),
@@ -99,28 +148,25 @@ def standardize(
         "weight 0; for missing cells use corshrink_data, or missing='em' on a shrinkage estimator.",
     )
     require_no_infinity("x", unit)
-    offset = mm(weights, shifted)
-    centered = used(shifted - offset[None, :])
-    h = 1 / (1 - mm(weights, weights))
-    # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
-    if eps is not None:
-        unit = jnp.maximum(unit, lax.stop_gradient(jnp.sqrt(eps)))
-    reciprocal = divide(1.0, unit)
-    squares = h * mm(weights, (centered * reciprocal[None, :]) ** 2)
-    if eps is None:
-        spread, own_share, eps_share = sqrt(squares), (squares > 0).astype(x.dtype), None
-        sd, factor = unit * spread, divide(reciprocal, spread)
-    else:
-        sd, factor, own_share, eps_share = with_eps(unit, squares, eps)
-        factor = factor * reciprocal
-    frozen = lax.stop_gradient((x, origin[None, :], offset[None, :], factor[None, :]))
+    s = _scale(weighted, shifted, weights, unit, eps)
+    frozen = lax.stop_gradient((x, origin[None, :], s.offset[None, :], s.factor[None, :]))
 
     def columns(start: Any, size: int) -> Array:
         x, origin, offset, factor = (lax.dynamic_slice_in_dim(v, start, size, 1) for v in frozen)
-        return used(x - origin - offset) * factor
+        return _used(x - origin - offset, weights, weighted) * factor
 
-    z = centered * factor[None, :]
-    return Standardized(z, centered, origin + offset, sd, weights, h, columns, own_share, eps_share)
+    return Standardized(
+        z=s.z,
+        centered=_used(shifted - s.offset[None, :], weights, weighted),
+        mean=origin + s.offset,
+        sd=s.sd,
+        fourth=s.fourth,
+        w=weights,
+        h=1 / (1 - mm(weights, weights)),
+        columns=columns,
+        own_share=s.own_share,
+        eps_share=None if eps is None else s.eps_share,
+    )
 
 
 @compiled

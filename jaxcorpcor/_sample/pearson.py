@@ -48,9 +48,8 @@ def shift_variables(x: Array) -> Variables:
     exactly 0, and a pair that shares nothing else is seen to be constant without being recomputed.
     """
     values = transposed(x)
-    seen, frozen = jnp.isfinite(values), lax.stop_gradient(values)
-    count, lowest, highest = extent(frozen)
-    total = mm(jnp.where(seen, frozen, 0), jnp.ones(len(x), x.dtype))
+    seen = jnp.isfinite(values)
+    count, lowest, highest, total = extent(lax.stop_gradient(values))
     mean, width = jnp.clip(divide(total, count), lowest, highest), highest - lowest
     center = jnp.where(mean - lowest < _CROWDED * width, lowest, mean)
     unit = jnp.where(width > 0, jnp.maximum(mean - lowest, divide(width, count)), 1)
@@ -76,7 +75,7 @@ def _exact_sums(x: Variables, y: Variables, i: Array, j: Array, degree: int) -> 
     return mm(jnp.stack([a * b, *(v**k for v in (a, b) for k in range(2, degree + 1))]), ones)
 
 
-def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array, degree: int) -> Array:
+def _recompute(x: Variables, y: Variables, doubtful: Array, sums: list, degree: int) -> list[Array]:
     """The matrices of ``sums``, exact for the doubtful pairs."""
     columns = doubtful.shape[1]
     width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // len(x.data))))
@@ -86,11 +85,11 @@ def _recompute(x: Variables, y: Variables, doubtful: Array, sums: Array, degree:
         flat = lax.top_k(left, width)[1].astype(jnp.uint32)
         exact = _exact_sums(x, y, flat // columns, flat % columns, degree)
         # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
-        return sums.at[:, flat].set(exact), left.at[flat].set(0)
+        return [s.at[flat].set(e) for s, e in zip(sums, exact, strict=True)], left.at[flat].set(0)
 
-    start = sums.reshape(len(sums), -1), doubtful.ravel().astype(jnp.float32)
+    start = [s.ravel() for s in sums], doubtful.ravel().astype(jnp.float32)
     exact, _ = while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)
-    return exact.reshape(sums.shape)
+    return [s.reshape(doubtful.shape) for s in exact]
 
 
 def _about_the_mean(z: Array, seen: Array, n: Array, degree: int) -> tuple[Array, Array, list]:
@@ -115,9 +114,9 @@ def pair_sums(x: Variables, y: Variables, same: bool, degree: int) -> PairSums:
     margin = eps(n) ** 0.25
     doubtful = (n > 1) & ((of_x[0] < margin * square_x) | (of_y[0] < margin * square_y))
     upper = jnp.triu(jnp.ones(n.shape, bool))
-    sums = jnp.stack([mm(x.z, y.z.T) - n * mean_x * mean_y, *of_x, *of_y])
+    sums = [mm(x.z, y.z.T) - n * mean_x * mean_y, *of_x, *of_y]
     sums = _recompute(x, y, doubtful & upper if same else doubtful, sums, degree)
-    xy, *powers = jnp.where((n > 1)[None], sums, 0)
+    xy, *powers = (jnp.where(n > 1, s, 0) for s in sums)
     of_x, of_y = powers[: degree - 1], powers[degree - 1 :]
     if same:
         xy, *of_x = (

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Number, Sample, compiled
-from .._core.device.products import row_products
+from .._core.device.products import own_products, row_products
 from .._core.inputs import check_shape
 from .._core.numerics import (
     clip,
@@ -15,7 +15,6 @@ from .._core.numerics import (
     quantile,
     rescale,
     sqrt,
-    symmetrize,
     with_diagonal,
 )
 from .._core.numerics import eps as machine_eps
@@ -58,8 +57,9 @@ def small_gram(data: Standardized) -> Gram:
     if is_wide(data):
         products = row_products(data.z, data.columns)
         return Gram(rescale(products, row_scale(data)), jnp.diagonal(products))
-    a = data.z * row_scale(data)[:, None]
-    return Gram(symmetrize(mm(a.T, a)), mm(data.z**2, jnp.ones_like(data.sd)))
+    return Gram(
+        own_products((data.z * row_scale(data)[:, None]).T), mm(data.z**2, jnp.ones_like(data.sd))
+    )
 
 
 def given_intensity(name: str, value: Array) -> Array:
@@ -105,7 +105,7 @@ def intensity_from_sums(a: Array, b: Array, h_less_1: Array, eps: Array | None) 
 def correlation_intensity(data: Standardized, products: Gram, eps: Array | None = None) -> Array:
     """λ of standardised data."""
     gram, row_squares = products
-    b = mm(data.w, row_squares**2) - jnp.sum(mm(data.w, data.z**4))
+    b = mm(data.w, row_squares**2) - jnp.sum(data.fourth)
     if is_wide(data):
         a = jnp.sum(gram**2) - jnp.sum(data.own_share**2)
     else:
@@ -125,7 +125,7 @@ def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array
 
 def variance_noise(data: Standardized) -> Array:
     """The estimated Var(v) / v² of each column."""
-    return data.h * mm(data.w, data.w) * (data.h**2 * mm(data.w, data.z**4) - data.own_share**2)
+    return data.h * mm(data.w, data.w) * (data.h**2 * data.fourth - data.own_share**2)
 
 
 @compiled

@@ -14,6 +14,7 @@ P = diag(ρ). Inverses then come from K = λI + (1 - λ)AP⁻¹Aᵀ, and real po
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,15 +28,15 @@ from .._core.numerics import (
     mm,
     rescale,
     symmetrize,
+    tangent_product,
     with_diagonal,
 )
 from .._core.requirements import require
 from .._linalg.contour import DiagonalPlus, low_rank_power
 from .._linalg.definite import nonzero_power
-from .._linalg.inverse import as_pseudoinverse, spd_inverse
+from .._linalg.inverse import psd_inverse
 from .._linalg.second_order import smooth_function
 from .._linalg.spectral import (
-    compose,
     null_tolerance,
     spectrum,
 )
@@ -85,10 +86,11 @@ class Power(NamedTuple):
 
     def apply(self, y: Array, zy: Array | None = None) -> Array:
         """The product with ``y`` of shape (p, k); ``zy`` is z y if that is at hand."""
+        # With y's vectors in rows, which is how new rows of data lie.
         if self.z is None or self.shift is None:
-            return mm(self.middle, y)
+            return mm(y.T, self.middle).T
         zy = wide_product(self.z, y) if zy is None else zy
-        return add_product(self.shift[:, None] * y, self.z.T, mm(self.middle, zy))
+        return add_product(self.shift[None, :] * y.T, mm(self.middle, zy).T, self.z).T
 
     def diagonal(self) -> Array:
         """The diagonal alone."""
@@ -250,23 +252,10 @@ def correlation(r: Factored) -> Array:
 def inverse(r: Factored) -> Inverse:
     """The inverse by a Cholesky factor of the core, with derivatives of every order."""
     shrunk = r.lam > 0
-    identity = jnp.eye(len(r.core), dtype=r.core.dtype)
     full_rank = len(r.core) if r.varies is None else jnp.sum(r.varies, dtype=jnp.int32)
-
-    def unshrunk(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        core = jnp.where(shrunk, identity, r.core)
-        eigen = spectrum(core)
-        kept = eigen.values > null_tolerance(eigen.values)
-        reciprocal = divide(1.0, jnp.where(kept, eigen.values, 0))
-        pseudo = as_pseudoinverse(core, symmetrize(compose(eigen.vectors, reciprocal)))
-        # Putting 1 in place of each zero eigenvalue leaves the product of the others.
-        logdet = spd_inverse(symmetrize(core + compose(eigen.vectors, (~kept).astype(core.dtype))))[
-            1
-        ]
-        return pseudo, jnp.where(jnp.sum(kept, dtype=jnp.int32) == full_rank, logdet, -jnp.inf)
-
     core, lift = _deflated(r)
-    core, logdet = rarely(~shrunk, unshrunk, spd_inverse(jnp.where(shrunk, core, identity)))
+    core, _, logdet, rank = psd_inverse(core, shrunk)
+    logdet = jnp.where(shrunk | (rank == full_rank), logdet, -jnp.inf)
     require(
         ~jnp.isnan(logdet),
         "The shrunk correlation matrix is singular to rounding, or the fit holds NaN. "
@@ -275,7 +264,7 @@ def inverse(r: Factored) -> Inverse:
     if r.z is None:
         return Inverse(Power(core), core, logdet)
     reciprocal = divide(1.0, r.lam)
-    middle = rarely(~shrunk, lambda _: mm(core, core), (1 - reciprocal) * core)
+    middle = jnp.where(shrunk, (1 - reciprocal) * core, mm(*[jnp.where(shrunk, 0, core)] * 2))
     spare = jnp.asarray(full_rank - len(r.core))
     logdet = logdet + spare.astype(core.dtype) * jnp.log(jnp.where(shrunk, r.lam, 1))
     logdet = logdet - jnp.log1p(lift * reciprocal)
@@ -285,12 +274,37 @@ def inverse(r: Factored) -> Inverse:
     return Inverse(_lifted(r._replace(z=_over_stretch(r)), reciprocal, middle), core, logdet)
 
 
-def quadratic_form(r: Factored, inv: Inverse, y: Array) -> Array:
-    """yᵀ R*⁻¹ y for each column of ``y``."""
-    if inv.power.z is None or r.row_scale is None:
-        return jnp.sum(inv.power.apply(y) * y, axis=0)
+def _solved(r: Factored, inv: Inverse, y: Array) -> tuple[Array, Array, Array]:
+    """yᵀ R*⁻¹ y, s = R*⁻¹y in rows, and As, for p > n."""
+    assert inv.power.z is not None and r.row_scale is not None
     zy = wide_product(inv.power.z, y)
-    s = inv.power.apply(y, zy)
+    s = inv.power.apply(y, zy).T
     # sᵀR*s is a sum of squares, while sᵀy cancels for a y like the training rows.
     a_s = mm(inv.core, r.row_scale[:, None] * zy)
-    return mm(_diagonal(r), s**2) + (1 - r.lam) * jnp.sum(a_s**2, axis=0)
+    squares = jnp.sum(s**2 * _diagonal(r)[None, :], axis=1)
+    return squares + (1 - r.lam) * jnp.sum(a_s**2, axis=0), s, a_s
+
+
+@jax.custom_jvp
+def _regular_form(r: Factored, inv: Inverse, y: Array) -> Array:
+    return _solved(r, inv, y)[0]
+
+
+@_regular_form.defjvp
+def _regular_form_jvp(primals: Any, tangents: Any) -> Any:
+    """2 sᵀdy - sᵀ dR* s, which takes one large product and nothing of the inverse's derivative."""
+    (r, _, _), (dr, _, dy) = primals, tangents
+    form, s, a_s = _solved(*primals)
+    _, diagonal = jax.jvp(_diagonal, (r,), (dr,))
+    # As is row_scale · zs, so that the second term needs no product of its own.
+    moved = r.row_scale[:, None] * tangent_product(dr.z, s.T)
+    moved = moved + divide(dr.row_scale, r.row_scale)[:, None] * a_s
+    of_a = jnp.sum((dr.lam * a_s - 2 * (1 - r.lam) * moved) * a_s, axis=0)
+    return form, of_a + jnp.sum(s * (2 * dy.T - diagonal[None, :] * s), axis=1)
+
+
+def quadratic_form(r: Factored, inv: Inverse, y: Array, *, regular: bool = False) -> Array:
+    """yᵀ R*⁻¹ y for each column of ``y``. The derivative is cheaper if R* is ``regular``."""
+    if r.z is None:
+        return jnp.sum(inv.power.apply(y).T * y.T, axis=1)
+    return _regular_form(r, inv, y) if regular else _solved(r, inv, y)[0]

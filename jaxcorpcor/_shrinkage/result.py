@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.compiled import Data, Number, Sample, compiled, compiled_with
 from .._core.control import rarely
 from .._core.inputs import check_count, check_rows, choose
 from .._core.numerics import (
     clip_rounding,
+    mm,
     rescale,
     sqrt,
     with_diagonal,
@@ -106,17 +107,20 @@ class ShrinkageFit:
         """New rows, standardised, one per column."""
         p = self.var.shape[-1]
         check_rows("x", x, p)
-        require_no_infinity("x", x)
-        x = x.reshape(-1, p).T
-        missing = jnp.isnan(x)
-        if not allow_missing:
-            require(
-                ~missing,
-                "x contains NaN, which only condition and log_prob(x, missing='marginalize') take.",
-            )
-        deviation = jnp.where(missing, 0, x - self.mean[:, None])
-        require(~jnp.isnan(deviation), "x has a value in a column that the fit never observed.")
-        return deviation * self._reciprocal_sd()[:, None]
+        x = x.reshape(-1, p)
+        deviation, unobserved = x - self.mean[None, :], jnp.isnan(self.mean)
+        if allow_missing:
+            missing = jnp.isnan(x)
+            x, deviation = (jnp.where(missing, 0, v) for v in (x, deviation))
+            unobserved = unobserved & ~missing.all(axis=0)
+        size = mm(jnp.full(len(x), 1 / max(len(x), 1), x.dtype), jnp.abs(lax.stop_gradient(x)))
+        require_no_infinity("x", size)
+        require(
+            ~jnp.isnan(size),
+            "x contains NaN, which only condition and log_prob(x, missing='marginalize') take.",
+        )
+        require(~unobserved, "x has a value in a column that the fit never observed.")
+        return (deviation * self._reciprocal_sd()[None, :]).T
 
     @compiled
     def cor(self) -> Array:
@@ -216,7 +220,7 @@ class ShrinkageFit:
         z = self._standardized(x, allow_missing=marginalize)
         inverse, log_var = self._regular_inverse(), jnp.log(self.var)
         constant = inverse.logdet + jnp.sum(log_var) + len(z) * math.log(2 * math.pi)
-        density = -(powers.quadratic_form(r, inverse, z) + constant) / 2
+        density = -(powers.quadratic_form(r, inverse, z, regular=True) + constant) / 2
         if marginalize:
             seen = ~jnp.isnan(x).reshape(z.T.shape)
             units = jnp.sum(jnp.where(seen, log_var[None, :], 0), axis=1) / 2

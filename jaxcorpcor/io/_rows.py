@@ -29,6 +29,7 @@ SUMMARY = re.compile(
     r"|N_(unmapped|multimapping|noFeature|ambiguous)|Unassigned_\w+|(grand )?totals?:?",
     re.I,
 )
+_TAB = ord("\t")
 _BLOCK_VALUES = 2**17
 FIRST_GENES = 200
 _NULLS = sorted({spelling for t in MISSING for spelling in (t, t.lower(), t.upper())})
@@ -99,7 +100,7 @@ def _parse(text: str) -> np.ndarray:
         from pyarrow import compute
 
     raw = text.encode("utf-8", "replace")
-    tabs = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\t"))
+    tabs = np.flatnonzero(np.frombuffer(raw, np.uint8) == _TAB)
     offsets = np.append(0, tabs - np.arange(len(tabs)))
     buffers = map(pa.py_buffer, (offsets, raw.translate(None, b"\t")))
     cells = pa.LargeStringArray.from_buffers(len(tabs), *buffers)
@@ -169,7 +170,9 @@ class TextMatrix:
             text = text.replace(h.delimiter, "\t")
         if h.delimiter == ";":  # which is chosen where the comma is the decimal mark
             text = text.replace(",", ".")
-        extra = text.count("\t") + 1 - len(h.samples)
+        # NumPy counts several times as fast as a string does.
+        tabs = np.count_nonzero(np.frombuffer(text.encode("utf-8", "replace"), np.uint8) == _TAB)
+        extra = int(tabs) + 1 - len(h.samples)
         unfinished = not line.endswith("\n")
         if labels and extra > 0 and text.endswith("\t" * extra):
             text = text[:-extra]

@@ -1,5 +1,6 @@
 """Which kind of device work is arranged for, and the options that XLA gets."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +11,6 @@ from jax import lax
 
 from ..control import alike, map_blocks
 from ..inputs import is_traced
-from .host import cores
 
 T = TypeVar("T")
 
@@ -61,15 +61,10 @@ def is_small_direct_call(arrays: Any) -> bool:
 
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
-    """XLA's plainer CPU code generator, where it has one: half the time to compile."""
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": 2 * cores(),
-    }
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+    """The first of these that XLA knows. Either saves over a third of CorShrink's first call."""
+    plainer_generator = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    for options in (plainer_generator, {"xla_backend_optimization_level": 0}):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile(options)
+            return options
+    return None

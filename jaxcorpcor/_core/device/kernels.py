@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..control import cond
-from ..numerics import LONG_SUM
+from ..numerics import LONG_SUM, mm
 from .backend import per_platform
 
 BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
@@ -51,16 +51,19 @@ def _extent_as_integers(m: Array) -> tuple[Array, ...]:
         lambda a, b: (a[0] + b[0], lax.min(a[1], b[1]), lax.max(a[2], b[2])),
         (1,),
     )
-    return count.astype(m.dtype), *(lax.bitcast_convert_type(flip(k), m.dtype) for k in ends)
+    low, high = (lax.bitcast_convert_type(flip(k), m.dtype) for k in ends)
+    total = mm(jnp.where(finite, m, 0), jnp.ones(m.shape[1], m.dtype))
+    return count.astype(m.dtype), low, high, total
 
 
 def extent(m: Array) -> tuple[Array, ...]:
-    """The count, the least and the greatest of the finite values in each row; 0 if it has none."""
+    """The count, least, greatest and sum of the finite values in each row; 0 if it has none."""
 
     def plain() -> tuple[Array, ...]:
         finite = jnp.isfinite(m)
         low = jnp.min(m, axis=1, initial=jnp.inf, where=finite)
-        return finite.sum(1, m.dtype), low, jnp.max(m, axis=1, initial=-jnp.inf, where=finite)
+        high = jnp.max(m, axis=1, initial=-jnp.inf, where=finite)
+        return finite.sum(1, m.dtype), low, high, jnp.sum(m, axis=1, where=finite)
 
     found = per_platform(lambda cpu: _extent_as_integers(m) if cpu else plain())
     return tuple(jnp.where(found[0] > 0, v, 0) for v in found)

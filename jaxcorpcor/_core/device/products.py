@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..control import scan
-from ..numerics import mm, symmetrize
+from ..numerics import mm, symmetrize, tangent_product
 from ..sharding import shards
 from .backend import per_platform
 
@@ -26,7 +26,7 @@ def _on_one_cpu(tiled: Callable[[], Array], plain: Callable[[], Array], a: Array
 
 def add_product(c: Array, a: Array, b: Array) -> Array:
     """c + ab. With a plus sign XLA would join the sum to the product, and have to store a."""
-    return c - mm(a, -b)
+    return c - (mm(a, -b) if b.size < a.size else mm(-a, b))
 
 
 @jax.custom_jvp
@@ -74,9 +74,19 @@ def _symmetric_product_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def wide_product(z: Array, y: Array) -> Array:
     """z y for a wide z."""
-    if z.shape[1] <= _WIDE or y.shape[1] != 1:
+    if z.shape[1] <= _WIDE:
         return mm(z, y)
-    return _on_one_cpu(lambda: _folded(z, y), lambda: mm(z, y), z)
+    return _on_one_cpu(
+        lambda: (_folded if y.shape[1] == 1 else _by_slices)(z, y), lambda: mm(z, y), z
+    )
+
+
+def _by_slices(z: Array, y: Array) -> Array:
+    def product(start: Any, size: int) -> Array:
+        a, b = (lax.dynamic_slice_in_dim(v, start, size, 1) for v in (z, y.T))
+        return mm(a, b.T)
+
+    return _over_panels(len(y), product)
 
 
 def _folded(z: Array, y: Array) -> Array:
@@ -89,7 +99,13 @@ def _folded(z: Array, y: Array) -> Array:
 
 @wide_product.defjvp
 def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
-    return jax.jvp(mm, primals, tangents)
+    (z, y), (dz, dy) = primals, tangents
+    return wide_product(z, y), tangent_product(dz, y) + tangent_product(z, dy)
+
+
+def own_products(z: Array) -> Array:
+    """z zᵀ, exactly symmetric. Its derivative takes one product, not two."""
+    return _as_row_products(z, symmetrize(mm(*lax.stop_gradient((z, z.T)))))
 
 
 def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
@@ -103,16 +119,17 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
     def plain() -> Array:
         return mm(frozen, frozen.T)
 
-    total = plain() if p <= _WIDE else _on_one_cpu(lambda: _by_panels(p, columns), plain, z)
-    return _as_row_products(z, symmetrize(total))
-
-
-def _by_panels(p: int, columns: Callable[[Any, int], Array]) -> Array:
-    whole = p - p % _PANEL
-
     def product(start: Any, size: int) -> Array:
         panel = columns(start, size)
         return mm(panel, panel.T)
+
+    total = plain() if p <= _WIDE else _on_one_cpu(lambda: _over_panels(p, product), plain, z)
+    return _as_row_products(z, symmetrize(total))
+
+
+def _over_panels(p: int, product: Callable[[Any, int], Array]) -> Array:
+    """Σ ``product(start, size)`` over panels of p columns."""
+    whole = p - p % _PANEL
 
     def add_panel(total: Array, start: Array) -> tuple[Array, None]:
         return total + product(start, _PANEL), None
@@ -127,4 +144,4 @@ def _as_row_products(z: Array, products: Array) -> Array:
 
 @_as_row_products.defjvp
 def _row_products_jvp(primals: Any, tangents: Any) -> Any:
-    return _as_row_products(*primals), 2 * symmetrize(mm(tangents[0], primals[0].T))
+    return _as_row_products(*primals), 2 * symmetrize(tangent_product(tangents[0], primals[0].T))

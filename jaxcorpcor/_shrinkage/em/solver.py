@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..._core.control import rarely, select, while_loop
 from ..._core.implicit import Solution, first_order_only
-from ..._core.numerics import divide, eps, inner, mm, sqrt, symmetrize, with_diagonal
+from ..._core.numerics import divide, eps, inner, mm, rescale, sqrt, symmetrize, with_diagonal
 from ..._linalg.cg import implicit_solve
 from ..._linalg.inverse import spd_inverse
 from ..._linalg.spectral import compose, spectrum
@@ -66,12 +66,13 @@ def _root(params: Array) -> Array:
 def _em_metric(root: Array, problem: Problem) -> Callable[[Array], Array]:
     """From a gradient to an approximate Newton step, given a square root of the covariance."""
     observed = (1 - problem.lam) * problem.overlap
-    per_mean, per_pair = divide(0.5, jnp.diagonal(observed)), divide(1.0, observed + problem.lam)
+    per_pair = divide(1.0, observed + problem.lam)
+    # The covariance of the columns' own means bounds that of the best ones. Half of it does best.
+    means = rescale(mm(root, root) * observed, divide(1.0, jnp.diagonal(observed))) / 4
 
     def apply(gradient: Array) -> Array:
         middle = per_pair * mm(mm(root, gradient[1:]), root)
-        mean = mm(root, per_mean * mm(root, gradient[0]))
-        return jnp.vstack([mean, symmetrize(mm(mm(root, middle), root))])
+        return jnp.vstack([mm(means, gradient[0]), symmetrize(mm(mm(root, middle), root))])
 
     return apply
 
