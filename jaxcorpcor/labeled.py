@@ -3,9 +3,8 @@
 ``labeled.apply(jaxcorpcor.cor_shrink, frame)`` works for any estimator, and
 ``labeled.cor_shrink(frame)`` is short for it.
 
-Every axis of an argument or result has a letter, as in einsum: n for rows, p for variables, q for
-the columns of a second table, g for datasets. The first labelled axis with a letter sets its
-labels; later ones are reordered to match, and results take theirs from the letter.
+Each function declares a letter for every axis of its arguments and results. The first labelled axis
+with a letter sets its labels; later ones are reordered to match, and results take theirs from it.
 """
 
 import dataclasses
@@ -20,6 +19,7 @@ from jax import Array
 import jaxcorpcor as jc
 
 from ._core.arguments import bind
+from ._core.axes import ARGUMENTS, OTHERWISE, axes_of
 from ._core.extras import needs_extra
 from ._core.inputs import to_array
 from ._models.edge_list import edge_list
@@ -29,35 +29,6 @@ with needs_extra("labeled"):
     import xarray as xr
 
 __all__ = ["LabeledResult", "apply", "edges"]
-
-# The alternatives, told apart by rank, for an argument, a result ("->") or a result's field.
-_ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
-_DEFAULT = "p pp gpp"
-_SAME_SHAPE = {"->": "n np gnp"}
-_RECTANGLE = {"m": "np", "->": "pn", "d": "-", "u": "n-", "v": "p-"}
-_APPLIED = {"y": "p pq", "->": "p pq"}
-_ROWS = {"x": "p np", "z": "p np", "->": "p np"}
-_PER_ROW = {"x": "p np", "->": "n"}
-_EXCEPTIONS: dict[str, dict[str, str]] = {
-    **dict.fromkeys(("wt_scale", "rank_inverse_normal"), _SAME_SHAPE),
-    **dict.fromkeys(("pseudoinverse", "fast_svd", "rank_condition"), _RECTANGLE),
-    **dict.fromkeys(("crossprod_powcor_shrink", "apply_power", "solve"), _APPLIED),
-    **dict.fromkeys(("mahalanobis", "log_prob"), _PER_ROW),
-    **{name: {"->": "- --"} for name in ("sm2vec", "sm_index", "vec2sm")},
-    "residualize": {"covariates": "n n- pn-", **_SAME_SHAPE},
-    **dict.fromkeys(("whiten", "unwhiten", "condition"), _ROWS),
-    "low_rank": {"diag": "p", "factor": "p-"},
-    "sample": {"->": "-p"},
-    "cosine_similarity": {"a": "p np", "b": "p qp"},
-    "cross_validate_penalty": {"penalties": "q", "losses": "q"},
-    "shrinkage_lda": {"labels": "n", "cat": "pq", "coef": "qp", "intercept": "q"},
-    "shrinkage_cca": {"cor": "-", "x_weights": "-p", "y_weights": "-q"},
-    "nonlinear_shrinkage": {"eigenvalues": "-"},
-    "corshrink_across": {"converged": "g", "steps": "g"},
-    "learn_pool": {"xs": "gnp", "spread_weights": "-", "coefficients": "-"},
-    "pooled_cor": {"xs": "gnp", "converged": "g"},
-}
-_ACROSS_DATASETS = ("corshrink_across", "learn_pool", "pooled_cor")
 
 _Axes = dict[str, tuple[Any, pd.Index]]  # by letter: the name of the dimension, and its labels
 
@@ -96,7 +67,7 @@ def _strip(name: str, value: Any, alternatives: str, axes: _Axes) -> Any:
 @dataclasses.dataclass(frozen=True)
 class _Labeler:
     axes: _Axes
-    rules: dict[str, str]
+    rules: dict[str, str]  # by field, and under "->" for all others
     as_xarray: bool
     batch: str = ""
 
@@ -107,7 +78,7 @@ class _Labeler:
             return type(value)(*map(self.result, value, value._fields))
         if not isinstance(value, Array | np.ndarray):
             return value
-        rule = self.rules.get(field, self.rules.get("->", _DEFAULT))
+        rule = self.rules.get(field, self.rules.get("->", OTHERWISE))
         letters = self.batch + (_letters(rule, value.ndim - len(self.batch)) or "")
         if value.ndim == 0 or len(letters) != value.ndim or not set(letters) & set(self.axes):
             return value
@@ -197,35 +168,30 @@ def _numbered_classes(
 
 def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
     axes = dict(axes)
-    name = getattr(getattr(fn, "func", fn), "__name__", "")
-    rules = _EXCEPTIONS.get(name, {})
-    signature = inspect.signature(fn)
-    if name == "shrinkage_lda":
+    declared, signature = axes_of(fn), inspect.signature(fn)
+    plain = inspect.unwrap(getattr(fn, "func", fn))
+    if plain is inspect.unwrap(jc.shrinkage_lda):
         args, kwargs, axes["q"] = _numbered_classes(*args, **kwargs)
-    if name in jc.__all__:
-        bind(name, signature, args, kwargs)  # for its messages
+    ours = any(plain is inspect.unwrap(public) for public in _FUNCTIONS.values())
+    if ours:
+        bind(plain.__name__, signature, args, kwargs)  # for its messages
     bound = signature.bind(*args, **kwargs)
     given = bound.arguments
     first = next(iter(given), None)
-    # With two operands, only one that is a table rather than a vector gives its labels.
-    if name in ("cor", "cov", "var", "pair_counts") and given.get("y") is not None:
-        rules = {"->": "-p"[np.ndim(given["x"]) > 1] + "-q"[np.ndim(given["y"]) > 1]}
-    elif name == "cosine_similarity":
-        second = ("a", "n") if given.get("b") is None else ("b", "q")
-        out = "n" * (np.ndim(given["a"]) > 1) + second[1] * (np.ndim(given[second[0]]) > 1)
-        rules = rules | {"->": out}
+    result = declared.result
+    rules = declared.names | {"->": result if isinstance(result, str) else result(**given)}
     # The first argument of a function that is not ours is taken to be the data.
-    arguments = _ARGUMENTS | ({} if name in dir(jc) or not first else {first: _ARGUMENTS["x"]})
+    arguments = ARGUMENTS | ({} if ours or not first else {first: ARGUMENTS["x"]})
     for key, value in given.items():
         if _is_labeled(value):
             as_xarray |= isinstance(value, xr.DataArray)
-            given[key] = _strip(key, value, rules.get(key, arguments.get(key, _DEFAULT)), axes)
+            given[key] = _strip(key, value, rules.get(key, arguments.get(key, OTHERWISE)), axes)
         elif isinstance(value, LabeledResult):
             given[key] = value._matching(key, axes)
         elif isinstance(value, jc.Pool):
             fields = (_strip(key, v, "pp", axes) if _is_labeled(v) else v for v in value)
             given[key] = jc.Pool(*fields)
-    if "g" not in axes or name in _ACROSS_DATASETS or first is None:
+    if "g" not in axes or declared.across or first is None:
         return _Labeler(axes, rules, as_xarray).result(fn(*bound.args, **bound.kwargs))
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
 

@@ -57,7 +57,7 @@ def heatmap(
     image = ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, shrink=0.5)
     if labels is not None and len(labels) <= _MAX_LABELS:
-        style: dict[str, Any] = {"fontsize": min(10, 480 / len(labels)), "parse_math": False}
+        style: dict[str, Any] = {"fontsize": min(10, 420 / len(labels)), "parse_math": False}
         names = [str(label) for label in labels]
         ax.set_xticks(range(len(names)), names, rotation=90, **style)
         ax.set_yticks(range(len(names)), names, **style)
@@ -182,9 +182,9 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
         positions = _clustered(result.cor.values)
         result = result.isel(tissue_a=positions, tissue_b=positions)
     figure = Figure() if figure is None else figure
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("compressed")
     counted, p = "n" in result, len(result.cor)
-    figure.set_size_inches(12.5 if counted else 11, 10)
+    figure.set_size_inches(12.5 if counted else 11, 10.5)
     ratios = [6, 1] if counted else [1]
     axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
     title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
@@ -193,6 +193,7 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
     untested = others & (result.n.values < MIN_SHARED if counted else False)
     shown = np.where(untested, np.nan, result.cor.values)
     heatmap(shown, labels=list(result.tissue_a.values), ax=axes[0])
+    axes[0].tick_params(labelsize=min(10, 480 / p))
     notes = [f"grey: untested, with under {MIN_SHARED} shared donors"] * counted
     if "lfsr" in result and counted:
         rows, columns = np.nonzero((result.lfsr.values < 0.05) & others & ~untested)

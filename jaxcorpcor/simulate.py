@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._core.compiled import Data, compiled
+from ._core.compiled import Data, Key, compiled
 from ._core.device.backend import map_items
 from ._core.inputs import check_count, choose, default_float
 from ._core.numerics import add_diagonal, as_correlation, mm, rescale
@@ -35,7 +35,7 @@ def _brain(tissues: int) -> Array:
 
 
 @compiled
-def gtex_mask(key: Array, *, donors: int = 544, tissues: int = 53) -> Array:
+def gtex_mask(key: Key, *, donors: int = 544, tissues: int = 53) -> Array:
     """Which tissues each donor gave: true in about 30% of the (donors, tissues) cells.
 
     As in GTEx, common tissues come from most donors and rare ones from a handful, the brain
@@ -77,7 +77,7 @@ def _gene(mask: Array, key: Array) -> Genes:
 
 @compiled
 def gtex_genes(
-    key: Array, genes: int, *, donors: int = 544, tissues: int = 53, mask: Data | None = None
+    key: Key, genes: int, *, donors: int = 544, tissues: int = 53, mask: Data | None = None
 ) -> Genes:
     """Log-expression of independent genes, shaped and missing like GTEx.
 
@@ -123,7 +123,7 @@ def correlation_structure(name: str, p: int = 100) -> Array:
 
 
 @compiled
-def multivariate_normal(key: Array, cov: Data, n: int) -> Array:
+def multivariate_normal(key: Key, cov: Data, n: int) -> Array:
     """``n`` rows from N(0, cov), where ``cov`` may be singular."""
     check_count("n", n, 1)
     require_finite("cov", require_symmetric("cov", cov))

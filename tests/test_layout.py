@@ -19,3 +19,4 @@ def test_imports_follow_the_table_of_contents():
                 name = "." * node.level + (node.module or node.names[0].name)
                 imported = importlib.util.resolve_name(name, ".".join(package)).split(".")[1]
                 assert order.index(imported) <= order.index(parts[1]), (path, name)
+                assert parts[1] != "io" or imported in ("io", "_core"), (path, name)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.device.backend import map_items
 from .._core.inputs import check_shape
@@ -110,6 +111,7 @@ def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | 
     return triangles
 
 
+@axes(across=True, converged="g", steps="g")
 @compiled
 def corshrink_across(
     r: Data,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, Sample, compiled_with
+from .._core.compiled import Data, Number, Sample, Use, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import add_diagonal, with_diagonal
 from .._core.requirements import require_no_infinity, require_symmetric
@@ -13,7 +13,7 @@ from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import permutations
-from .._sample.stats import METHODS, pairwise_cor, with_constant_column
+from .._sample.stats import METHODS, method_uses, pairwise_cor, with_constant_column
 from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
 from .floor import choose_floor
@@ -105,7 +105,13 @@ def _as_matrix(
     )
 
 
-@compiled_with(quickly=True)
+def _uses(method: Any, min_eigenvalue: Any, **_: Any) -> Use:
+    """Choosing a floor needs the values, whatever the method."""
+    use = method_uses(method)
+    return Use.BOTH if use is Use.ORDER and isinstance(min_eigenvalue, str) else use
+
+
+@compiled_with(quickly=True, uses=_uses)
 def corshrink_data(
     x: Sample,
     *,

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.compiled import Data, compiled_with
-from .._core.device.kernels import maxima
 from .._core.numerics import divide, eps, mm, sqrt
 from .._core.results import public_result
 from .components import Block, Halves, Normal, PointMass, Uniform, left_half, right_half
@@ -34,7 +33,7 @@ def scales_for_rows(n: int) -> int:
 
 def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
     """Scales falling by √2 from 2√max(z² - s²) to min(s)/10, or faster if they would not fit."""
-    negated, excess = maxima(*(jnp.where(informative, v, -jnp.inf) for v in (-s, z**2 - s**2)))
+    negated, excess = (jnp.max(v, where=informative, initial=-jnp.inf) for v in (-s, z**2 - s**2))
     present = negated > -jnp.inf
     smallest = jnp.where(present, -negated / 10, 1)
     largest = jnp.where(excess > 0, 2 * sqrt(excess), 8 * smallest)

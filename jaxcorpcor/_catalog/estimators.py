@@ -54,6 +54,8 @@ class Estimator(NamedTuple):
     function: Callable[..., Any]
     field: str | None = None
     for_missing: dict[str, str] | None = None
+    matrices: float = 1.5  # the peak of a run, in p x p matrices: measured, and rounded up
+    decomposes: bool = False  # whether it sorts or decomposes the whole matrix
 
     def accepts(self, option: str) -> bool:
         return option in inspect.signature(self.function).parameters
@@ -69,25 +71,28 @@ class Estimator(NamedTuple):
         return matrix, getattr(result, "converged", (matrix == matrix).any())
 
 
+ITERATED = 70  # the matrices of a solver
 _EM = {"missing": "em"}
 ESTIMATORS = {
-    "corshrink": Estimator(jc.corshrink_data, "cor", {}),
-    "cor": Estimator(jc.cor, None, {"use": PAIRWISE}),
-    "cov": Estimator(jc.cov, None, {"use": PAIRWISE}),
+    "corshrink": Estimator(jc.corshrink_data, "cor", {}, matrices=100, decomposes=True),
+    "cor": Estimator(jc.cor, None, {"use": PAIRWISE}, matrices=9),
+    "cov": Estimator(jc.cov, None, {"use": PAIRWISE}, matrices=9),
     "cor_shrink": Estimator(jc.cor_shrink, None, _EM),
     "cov_shrink": Estimator(jc.cov_shrink, None, _EM),
     "invcor_shrink": Estimator(jc.invcor_shrink, None, _EM),
     "invcov_shrink": Estimator(jc.invcov_shrink, None, _EM),
     "pcor_shrink": Estimator(jc.pcor_shrink, None, _EM),
     "powcor_shrink": Estimator(jc.powcor_shrink, None, _EM),
-    "ledoit_wolf": Estimator(jc.ledoit_wolf, "cov"),
-    "oas": Estimator(jc.oas, "cov"),
-    "target_shrinkage": Estimator(jc.target_shrinkage, "cov"),
+    "ledoit_wolf": Estimator(jc.ledoit_wolf, "cov", matrices=3.5),
+    "oas": Estimator(jc.oas, "cov", matrices=3.5),
+    "target_shrinkage": Estimator(jc.target_shrinkage, "cov", matrices=3.5),
     "nonlinear_shrinkage": Estimator(jc.nonlinear_shrinkage, "cov"),
-    "threshold_cor": Estimator(_threshold_cor),
-    "graphical_lasso": Estimator(_graphical_lasso, "cov"),
-    "graphical_lasso_precision": Estimator(_graphical_lasso, "precision"),
-    "pdsce": Estimator(_pdsce, "cov"),
+    "threshold_cor": Estimator(_threshold_cor, matrices=12, decomposes=True),
+    "graphical_lasso": Estimator(_graphical_lasso, "cov", None, ITERATED, decomposes=True),
+    "graphical_lasso_precision": Estimator(
+        _graphical_lasso, "precision", None, ITERATED, decomposes=True
+    ),
+    "pdsce": Estimator(_pdsce, "cov", None, ITERATED, decomposes=True),
 }
 
 

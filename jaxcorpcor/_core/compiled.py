@@ -6,13 +6,12 @@ acts on a failed requirement: an exception when the arguments are concrete, and 
 NaN under a JAX transformation, where nothing can be raised.
 """
 
+import enum
 import functools
 import inspect
-import operator
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, get_args
 
 import jax
@@ -39,10 +38,16 @@ Data: TypeAlias = Annotated[Any, "data"]
 """Any other array-like that sets the dtype."""
 Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
+Key: TypeAlias = Annotated[Array, "key"]
+"""One random key."""
 
 
-# Runs a jitted function on its arguments. The command line has one that keeps whole programs.
-launcher: ContextVar[Callable[..., Any]] = ContextVar("launcher", default=operator.call)
+class Use(enum.Enum):
+    """What a call uses of its samples, and so what narrowing them to float32 must keep."""
+
+    VALUES = enum.auto()
+    ORDER = enum.auto()
+    BOTH = enum.auto()
 
 
 def _role(annotation: Any) -> str | None:
@@ -70,15 +75,13 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
     return value is None
 
 
-def _converted(name: str, value: Any, role: str, arguments: dict[str, Any]) -> Any:
+def _converted(name: str, value: Any, role: str, use: Use) -> Any:
     """An array-like as an array, with a warning if narrowing it would show."""
     array = to_array(name, value)
-    method = arguments.get("method")
-    by_rank = role == "sample" and isinstance(method, str) and method.startswith(("s", "k"))
-    if by_rank and isinstance(arguments.get("min_eigenvalue"), str):  # that needs the values too
-        warn_if_falsely_tied(name, array)
-    elif by_rank or role == "ranked":
+    if role == "ranked" or (role == "sample" and use is Use.ORDER):
         return keeping_order(array)
+    if role == "sample" and use is Use.BOTH:
+        warn_if_falsely_tied(name, array)
     if role == "sample":
         warn_if_narrowed(name, array)
     elif role == "data":
@@ -93,6 +96,8 @@ class _Shown(str):
 
 def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
     """For ``help``, with ArrayLike in place of a role."""
+    if parameter.annotation == Key:
+        return parameter.replace(annotation=Array)
     if not _role(parameter.annotation):
         return parameter
     others = {str: " | str", type(None): " | None"}
@@ -101,7 +106,13 @@ def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
 
 
 def compiled(
-    fn: Callable[P, T], *, quickly: bool = False, like: str = "", collective: bool = False
+    fn: Callable[P, T],
+    *,
+    quickly: bool = False,
+    like: str = "",
+    collective: bool = False,
+    uses: Callable[..., Use] = lambda **_: Use.VALUES,
+    shared_axis: int = 0,
 ) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
@@ -114,6 +125,8 @@ def compiled(
         quickly: Its first call costs as much as hundreds of later ones, so compile it plainly.
         like: The argument whose leading axes its results have, and whose sharding they keep.
         collective: It pools over ``shard_map``'s devices itself, and may return the same on all.
+        uses: From its arguments by name, what it uses of its samples.
+        shared_axis: The axis along which later arguments line up with the first.
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
@@ -160,21 +173,23 @@ def compiled(
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arguments = bind(fn.__name__, signature, args, kwargs)
-        if "key" in arguments:
-            check_key(arguments["key"])
-        warn_if_misaligned(arguments, axis=-1 if fn.__name__ == "cosine_similarity" else 0)
+        for name, value in arguments.items():
+            if signature.parameters[name].annotation == Key:
+                check_key(value)
+        warn_if_misaligned(arguments, axis=shared_axis)
+        use = uses(**arguments)
         traced, static = {}, []
         for name, value in arguments.items():
             role = roles[name]
             if _is_static(name, value, signature.parameters[name], role):
                 static.append((name, value))
             else:
-                traced[name] = _converted(name, value, role, arguments) if role else value
+                traced[name] = _converted(name, value, role, use) if role else value
         if collected.get() is not None:
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
-        result, met, messages = launcher.get()(program, arrays, tuple(static))
+        result, met, messages = program(arrays, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
                 if not ok and isinstance(message, Caution):

@@ -47,7 +47,7 @@ def tangent_product(a: Array, b: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    """Σ a·b. As a product it is one kernel, where XLA makes two or three of a sum."""
+    """Σ a·b, over arrays of any shape."""
     return mm(a.ravel(), b.ravel())
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .device.kernels import anywhere
 from .inputs import check_matrix
 from .numerics import symmetrize, variable_sizes
 
@@ -32,7 +31,7 @@ def require(condition: Array, message: str) -> None:
     """
     requirements = collected.get()
     assert requirements is not None, "require() belongs inside a compiled function"
-    requirements[message] = ~anywhere(~jnp.asarray(condition)) & requirements.get(message, True)
+    requirements[message] = jnp.all(condition) & requirements.get(message, True)
 
 
 def caution(condition: Array, message: str) -> None:

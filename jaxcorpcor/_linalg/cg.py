@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import fori_loop, while_loop
-from .._core.device.kernels import largest
 from .._core.numerics import divide, eps, inner
 
 Operator = Callable[[Array], Array]
@@ -25,7 +24,7 @@ def conjugate_gradients(
 
     The first ``min_steps`` are taken without a test, so a device need not wait for its host.
     """
-    scale = largest(jnp.abs(b).ravel())
+    scale = jnp.max(jnp.abs(b))
     b = divide(b, scale)
     initial = inner(b, b)
 

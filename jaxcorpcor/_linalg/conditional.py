@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import ROWS, axes
 from .._core.compiled import Data, Sample, compiled_with
 from .._core.device.backend import map_items
 from .._core.inputs import check_rows, check_shape
@@ -86,6 +87,7 @@ def given_low_rank(cor: DiagonalPlus, z: Array, seen: Array) -> Given:
     return _by_row(one, z, seen, a.size)
 
 
+@axes(ROWS, x=ROWS)
 @compiled_with(like="x")
 def condition(cov: Data, x: Sample, *, mean: Data | None = None) -> Conditional:
     """The mean and sd of each missing cell under N(mean, cov), given the rest of its row.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.control import fori_loop, rarely, select
 from .._core.implicit import first_order_only
@@ -170,6 +171,7 @@ def svd_unchecked(m: Array) -> tuple[Array, Array, Array]:
     return _as_svd(m, (jnp.where(d > rank_tolerance(d, max(len(d), 16)), d, 0), u, vt.T))
 
 
+@axes(m="np", d="-", u="n-", v="p-")
 @compiled
 def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
     """The singular values above ``tol`` and their vectors.
@@ -190,6 +192,7 @@ def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
     return SVD(d, u, v, _rank(d))
 
 
+@axes("pn", m="np")
 @compiled
 def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
     """The Moore-Penrose inverse, of shape (p, n). Arguments as in :func:`fast_svd`.
@@ -212,6 +215,7 @@ def pseudoinverse_unchecked(m: Array) -> Array:
     return as_pseudoinverse(m, _inverse_and_rank(m, None)[0])
 
 
+@axes(m="np")
 @compiled
 def rank_condition(m: Data, *, tol: Number | None = None) -> RankCondition:
     """The number of singular values above ``tol``, and the largest over the smallest.

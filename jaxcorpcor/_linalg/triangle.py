@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
 from .._core.requirements import require
@@ -28,6 +29,7 @@ def unpack(vec: Array, p: int, fill: float | None) -> Array:
     return vec[..., index]
 
 
+@axes("- --")
 @compiled
 def sm2vec(m: Data, *, diag: bool = False) -> Array:
     """The lower triangle of a square matrix, column by column, with the diagonal if ``diag``.
@@ -39,6 +41,7 @@ def sm2vec(m: Data, *, diag: bool = False) -> Array:
     return pack(m, diag=diag)
 
 
+@axes("- --")
 @compiled
 def sm_index(m: Data, *, diag: bool = False) -> Array:
     """One row (i, j), i ≤ j, counted from 0, for each entry of ``sm2vec(m, diag=diag)``."""
@@ -46,6 +49,7 @@ def sm_index(m: Data, *, diag: bool = False) -> Array:
     return jnp.asarray(np.stack(np.triu_indices(len(m), 0 if diag else 1), axis=1), jnp.int32)
 
 
+@axes("- --")
 @compiled
 def vec2sm(vec: Data, *, diag: bool = False, order: Number | None = None) -> Array:
     """Undo :func:`sm2vec`. Without ``diag`` the diagonal is NaN.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, mm, symmetrize
@@ -46,6 +47,7 @@ def _svd_of_product(u: Array, v: Array) -> tuple[Array, Array, Array]:
     return d, a, mm(v, mm(u.T, a) * divide(1.0, d)[None, :])
 
 
+@axes(cor="-", x_weights="-p", y_weights="-q")
 @compiled
 def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> CanonicalCorrelation:
     """The most correlated combinations of the columns of ``x`` and of ``y``, as in R's whitening.

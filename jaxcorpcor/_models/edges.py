@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._core.compiled import Data, Number, compiled
 from .._core.control import while_loop
-from .._core.device.kernels import anywhere, take
+from .._core.device.kernels import take
 from .._core.inputs import check_shape
 from .._core.numerics import clip, divide, eps, with_diagonal
 from .._core.requirements import caution, require, require_no_infinity, require_symmetric
@@ -61,7 +61,7 @@ def _hull(x: Array, y: Array) -> tuple[Array, Array]:
             jnp.full_like(index, count).at[left].min(jnp.where(found, index, count)), left
         )
         left = jnp.where(corner <= index, corner, left)
-        return left, jnp.where(corner > index, jnp.minimum(corner, right), right), anywhere(found)
+        return left, jnp.where(corner > index, jnp.minimum(corner, right), right), jnp.any(found)
 
     start = jnp.zeros_like(index), jnp.full_like(index, count - 1), jnp.array(True)
     return while_loop(lambda state: state[2], split, start)[:2]

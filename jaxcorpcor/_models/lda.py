@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import check_count, check_dataset, check_shape
 from .._core.numerics import divide, mm
@@ -31,6 +32,7 @@ class Discriminant(NamedTuple):
     intercept: Array
 
 
+@axes(labels="n", cat="pq", coef="qp", intercept="q")
 @compiled
 def shrinkage_lda(
     x: Sample,

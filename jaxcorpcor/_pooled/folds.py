@@ -10,7 +10,8 @@ from .._core.control import to_blocks
 from .._core.inputs import float_type
 from .._sample.permutation import permutations
 from .._sample.stats import pairwise_cor
-from .evidence import Pairs, honest_pairs, plain_pairs
+from .corrections import honest_pairs
+from .evidence import Pairs, plain_pairs
 
 FOLDS = 5
 

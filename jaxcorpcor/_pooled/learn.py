@@ -1,6 +1,5 @@
 """Learning a pool: the target by averaging, the spreads by EM, the rest from held-out rows."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._batch.api import map_datasets
+from .._core.axes import axes
 from .._core.compiled import Data, compiled
 from .._core.control import fori_loop
 from .._core.inputs import is_traced
 from .._core.numerics import mm
 from .._core.requirements import require
+from .._core.sampling import sample_of, sample_priority
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
 from .evidence import Pairs, weigh
@@ -26,8 +27,9 @@ from .tuning import Case, improve, normal_equations
 _ROUNDS = 10
 _FULL_STEPS = 5  # the later rounds are averaged
 _EM_STEPS = 100
-# Its multiples, taken mod 1, are spread evenly but have no period that a file's order could share.
-_GOLDEN = (math.sqrt(5) - 1) / 2
+# Time and memory are bounded by so many datasets, pairs and cells; and each round's, by its cases.
+_MOST_DATASETS, _MOST_PAIRS, _MOST_CELLS = 512, 2**21, 2**25
+_MOST_CASES, _FEWEST_CASES, _PAIRS_IN_CASES = 96, 10, 96 * 64**2
 
 
 class _Shared(NamedTuple):
@@ -41,18 +43,13 @@ class _Shared(NamedTuple):
 
 def sample_size(n: int, p: int) -> int:
     """The most datasets that a pool is learnt from: 512, or fewer if they are large."""
-    return min(max(min(2**21 // p**2, 2**25 // (n * p)), 4 * MIN_DATASETS), 512)
-
-
-def sample_priority(index: Any) -> Any:
-    """The sample is the datasets for which this is least, so a stream can be sampled too."""
-    return index * _GOLDEN % 1
+    fitting = min(_MOST_PAIRS // p**2, _MOST_CELLS // (n * p))
+    return min(max(fitting, 4 * MIN_DATASETS), _MOST_DATASETS)
 
 
 def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
     """The datasets that a pool is learnt from."""
-    order = np.argsort(sample_priority(np.arange(shape[0])))
-    return np.sort(order[: sample_size(*shape[1:])])
+    return sample_of(shape[0], sample_size(*shape[1:]))
 
 
 def _sum(terms: Totals) -> Totals:
@@ -115,6 +112,7 @@ def _cases(s: Summary, shared: _Shared, first: Array, size: int, p: int) -> Case
     return jax.vmap(case)(first + jnp.arange(size, dtype=jnp.int32))
 
 
+@axes(across=True, xs="gnp", spread_weights="-", coefficients="-")
 def learn_pool(xs: Any) -> Pool:
     """Learn what many datasets share, as a prior for :func:`pooled_cor`.
 
@@ -158,7 +156,7 @@ def learn_from(sample: Any, inflation: Any = None) -> Pool:
     summary = map_datasets(summarize, sample, inflation)
     pool, shared = _untuned_pool(summary, p)
     available = FOLDS * datasets
-    size = min(available, 96, max(96 * 64**2 // p**2, 10))
+    size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))
     copies = min(available / size, _ROUNDS - _FULL_STEPS)
 
     def tune(k: Any, parts: Array) -> Array:

@@ -2,13 +2,20 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.numerics import mm
 from .._core.results import public_result
 
 # The variances that a dataset's correlations may have about its own multiple of the target.
 SPREADS = 1e-5 * 3.0 ** np.arange(10)
+
+
+def mean_log_spread(shares: Array) -> Array:
+    """Under a distribution over those."""
+    return mm(shares, jnp.log(jnp.asarray(SPREADS, shares.dtype)))
 
 
 @public_result

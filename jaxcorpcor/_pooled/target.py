@@ -7,7 +7,13 @@ from jax import Array
 
 from .._core.numerics import clip, divide
 from .._linalg.triangle import pack, unpack
+from .._sample.permutation import LARGEST
 from .evidence import Pairs
+
+# No pair counts for more than one of this precision: in half of the rows, and in all datasets.
+_MOST_IN_HALVES, _MOST_IN_ALL = 10, 100
+# Imagined pairs, of this precision in all, stand in when p is small.
+_IMAGINED, _IMAGINED_VARIANCE = 200, 0.01
 
 
 class Totals(NamedTuple):
@@ -35,7 +41,7 @@ def shared_noise(first: Totals, second: Totals) -> Array:
     """
     a, b = _mean(first), _mean(second)
     w = divide(a.w * b.w, a.w + b.w)
-    weight = w / (1 + w / 10)
+    weight = w / (1 + w / _MOST_IN_HALVES)
     excess = w * (a.r - b.r) ** 2 - divide(2.0, first.datasets + second.datasets)
     return jnp.clip(divide(jnp.sum(weight * excess), jnp.sum(weight)), 0, 1)
 
@@ -44,14 +50,12 @@ def fit_target(t: Totals, shared: Array, p: int) -> tuple[Array, Array]:
     """Each pair's average, shrunk towards what its two columns have with the rest; its variance."""
     r, rows = _mean(t)
     w = rows * t.datasets / (1 + shared * t.datasets)
-    # No pair counts for more than one whose standard error is 0.1.
-    weight = w / (1 + w / 100)
+    weight = w / (1 + w / _MOST_IN_ALL)
     level = divide(jnp.sum(weight * r), jnp.sum(weight))
     sums, weights = (jnp.sum(unpack(v, p, 0), axis=1) for v in (weight * (r - level), weight))
-    effect = sums / (weights + 200)
+    effect = sums / (weights + _IMAGINED)
     base = level + pack(effect[:, None] + effect[None, :])
-    # A few imagined pairs of variance 0.01 keep this positive, and stand in when p is small.
     excess = jnp.maximum(jnp.sum(weight * ((r - base) ** 2 - divide(1.0, w))), 0)
-    variance = (excess + 0.01 * 200) / (jnp.sum(weight) + 200)
+    variance = (excess + _IMAGINED_VARIANCE * _IMAGINED) / (jnp.sum(weight) + _IMAGINED)
     kept = 1 / (1 + w * variance)
-    return clip(r + kept * (base - r), -0.99, 0.99), kept * variance
+    return clip(r + kept * (base - r), -LARGEST, LARGEST), kept * variance

@@ -23,6 +23,7 @@ _UPPER_LIMITS = np.array([1, 1, 3, 1, 30, 30, 100, 0.1, 2, 30, 100])
 _RIDGE = 10.0
 # No pair counts for more than one whose held-out correlation has this variance.
 _SLACK = 0.01
+_MOST_SURPRISE = 20  # in variances: the most that one dataset's level can count for
 
 
 class Case(NamedTuple):
@@ -49,7 +50,7 @@ def _place_errors(case: Case, held: Pairs, own: Place) -> Array:
     rows = divide(mm(weight * target, divide(w, held.w)), mm(weight, target))
     variance = own.level_var * (1 + rows)
     level = jnp.where(rows > 0, shift**2 - variance, 0) / lax.stop_gradient(
-        variance + shift**2 / 20
+        variance + shift**2 / _MOST_SURPRISE
     )
     return jnp.append(spread, level / 2)
 

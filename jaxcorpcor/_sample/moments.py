@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import LIKE_DATA, axes
 from .._core.compiled import Number, Sample, compiled, compiled_with
-from .._core.device.kernels import filled
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_no_infinity
@@ -45,7 +45,7 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     """Check a dataset's shape and its weights, and normalise them to sum to 1."""
     check_dataset("x", x, min_rows=min_rows)
     if w is None:
-        return filled(len(x), 1 / len(x), x.dtype)
+        return jnp.full(len(x), 1 / len(x), x.dtype)
     check_shape("w", w, (len(x),))
     require(jnp.isfinite(w) & (w >= 0), BAD_WEIGHTS)
     require(
@@ -192,6 +192,7 @@ def wt_var(x: Sample, *, w: Number | None = None) -> Array:
     return wt_moments(x[:, None], w=w).var[0]
 
 
+@axes(LIKE_DATA)
 @compiled_with(like="x")
 def wt_scale(
     x: Sample, *, w: Number | None = None, center: bool = True, scale: bool = True

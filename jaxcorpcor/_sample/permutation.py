@@ -19,7 +19,7 @@ from .stats import from_rank_sums, unit_diagonal
 
 # The fourth moment needs this many rows, and fewer have no permutation that is rare.
 MIN_SHARED = 4
-_LARGEST = 0.99
+LARGEST = 0.99  # correlation, beyond which its variance would vanish
 
 
 class Permutations(NamedTuple):
@@ -89,7 +89,7 @@ def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Arra
     The score is the least of three: the one for normal data, that of a gamma with the skewness of
     the permutations, and that of a t with the kurtosis that the gamma leaves.
     """
-    size = clip(jnp.abs(r), null.sd / 2, _LARGEST)
+    size = clip(jnp.abs(r), null.sd / 2, LARGEST)
     plain = normal = size / null.sd
     if method != "kendall":
         freedom = null.n - 2

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import LIKE_DATA, axes
 from .._core.compiled import Number, Ranked, compiled_with
 from .._core.device.backend import map_items
 from .._core.device.kernels import take
@@ -42,6 +43,7 @@ def ranks(x: Array) -> Array:
     return jnp.where(s.seen, (s.below + s.through + 1).astype(x.dtype) / 2, jnp.nan).T
 
 
+@axes(LIKE_DATA)
 @compiled_with(like="x")
 def rank_inverse_normal(x: Ranked, *, offset: Number = 0.5) -> Array:
     """Replace each column by normal scores: Φ⁻¹((rank - offset) / (n + 1 - 2·offset)).
@@ -72,7 +74,7 @@ def running_counts(v: Sorted, other: Array) -> tuple[Array, Array]:
     """Which rows one variable shares with each other one; how many of its k smallest are shared."""
     count = jnp.int16 if other.shape[1] < 2**14 else jnp.int32
     shared = (v.seen[:, None] & other.T).astype(count)
-    # The scan is faster to run, but has kernels for every doubling of the rows.
+    # The scan halves the time of Spearman's rho, but has kernels for every doubling of the rows.
     ordered = take(shared, v.order)
     long = len(ordered) > LONG_SUM
     running = lax.cumsum(ordered) if long else lax.associative_scan(jnp.add, ordered)

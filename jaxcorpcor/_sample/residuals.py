@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import LIKE_DATA, axes
 from .._core.compiled import Sample, compiled_with
 from .._core.device.backend import map_items
 from .._core.inputs import check_dataset
@@ -41,6 +42,7 @@ def _residuals(y: Array, covariates: Array, adjust_tied: bool) -> Array:
     return jnp.where(seen & (freedom > 0.5), residuals, jnp.nan)
 
 
+@axes(LIKE_DATA, covariates="n n- pn-")
 @compiled_with(like="x")
 def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> Array:
     """Each column less its least-squares fit, on its observed rows, by covariates and an intercept.

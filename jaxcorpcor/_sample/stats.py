@@ -1,10 +1,13 @@
 """R's ``cor``, ``cov`` and ``var``, and other statistics of pairs of variables."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._core.compiled import Data, Sample, compiled
-from .._core.device.kernels import anywhere, filled
+from .._core.axes import axes
+from .._core.compiled import Data, Sample, Use, compiled, compiled_with
 from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
     as_correlation,
@@ -24,6 +27,23 @@ from .spearman import spearman_sums
 PAIRWISE = "pairwise.complete.obs"
 USES = ("everything", "all.obs", "complete.obs", "na.or.complete", PAIRWISE)
 METHODS = ("pearson", "kendall", "spearman")
+
+
+def method_uses(method: Any, **_: Any) -> Use:
+    """All but Pearson's see only ranks."""
+    method = choose("method", method, METHODS, abbreviate=True)
+    return Use.VALUES if method == "pearson" else Use.ORDER
+
+
+def _between_columns(x: Any, y: Any = None, **_: Any) -> str:
+    """Of two operands, only one that is a table rather than a vector gives its labels."""
+    return "p pp" if y is None else "-p"[np.ndim(x) > 1] + "-q"[np.ndim(y) > 1]
+
+
+def _between_rows(a: Any, b: Any = None) -> str:
+    return "n" * (np.ndim(a) > 1) + (
+        "n" * (np.ndim(a) > 1) if b is None else "q" * (np.ndim(b) > 1)
+    )
 
 
 def _as_columns(x: Array, y: Array | None) -> tuple[Array, Array | None]:
@@ -94,7 +114,7 @@ def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: 
         return ranks(kept) if method == "spearman" else kept
 
     def spoiled(v: Array) -> Array:
-        return anywhere(jnp.isnan(v) & rows[:, None], axis=0)
+        return jnp.any(jnp.isnan(v) & rows[:, None], axis=0)
 
     a, b = prepared(x), None if y is None else prepared(y)
     if method == "kendall":
@@ -122,11 +142,12 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
         require(
             complete.any(), f"No row is complete, as 'complete.obs' needs. Try use={PAIRWISE!r}."
         )
-    rows = filled(len(a), True, bool) if use == "everything" else complete
+    rows = jnp.full(len(a), True, bool) if use == "everything" else complete
     return _scalar_for_vectors(_casewise(a, b, rows, method, correlation), x, y)
 
 
-@compiled
+@axes(_between_columns)
+@compiled_with(uses=method_uses)
 def cor(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
 ) -> Array:
@@ -150,7 +171,8 @@ def cor(
     return _statistic(x, y, use, method, correlation=True)
 
 
-@compiled
+@axes(_between_columns)
+@compiled_with(uses=method_uses)
 def cov(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
 ) -> Array:
@@ -162,6 +184,7 @@ def cov(
     return _statistic(x, y, use, method, correlation=False)
 
 
+@axes(_between_columns)
 @compiled
 def var(
     x: Sample, y: Sample | None = None, *, na_rm: bool = False, use: str | None = None
@@ -172,13 +195,15 @@ def var(
     return cov(x, y, use=use)
 
 
+@axes(_between_columns)
 @compiled
 def pair_counts(x: Data, y: Data | None = None) -> Array:
     """The number of rows on which both variables are observed, as integers. Shapes as in cor."""
     return _scalar_for_vectors(_shared_rows(*_as_columns(x, y)).astype(jnp.int32), x, y)
 
 
-@compiled
+@axes(_between_rows, a="p np", b="p qp")
+@compiled_with(shared_axis=-1)
 def cosine_similarity(a: Data, b: Data | None = None) -> Array:
     """Cosines between the *rows* of ``a`` and of ``b``, as for embeddings with one word per row.
 

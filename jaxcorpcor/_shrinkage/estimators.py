@@ -7,6 +7,7 @@ Each is one reading of :func:`shrinkage_fit`, which documents the shared argumen
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.axes import COLUMNS, axes
 from .._core.compiled import Data, Number, Sample, compiled, compiled_with
 from .._core.numerics import symmetrize
 from .._core.requirements import require
@@ -183,6 +184,7 @@ def powcor_shrink(
     return _fit(x, lam, 0.0, w, missing).power(alpha)
 
 
+@axes(COLUMNS, y=COLUMNS)
 @compiled_with(like="y")
 def crossprod_powcor_shrink(
     x: Sample,

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Data, Number, Sample, compiled, compiled_with
+from .._core.axes import COLUMNS, ROWS, axes
+from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
 from .._core.control import rarely
 from .._core.inputs import check_count, check_rows, choose
 from .._core.numerics import (
@@ -164,12 +165,14 @@ class ShrinkageFit:
         check_exponent(alpha)
         return powers.dense_power(self._r, alpha)
 
+    @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def apply_power(self, y: Data, alpha: Number) -> Array:
         """R*^α y, for ``y`` of shape (p,) or (p, k)."""
         check_exponent(alpha)
         return powers.apply_power(self._r, self._as_columns(y), alpha).reshape(y.shape)
 
+    @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def solve(self, y: Data) -> Array:
         """Σ*⁻¹ y, for ``y`` of shape (p,) or (p, k)."""
@@ -183,6 +186,7 @@ class ShrinkageFit:
         """log det Σ*; -inf if it is singular."""
         return powers.inverse(self._r).logdet + jnp.sum(jnp.log(self.var))
 
+    @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def whiten(self, x: Sample) -> Array:
         """R*^(-1/2) applied to the standardised rows of ``x``, of shape (p,) or (k, p)."""
@@ -193,6 +197,7 @@ class ShrinkageFit:
         scaled = sqrt(self.var)[:, None] * powers.apply_power(self._r, white, 0.5)
         return (self.mean[:, None] + scaled).T
 
+    @axes(ROWS, z=ROWS)
     @compiled_with(like="z")
     def unwhiten(self, z: Data) -> Array:
         """The rows that :meth:`whiten` takes to ``z``, of shape (p,) or (k, p)."""
@@ -201,6 +206,7 @@ class ShrinkageFit:
         require_finite("z", z)
         return self._colored(z.reshape(-1, p).T).reshape(z.shape)
 
+    @axes("n", x=ROWS)
     @compiled_with(like="x")
     def mahalanobis(self, x: Sample) -> Array:
         """The squared Mahalanobis distance of each row of ``x`` from the mean."""
@@ -208,6 +214,7 @@ class ShrinkageFit:
         squares = powers.quadratic_form(r, powers.inverse(r), self._standardized(x))
         return squares.reshape(x.shape[:-1])
 
+    @axes("n", x=ROWS)
     @compiled_with(like="x")
     def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
         """The log-density of each row of ``x`` under N(mean, Σ*).
@@ -229,6 +236,7 @@ class ShrinkageFit:
             )
         return density.reshape(x.shape[:-1])
 
+    @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def condition(self, x: Sample) -> Conditional:
         """The mean and sd of each NaN in ``x``, (p,) or (k, p), given the rest of its row.
@@ -246,14 +254,16 @@ class ShrinkageFit:
         """The entropy of N(mean, Σ*) in nats; -inf if it is singular."""
         return (self.logdet() + self.var.shape[-1] * math.log(2 * math.pi * math.e)) / 2
 
+    @axes(factor="p-")
     @compiled
     def low_rank(self) -> LowRank:
         """Σ* as a diagonal plus a product, as NumPyro's ``LowRankMultivariateNormal`` takes it."""
         diag, factor = gaussian.low_rank(self._r)
         return LowRank(self.var * diag, sqrt(self.var)[:, None] * factor)
 
+    @axes("-p")
     @compiled
-    def sample(self, key: Array, n: int) -> Array:
+    def sample(self, key: Key, n: int) -> Array:
         """``n`` rows drawn from N(mean, Σ*). ``n`` is static."""
         check_count("n", n, 0)
         return self._colored(jax.random.normal(key, (self.var.shape[-1], n), self.var.dtype))

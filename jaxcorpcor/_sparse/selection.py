@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import axes
 from .._core.compiled import Data, Number, Sample, compiled
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
@@ -40,6 +41,7 @@ def correlation_matrix_distance(a: Data, b: Data) -> Array:
     return jnp.sum((direction("a", a) - direction("b", b)) ** 2) / 2
 
 
+@axes(penalties="q", losses="q")
 @compiled
 def cross_validate_penalty(
     estimator: Callable[[Array, Array], Any],

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.axes import axes
 from .._core.compiled import Sample, compiled
 from .._core.device.products import symmetric_product
 from .._core.numerics import (
@@ -115,6 +116,7 @@ def _explain_rank(short: Array, gram: Array | None, threshold: Array) -> None:
     )
 
 
+@axes(eigenvalues="-")
 @compiled
 def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
     """The sample covariance of complete data (n, p), with each eigenvalue shrunk by its own amount.

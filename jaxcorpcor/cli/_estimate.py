@@ -13,9 +13,9 @@ from .._catalog.estimators import ESTIMATORS, Estimator, check_options
 from .._models.edge_list import check_max_lfdr, edge_list
 from .._models.edges import edge_test
 from .._sample.stats import PAIRWISE, pair_counts
-from ..io._output import check_outputs, labels_path, write_columns, write_matrix, writing
-from ..io._table import Table, read_table
-from ..io._transforms import mostly_tied, rank_normal
+from ..io._arrange.transforms import mostly_tied, rank_normal
+from ..io._table.read import Table, read_table
+from ..io._table.write import check_outputs, labels_path, write_columns, write_matrix, writing
 from ._options import add_estimator_arguments, given_options
 from ._room import MAX_ITERATED, check_disk, check_memory
 
@@ -95,11 +95,6 @@ def _advise(x: np.ndarray, shared: np.ndarray) -> None:
         f"pairs share only 3 to {TINY_OVERLAP} rows": count_tiny_overlaps(shared),
     }
     advise(counts, "--se permutation")
-
-
-def is_one_call(args: argparse.Namespace) -> bool:
-    """Whether the estimate is one public function of arrays and plain options."""
-    return not ESTIMATORS[args.estimator].accepts("penalty")
 
 
 def run(args: argparse.Namespace) -> None:

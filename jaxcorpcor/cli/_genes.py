@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .. import genes
 from ..genes._methods import NAMES
-from ..io._transforms import TRANSFORMS
+from ..io._arrange.transforms import TRANSFORMS
 from ._options import add_estimator_arguments, given_options
 
 _PASSED_ON = (

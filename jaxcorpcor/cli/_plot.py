@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..genes._methods import ESTIMATES
-from ..io._output import writing
-from ..io._selection import gene_names
+from ..io._arrange.selection import gene_names
+from ..io._table.write import writing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

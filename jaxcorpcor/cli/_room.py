@@ -10,17 +10,15 @@ from typing import Any
 
 import jax
 
-from ..io._output import labels_path
+from .._catalog.estimators import ESTIMATORS, ITERATED
+from ..io._table.write import labels_path
 
 MAX_COLUMNS = 25_000
 MAX_ITERATED = 5_000  # for an estimator that sorts or decomposes the whole matrix
 _MAX_CSV = 10_000
 _CSV_BYTES = 21  # per number
 
-# The peak of a run, in p x p matrices: measured, and rounded up.
-_MATRICES = {"corshrink": 100, "cor": 9, "cov": 9, "ledoit_wolf": 3.5, "oas": 3.5}
-_MATRICES |= {"target_shrinkage": 3.5, "threshold_cor": 12}
-_CLOSED_FORM, _ITERATED, _EDGES = 1.5, 70, 15
+_EDGES = 15  # p x p matrices
 _OVERHEAD = 5e8  # bytes, for compiling
 
 
@@ -57,8 +55,9 @@ def check_memory(
 ) -> None:
     """Refuse a table that is too wide for the estimator or for this machine."""
     n, p = shape
-    closed = not name.startswith(("corshrink", "threshold", "graphical", "pdsce"))
-    closed &= options.get("missing") != "em" and "protect" not in options
+    estimator = ESTIMATORS[name]
+    iterates = options.get("missing") == "em" or "protect" in options
+    closed = not (iterates or estimator.decomposes)
     limit = MAX_COLUMNS if closed else MAX_ITERATED
     if p > limit:
         other = "" if closed else f" The *_shrink estimators of complete data take {MAX_COLUMNS}."
@@ -66,7 +65,7 @@ def check_memory(
             f"The table has {p} columns, past {name}'s limit of {limit}.{other} Columns are "
             "variables: transpose the table if they are samples."
         )
-    matrices = max(_MATRICES.get(name, _CLOSED_FORM if closed else _ITERATED), _EDGES * edges)
+    matrices = max(ITERATED if iterates else estimator.matrices, _EDGES * edges)
     needed = (matrices * p * p + 8 * n * p) * itemsize + _OVERHEAD
     if needed > (free := _free_memory()):
         narrower = ", or pass --dtype float32" * (itemsize > 4)

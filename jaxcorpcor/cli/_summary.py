@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from ..genes._summary import summarize_store
-from ..io._output import check_outputs, write_columns, writing
+from ..io._table.write import check_outputs, write_columns, writing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

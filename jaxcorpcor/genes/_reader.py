@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._catalog.advice import count_tiny_overlaps
+from .._pooled.learn import sample_size
 from ..io import GeneReader
 
 
@@ -17,6 +18,9 @@ class RunReader(GeneReader):
     ) -> None:
         self._advance, self._for_pool = advance, for_pool  # type: ignore[assignment]
         super().__init__(*args, **kwargs)
+
+    def _sample_size(self) -> int:
+        return sample_size(len(self.donors), len(self.tissues)) if self._for_pool else 0
 
     def sample(self) -> np.ndarray:
         """The same genes whichever are selected, so that a gene's result is the same too."""

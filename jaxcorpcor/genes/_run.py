@@ -22,11 +22,11 @@ from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.learn import learn_from
 from .._pooled.pool import Pool
-from ..io._formats import size_of
-from ..io._genes import DEFAULT_TRANSFORM, as_list
-from ..io._output import writing
+from ..io._arrange.reader import DEFAULT_TRANSFORM, as_list
+from ..io._arrange.transforms import TRANSFORMS
+from ..io._formats.detect import size_of
+from ..io._table.write import writing
 from ..io._text import PathLike
-from ..io._transforms import TRANSFORMS
 from ._impute import check_can_impute
 from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
 from ._processes import Process, join_run

@@ -12,7 +12,7 @@ import numpy as np
 from .._batch.progress import ProgressBar
 from .._core.device.host import read_ahead
 from .._sample.permutation import MIN_SHARED
-from ..io._layout import chosen_tissues
+from ..io._arrange.layout import chosen_tissues
 from ._methods import ESTIMATES, PAIRS, POOLED
 
 _BLOCK_VALUES = 2**19

@@ -7,7 +7,7 @@ import jaxcorpcor as jc
 from benchmarks.validation import calls, shuffled
 from jaxcorpcor.cli import main
 from jaxcorpcor.genes import _processes
-from jaxcorpcor.io._transforms import covariate_basis, variance_inflation
+from jaxcorpcor.io._arrange.transforms import covariate_basis, variance_inflation
 from tests.helpers import assert_close, genes
 from tests.study import Study
 

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from scipy.stats import norm, rankdata
 
-from jaxcorpcor.io import GeneReader, _columns
+from jaxcorpcor.io import GeneReader
+from jaxcorpcor.io._formats import columns as _columns
 from tests.helpers import assert_close, least_squares_residuals
 from tests.study import Study
 

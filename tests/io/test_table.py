@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxcorpcor.io import read_table
-from jaxcorpcor.io._output import write_matrix
+from jaxcorpcor.io._table.write import write_matrix
 
 CLEAN = ",a,Größe,c d\nr1,1.5,NA,-3\nr2,2.25,4e-1,1200.5\nr3,0.5,7,\n"
 VALUES = [[1.5, np.nan, -3], [2.25, 0.4, 1200.5], [0.5, 7, np.nan]]

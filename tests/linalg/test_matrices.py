@@ -117,5 +117,5 @@ def test_gradients_of_a_singular_matrix(fn):
 
 
 def test_second_derivatives_are_refused_where_they_are_not_offered():
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
+    with pytest.raises(NotImplementedError, match="no derivative of so high an order"):
         jax.hessian(lambda m: jc.make_positive_definite(m).sum())(np.eye(2))

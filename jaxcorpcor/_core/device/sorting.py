@@ -9,7 +9,7 @@ from .kernels import IN_BOUNDS, take
 
 
 def _by_searching(keys: Array) -> tuple[Array, Array, Array]:
-    """XLA sorts one array of integers seven times as fast on a CPU as floats, or two arrays."""
+    """A CPU sorts one array of integers far faster than several: ranks gain 1.8 to 6 times."""
     n, shift = len(keys), len(keys).bit_length()
     index, ordered = jnp.arange(n, dtype=jnp.int32), lax.sort(keys, is_stable=False)
 

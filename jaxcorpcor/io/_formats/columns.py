@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ._plain import ID_NAMES, POSITION_NAMES, SYMBOL_NAMES, column_key
-from ._rows import FIRST_GENES, INFINITE, MAX_GENES, MAX_SAMPLES, NEGATIVE, SUMMARY, Piece
+from .plain import ID_NAMES, POSITION_NAMES, SYMBOL_NAMES, column_key
+from .rows import FIRST_GENES, INFINITE, MAX_GENES, MAX_SAMPLES, NEGATIVE, SUMMARY, Piece
 
 _PIECE_VALUES = 2**22
 

@@ -6,13 +6,13 @@ import os
 from collections.abc import Callable, Iterator
 from typing import IO
 
-from ._bed import bed_header, is_bed
-from ._columns import ColumnMatrix
-from ._gct import GCT, gct_header, skip_to_gct
-from ._objects import Opened
-from ._plain import plain_header, skip_preamble
-from ._rows import Header, Lines, TextMatrix
-from ._text import PathLike, decompressed, marked_encoding
+from .._text import PathLike, decompressed, marked_encoding
+from .bed import bed_header, is_bed
+from .columns import ColumnMatrix
+from .gct import GCT, gct_header, skip_to_gct
+from .objects import Opened
+from .plain import plain_header, skip_preamble
+from .rows import Header, Lines, TextMatrix
 
 
 def _any_header(lines: Lines) -> Header:
@@ -47,7 +47,7 @@ def open_expression(
         raise ValueError(f"{path} is a folder or a pipe. Name files, which can be read twice.")
     with open(path, "rb") as file:
         if file.peek(4)[:4] == b"PAR1":
-            from ._parquet import open_parquet
+            from .parquet import open_parquet
 
             with open_parquet(path, file) as table:
                 yield table, file.tell

@@ -6,9 +6,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from ._cells import counts_rows, split_cells
-from ._numbers import is_number
-from ._text import PathLike, read_text, some_names
+from .._cells import counts_rows, split_cells
+from .._numbers import is_number
+from .._text import PathLike, read_text, some_names
 
 _SEPARATORS = re.compile(r"[\s,;|]+")
 _HEADING = re.compile(r"|x|v\d|\d|.*(gene|symbol|name|ensembl).*|(.*[ _.])?ids?|description", re.I)

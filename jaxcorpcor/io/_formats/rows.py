@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.extras import needs_extra
-from ._text import MISSING, PathLike
+from ..._core.extras import needs_extra
+from .._text import MISSING, PathLike
 
 MAX_GENES = 1_000_000
 MAX_SAMPLES = 200_000

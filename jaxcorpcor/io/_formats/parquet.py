@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.extras import needs_extra
-from ._columns import ColumnMatrix, sort_columns
-from ._text import PathLike
+from ..._core.extras import needs_extra
+from .._text import PathLike
+from .columns import ColumnMatrix, sort_columns
 
 with needs_extra("genes"):
     import pyarrow as pa

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ._text import PathLike
+from .._text import PathLike
 
 _PER_TISSUE_FILE = re.compile(r"gene_(?:tpm|reads)_(?:[\d-]+_)?v\d+_([^.]+)", re.I)
 _PIECE_OF_A_TISSUE = re.compile(r"(chr|part|chunk|batch)_?(\d+|[xym]|mt)", re.I)

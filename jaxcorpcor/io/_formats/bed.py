@@ -2,8 +2,8 @@
 
 import re
 
-from ._plain import count_labels
-from ._rows import Header, Lines, delimiter_of, fields_of
+from .plain import count_labels
+from .rows import Header, Lines, delimiter_of, fields_of
 
 
 def is_bed(line: str) -> bool:

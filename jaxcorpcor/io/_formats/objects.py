@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.extras import needs_extra
-from ._cells import Line
-from ._columns import ColumnMatrix, sort_columns
-from ._plain import SYMBOL_NAMES, column_key
-from ._rows import MAX_SAMPLES
+from ..._core.extras import needs_extra
+from .._cells import Line
+from .columns import ColumnMatrix, sort_columns
+from .plain import SYMBOL_NAMES, column_key
+from .rows import MAX_SAMPLES
 
 SUM_CELLS = (
     "Sum the counts by donor and cell type first, as scanpy.get.aggregate(adata, "

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ._cells import (
+from .._cells import (
     ID_NAME,
     NO_LABEL,
     UNNAMED,
@@ -16,9 +16,9 @@ from ._cells import (
     trimmed,
     usual_width,
 )
-from ._names import match_ids, tissue_in_name, tissue_key
-from ._numbers import is_number, is_text, is_text_column, parse_numbers
-from ._text import PathLike, read_text, some_names
+from .._numbers import is_number, is_text, is_text_column, parse_numbers
+from .._text import PathLike, read_text, some_names
+from .names import match_ids, tissue_in_name, tissue_key
 
 _FOR_ALL = ("all", "covariates")
 _PLINK_MISSING = "-9"

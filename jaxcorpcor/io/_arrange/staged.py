@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.device.host import read_ahead
-from .._pooled.learn import sample_priority
-from ._formats import open_expression, size_of
-from ._objects import Opened
-from ._rows import Piece
-from ._text import PathLike
+from ..._core.device.host import read_ahead
+from ..._core.sampling import sample_of
+from .._formats.detect import open_expression, size_of
+from .._formats.objects import Opened
+from .._formats.rows import Piece
+from .._text import PathLike
 
 
 class _Strip(NamedTuple):
@@ -165,8 +165,7 @@ class Staged:
 
     def sample(self) -> np.ndarray:
         """The values of the sample that a pool needs."""
-        order = np.argsort(sample_priority(np.arange(len(self.labels))))
-        return self._values(np.sort(order[: self._sample]))
+        return self._values(sample_of(len(self.labels), self._sample))
 
     def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The values of each group of genes."""

@@ -9,20 +9,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.inputs import check_count, choose
-from .._pooled.learn import sample_size
-from ._covariates import read_covariates
-from ._formats import open_expression
-from ._layout import Columns, lay_out
-from ._objects import OBS_NAMES, Opened, opened, table_lines
-from ._prepare import Preparation
-from ._rows import TextMatrix
-from ._samples import ColumnNames, Place, places_in, read_places
-from ._selection import Selection
-from ._staged import Staged
-from ._streamed import Streamed
-from ._text import PathLike, some_names
-from ._transforms import TRANSFORMS
+from ..._core.inputs import check_count, choose
+from .._formats.detect import open_expression
+from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
+from .._formats.rows import TextMatrix
+from .._text import PathLike, some_names
+from .covariates import read_covariates
+from .layout import Columns, lay_out
+from .prepare import Preparation
+from .samples import ColumnNames, Place, places_in, read_places
+from .selection import Selection
+from .staged import Staged
+from .streamed import Streamed
+from .transforms import TRANSFORMS
 
 _FEW_GENES = 1_000
 
@@ -114,8 +113,6 @@ class GeneReader:
         fingerprint: A SHA-256 digest of the content, the selection and the arrangement.
     """
 
-    _for_pool = False
-
     def __init__(
         self,
         path: Any,
@@ -165,6 +162,10 @@ class GeneReader:
     def _advance(self, size: int) -> None:
         """Called as the first pass goes through the bytes of the files."""
 
+    def _sample_size(self) -> int:
+        """How many genes the first pass is to keep as a sample of all, whichever are selected."""
+        return 0
+
     def _survey(
         self,
         files: list[Columns],
@@ -173,10 +174,10 @@ class GeneReader:
         scratch: PathLike | None,
     ) -> Streamed | Staged:
         negative, totals = (self._preparation.scale == scale for scale in ("none", "log-cpm"))
-        sample = sample_size(len(self.donors), len(self.tissues)) if self._for_pool else 0
+        sample = self._sample_size()
 
         def keep(gene: str, symbol: str) -> bool:
-            return selection is None or self._for_pool or selection.may_hold(gene, symbol)
+            return selection is None or sample > 0 or selection.may_hold(gene, symbol)
 
         source: Streamed | Staged
         if len(files) == 1 and files[0].is_text:

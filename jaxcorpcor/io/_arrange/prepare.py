@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._layout import Layout
-from ._text import some_names
-from ._transforms import (
+from .._text import some_names
+from .layout import Layout
+from .transforms import (
     TRANSFORMS,
     covariate_basis,
     mostly_tied,

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from .._core.device.host import read_ahead
-from .._pooled.learn import sample_priority
-from ._formats import open_expression
-from ._rows import Row, TextMatrix
-from ._text import PathLike
+from ..._core.device.host import read_ahead
+from ..._core.sampling import sample_priority
+from .._formats.detect import open_expression
+from .._formats.rows import Row, TextMatrix
+from .._text import PathLike
 
 _KEPT_BYTES = 2**27
 

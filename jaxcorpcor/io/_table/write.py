@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ._numbers import is_number
+from .._numbers import is_number
 
 
 def check_outputs(source: Path, outputs: list[Path]) -> None:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._names import (
+from .._formats.objects import SUM_CELLS
+from .._text import some_names
+from .names import (
     canonical,
     donor_in_id,
     is_gtex,
@@ -18,9 +20,7 @@ from ._names import (
     tissue_in_name,
     tissue_key,
 )
-from ._objects import SUM_CELLS
-from ._samples import Place
-from ._text import some_names
+from .samples import Place
 
 MAX_TISSUES = 1_000
 MAX_CELLS = 10_000_000

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.inputs import choose
-from ._cells import ID_NAME, Line, check_widths, counts_rows, split_cells, trimmed, usual_width
-from ._numbers import is_number, is_text, is_text_column, parse_numbers
-from ._text import PathLike, read_text
+from ..._core.inputs import choose
+from .._cells import ID_NAME, Line, check_widths, counts_rows, split_cells, trimmed, usual_width
+from .._numbers import is_number, is_text, is_text_column, parse_numbers
+from .._text import PathLike, read_text
 
 
 class Table(NamedTuple):

@@ -2,8 +2,8 @@
 
 import re
 
-from ._numbers import is_number, is_text
-from ._rows import Header, Lines, delimiter_of, fields_of
+from .._numbers import is_number, is_text
+from .rows import Header, Lines, delimiter_of, fields_of
 
 ID_NAMES = ("name", "gene_id", "geneid", "id", "gene", "feature_id", "phenotype_id")
 SYMBOL_NAMES = ("description", "symbol", "gene_symbol", "gene_name", "hgnc_symbol")

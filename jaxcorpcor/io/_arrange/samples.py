@@ -6,9 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._cells import NO_LABEL, UNNAMED, Line, split_cells, usual_width
-from ._names import canonical, donor_in_id, is_gtex, match_ids
-from ._text import PathLike, read_text, some_names
+from .._cells import NO_LABEL, UNNAMED, Line, split_cells, usual_width
+from .._text import PathLike, read_text, some_names
+from .names import canonical, donor_in_id, is_gtex, match_ids
 
 # The portal's names, then the consortium's.
 _SAMPLE_COLUMNS = ("SAMPID", "sample_id")

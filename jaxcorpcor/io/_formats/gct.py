@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
+from .rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
 
 _CMAP_MISSING = -666
 _MOST_TITLES = 10

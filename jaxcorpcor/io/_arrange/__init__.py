@@ -1,0 +1,1 @@
+"""From genes x samples to one donors x tissues matrix per gene."""

@@ -1,0 +1,1 @@
+"""The formats of expression data, each read as genes x samples."""
