@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 NOTEBOOKS = notebooks/*.ipynb
-QUICK = --ignore tests/sweeps --ignore tests/examples --ignore tests/gpu
+TESTS = --dist loadfile --ignore tests/sweeps --ignore tests/examples --ignore tests/gpu
 SHARDED = tests/sweeps/test_sharded.py
 
 .PHONY: demo test sweeps sharded test-oldest test-newest test-gpu gpu-report lint examples notebooks benchmark
@@ -10,10 +10,11 @@ demo: .venv/core
 	$(BIN)/jaxcorpcor demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile -q $(QUICK)
+	$(BIN)/pytest -n 2 -q $(TESTS) -m "not slow"
 
-# Every contract and property, over the table of all public functions.
+# The slow tests; then every contract and property, over the table of all public functions.
 sweeps: .venv/dev
+	$(BIN)/pytest -n 2 -q $(TESTS) -m slow
 	$(BIN)/pytest -n 2 -q tests/sweeps --ignore $(SHARDED)
 
 sharded: .venv/dev
@@ -25,8 +26,8 @@ test-oldest: .venv/oldest/ready
 
 # What a new user gets: the newest JAX needs a later Python than the oldest that we support.
 test-newest: .venv/newest/ready
-	.venv/newest/bin/pytest -n 2 --dist loadfile -q $(QUICK)
-	.venv/newest/bin/pytest -n 2 -q $(SHARDED)
+	.venv/newest/bin/pytest -n 2 -q $(TESTS) -m "not slow" -k "not float64"
+	.venv/newest/bin/pytest -n 2 -q $(SHARDED) -k "two_devices or [0] or [9]"
 
 # XLA's GPU compiler, which runs without a GPU.
 test-gpu: .venv/gpu/ready

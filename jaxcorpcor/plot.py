@@ -182,9 +182,9 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
         positions = _clustered(result.cor.values)
         result = result.isel(tissue_a=positions, tissue_b=positions)
     figure = Figure() if figure is None else figure
-    figure.set_layout_engine("compressed")
+    figure.set_layout_engine("constrained")
     counted, p = "n" in result, len(result.cor)
-    figure.set_size_inches(12.5 if counted else 11, 10.5)
+    figure.set_size_inches(13 if counted else 11.5, 11)
     ratios = [6, 1] if counted else [1]
     axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
     title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
@@ -193,6 +193,7 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
     untested = others & (result.n.values < MIN_SHARED if counted else False)
     shown = np.where(untested, np.nan, result.cor.values)
     heatmap(shown, labels=list(result.tissue_a.values), ax=axes[0])
+    axes[0].set_aspect("auto")  # with a fixed one the layout cuts long labels off
     axes[0].tick_params(labelsize=min(10, 480 / p))
     notes = [f"grey: untested, with under {MIN_SHARED} shared donors"] * counted
     if "lfsr" in result and counted:

@@ -142,7 +142,8 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
         require(
             complete.any(), f"No row is complete, as 'complete.obs' needs. Try use={PAIRWISE!r}."
         )
-    rows = jnp.full(len(a), True, bool) if use == "everything" else complete
+    # XLA would sum a constant vector while it compiles: 30 s for a million rows.
+    rows = lax.optimization_barrier(jnp.ones(len(a), bool)) if use == "everything" else complete
     return _scalar_for_vectors(_casewise(a, b, rows, method, correlation), x, y)
 
 

@@ -26,6 +26,7 @@ def assert_matches(result, expected, prior, dtype=np.float64):
 
 
 @pytest.mark.parametrize("prior", SYNTHETIC["data"]["expected"])
+@pytest.mark.slow
 def test_synthetic_data_equal_corshrink(prior):
     assert_matches(jc.corshrink_data(X, prior=prior), SYNTHETIC["data"]["expected"][prior], prior)
 
@@ -43,6 +44,7 @@ def test_a_fixed_mode_from_a_matrix_equals_corshrink(prior):
     ("prior", "dtype"),
     [("unimodal", np.float32), *((prior, np.float64) for prior in SYNTHETIC["data"]["expected"])],
 )
+@pytest.mark.slow
 def test_plin1_equals_corshrink(shared, prior, dtype):
     x = read_table(shared / "data/gtex_plin1.csv").values.astype(dtype)
     expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())[prior]
@@ -90,6 +92,7 @@ def test_gradient_with_missing_cells_and_an_active_repair():
     assert not np.any(np.asarray(gradient)[np.isnan(x)])
 
 
+@pytest.mark.slow
 def test_an_automatic_floor_improves_a_hub_estimate_and_makes_it_invertible():
     truth = jc.simulate.correlation_structure("hub", 60)
     x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 30)

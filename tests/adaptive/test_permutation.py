@@ -39,6 +39,7 @@ def test_moments_equal_those_of_all_permutations(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_shuffled_genes_give_no_findings_and_normal_ones_keep_theirs(method):
     for kind in ("skewed", "zeros"):
         large, called = findings(shuffled(genes(kind)[0], 1000), method, "permutation")

@@ -31,6 +31,7 @@ def optimality(result, z, s, edges, null_count):
 
 
 @pytest.mark.parametrize("prior", VECTOR["expected"])
+@pytest.mark.slow
 def test_equals_corshrink(prior, dtype):
     result, expected = (
         jc.corshrink_vector(R.astype(dtype), se=SE, prior=prior),
@@ -114,6 +115,7 @@ class TestInputsThatBreakOtherLibraries:
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("prior", ["unimodal", "normal"])
+@pytest.mark.slow
 def test_an_estimated_mode_is_no_worse_than_a_fine_scan(prior):
     def loglik(r, mode):
         return jc.corshrink_vector(r, se=SE, prior=prior, mode=mode).loglik

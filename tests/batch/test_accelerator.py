@@ -114,6 +114,7 @@ def test_a_long_matrix_lowers_to_no_buffer_beyond_the_plan(fn, shape):
     ],
     ids=["EM", "auto floor", "gradient of EM", "Spearman", "normal scores"],
 )
+@pytest.mark.slow
 def test_the_arrangement_for_an_accelerator_gives_the_same(fn, monkeypatch):
     x = data(40, 5, missing=0.3)
     expected = fn(x)

@@ -22,6 +22,7 @@ def test_equals_vmap(chunk_size):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_genes_equal_their_solo_runs_beside_empty_constant_and_infinite_ones():
     x = np.array(jc.simulate.gtex_genes(jax.random.key(0), 12).x)
     x[2], x[5], x[7, 0, 0] = np.nan, 0.7 + 0 * x[5], np.inf
@@ -106,6 +107,7 @@ def test_bad_arguments():
         jc.batched(jc.cor_shrink, XS[0])
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_result_and_do_not_hang():
     script = """
 import jax, numpy as np, jaxcorpcor as jc

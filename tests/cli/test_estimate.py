@@ -54,6 +54,7 @@ def test_every_estimator_is_tried():
 
 
 @pytest.mark.parametrize("line", EXPECTED)
+@pytest.mark.slow
 def test_estimators(table, line):
     result = estimate(table, "--estimator", *line.split())
     assert list(result.index) == list(result.columns) == list("abcd")
@@ -159,6 +160,7 @@ def test_demo(capsys):
     assert after < before / 2 and "6 of 6" in out and "genes per second" in out
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_between_runs(table, tmp_path):
     command = ["-m", "jaxcorpcor", "estimate", table, "-o", tmp_path / "out.csv"]
     command += ["--estimator", "pcor_shrink"]

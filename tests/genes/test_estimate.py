@@ -41,6 +41,7 @@ def test_the_default_stores_its_extras_and_ends_with_advice(study, tmp_path, cap
     assert len(dots) == 2 * calls(expected.cor, expected.lfsr)[1].sum()
 
 
+@pytest.mark.slow
 def test_a_pooled_run_does_not_depend_on_layout_or_selection(study, tmp_path):
     expected = jc.pooled_cor(jc.batched(jc.rank_inverse_normal, X))
     options = {"samples": study.samples, "estimator": "pooled", "transform": "rank-normal"}
@@ -58,6 +59,7 @@ def test_a_pooled_run_does_not_depend_on_layout_or_selection(study, tmp_path):
 @pytest.mark.filterwarnings("ignore:Too few donors")
 @pytest.mark.parametrize("options", [{"estimator": "pooled"}, {"se": "permutation"}], ids=str)
 @pytest.mark.parametrize("count", [1, 40])
+@pytest.mark.slow
 def test_shuffled_genes_give_no_findings_after_adjustment(options, count, tmp_path):
     study = Study(shuffled(X, 1000), tmp_path)
     shared = np.random.default_rng(0).random((X.shape[1], count)).round()

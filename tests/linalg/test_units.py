@@ -22,6 +22,7 @@ def correlations(p, n=200):
 
 
 @over_units
+@pytest.mark.slow
 def test_a_positive_definite_matrix(units, dtype):
     r, scale = correlations(len(units)), np.outer(units, units)
     s = (r * scale).astype(dtype)

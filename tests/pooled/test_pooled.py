@@ -90,6 +90,7 @@ def test_float32_agrees(pool):
     assert_close(single.cor, double.cor, 1e-4)
 
 
+@pytest.mark.slow
 def test_learning_inside_a_transformation(pool):
     def loss(xs, pool=None):
         return jc.pooled_cor(xs, pool=pool).cor.sum()
@@ -134,6 +135,7 @@ def test_a_pair_with_under_four_shared_rows_is_no_call(pool):
     assert few.any() and np.all(upper(jc.pooled_cor(XS, pool=pool).lfsr)[few] == 1)
 
 
+@pytest.mark.slow
 def test_exact_zeros_beside_hubs_are_seldom_called():
     xs, truth = SCENARIOS["nothing shared: hubs"](1000, 10)
     result = jc.pooled_cor(xs)

@@ -43,6 +43,7 @@ def test_a_matrix_beyond_the_range_warns():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_million_rows_of_flags():
     rng = np.random.default_rng(0)
     first = rng.random(1_000_000) < 0.1

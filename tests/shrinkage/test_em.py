@@ -75,6 +75,7 @@ def test_gradient_in_the_weights_and_the_intensity():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
     x = read_table(shared / "data/gtex_plin1.csv").values
     genes = jc.simulate.gtex_genes(jax.random.key(5), 64, mask=~np.isnan(x))
@@ -94,6 +95,7 @@ def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
 
 
 @pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.slow
 def test_one_or_two_columns(p, dtype):
     x = data(30, p).astype(dtype)
     assert_close(jc.cov_shrink(x, missing="em"), jc.cov_shrink(x), 1e-5)

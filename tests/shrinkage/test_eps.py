@@ -84,6 +84,7 @@ def everything(x, lam, name):
 
 @pytest.mark.parametrize("shape", [(3, 40), (16, 40), (40, 6)])
 @pytest.mark.parametrize("name", [None, "given", "likelihood"])
+@pytest.mark.slow
 def test_finite_for_any_finite_data(shape, name):
     x = data(*shape)
     one = np.zeros(shape)

@@ -9,6 +9,7 @@ from tests.helpers import assert_close, assert_gradient, data, tolerance, weight
 
 
 @pytest.mark.parametrize("shape", [(6, 15), (20, 6)])
+@pytest.mark.slow
 def test_methods_equal_dense_algebra(shape, dtype):
     x, new = data(*shape), data(3, shape[1], seed=1)
     x[:, 2] = 0.7
@@ -153,6 +154,7 @@ def test_float32_powers_undo_each_other_beside_strong_factors():
 
 
 @pytest.mark.parametrize("name", ["n < p", "repeated row", "identity"])
+@pytest.mark.slow
 def test_second_derivatives_of_real_powers(name):
     def loss(x, lam, alpha):
         fit = jc.shrinkage_fit(x, lam=lam, lam_var=0.1)

@@ -37,6 +37,7 @@ def by_dense_algebra(mean, cov, row):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_methods_equal_dense_algebra(name, dtype):
     (mean, cov), fit, tol = normal(name), FITS[name](table(dtype)), tolerance(dtype)
     rows = np.vstack([data(3, 12, 1, missing=0.4), data(1, 12, 2), np.full(12, np.nan)])

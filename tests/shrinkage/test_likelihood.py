@@ -35,6 +35,7 @@ def best_by_a_loop(x, w=None):
 
 @pytest.mark.parametrize("shape", [(10, 40), (12, 12), (13, 12), (60, 5)])
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_equals_a_slow_loop(shape, weighted, dtype):
     x = data(*shape)
     w = np.random.default_rng(0).uniform(0.5, 2, len(x)) if weighted else np.ones(len(x))
@@ -49,6 +50,7 @@ def test_uncorrelated_columns_shrink_fully():
 
 
 @pytest.mark.parametrize("shape", [(10, 40), (14, 12), (60, 5)])
+@pytest.mark.slow
 def test_rows_of_no_weight_and_constant_columns_change_nothing(shape):
     x = data(*shape)
     x[1] = x[0]
@@ -58,6 +60,7 @@ def test_rows_of_no_weight_and_constant_columns_change_nothing(shape):
 
 
 @pytest.mark.parametrize(("n", "p"), [(20, 200), (20, 30), (30, 20)])
+@pytest.mark.slow
 def test_repeated_rows_do_not_pull_it_down(n, p, dtype):
     x = data(n, p).astype(dtype)
     assert chosen(np.vstack([x, x])) == pytest.approx(chosen(x), 0.1)
@@ -78,6 +81,7 @@ def test_gradient_in_the_data_and_the_weights(shape):
     assert np.any(assert_gradient(lam, data(*shape), np.linspace(1, 2, shape[0]))[0])
 
 
+@pytest.mark.slow
 def test_near_the_best_fixed_intensity_on_real_tables(shared):
     for name, x in wide.read(shared / "data"):
         for repeated in (False, True):

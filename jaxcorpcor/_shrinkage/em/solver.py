@@ -67,8 +67,8 @@ def _em_metric(root: Array, problem: Problem) -> Callable[[Array], Array]:
     """From a gradient to an approximate Newton step, given a square root of the covariance."""
     observed = (1 - problem.lam) * problem.overlap
     per_pair = divide(1.0, observed + problem.lam)
-    # The covariance of the columns' own means bounds that of the best ones. Half of it does best.
-    means = rescale(mm(root, root) * observed, divide(1.0, jnp.diagonal(observed))) / 4
+    # The covariance of the columns' own means is a little above that of the best ones.
+    means = rescale(mm(root, root) * observed, divide(1.0, jnp.diagonal(observed))) / 2
 
     def apply(gradient: Array) -> Array:
         middle = per_pair * mm(mm(root, gradient[1:]), root)
