@@ -1,6 +1,7 @@
 """What one dataset needs, and how many go into each call."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ def _survey(jaxpr: Jaxpr, cpu: bool) -> tuple[int, bool, bool]:
     batches_lapack = any(
         e.primitive in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1 for e in equations
     )
-    ranks = any(e.params.get("name") == order_only.__name__ for e in equations)
+    ranks = any(e.params.get("name") == inspect.unwrap(order_only).__name__ for e in equations)
     return max(sizes, default=0), batches_lapack, ranks
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import map_blocks, scan, to_blocks
+from .._core.control import scan, to_blocks
 from .._core.device.backend import map_items
 from .._core.device.kernels import BITS, IN_BOUNDS, count_bits, pack_bits, sums, take
 from .._core.numerics import mm, with_diagonal
@@ -19,7 +19,7 @@ from .._linalg.triangle import unpack
 from .ranks import Sorted, order_columns, ordinal_values, untied_pairs
 
 _LONG = 4096  # rows
-_BLOCK = 2**22  # words in the largest temporary of one step
+_BLOCK = 2**19  # words in the largest temporary of one step on a CPU
 
 
 class _Comparisons(NamedTuple):
@@ -62,7 +62,7 @@ def _by_comparing(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
                 sums(*terms, *([] if y is None else [count_bits(a.seen & b.untied)])), -1
             )
 
-        found = map_blocks(one, of_x, _BLOCK // b.seen.size)
+        found = map_items(one, of_x, b.seen.size, on_cpu=_BLOCK // b.seen.size)
         # Shifts of none or half of the blocks meet each of their pairs twice.
         return total + jnp.where(2 * shift % count == 0, found // 2, found).astype(x.dtype), None
 

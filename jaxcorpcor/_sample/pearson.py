@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import while_loop
-from .._core.device.kernels import extent
+from .._core.device.kernels import extent, transposed
 from .._core.inputs import default_float
 from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
 
@@ -47,7 +47,7 @@ def shift_variables(x: Array) -> Variables:
     A column that crowds at its minimum is measured from there. The zeros of a gene then stay
     exactly 0, and a pair that shares nothing else is seen to be constant without being recomputed.
     """
-    values = x.T
+    values = transposed(x)
     seen = jnp.isfinite(values)
     count, lowest, highest, total = extent(lax.stop_gradient(values))
     mean, width = jnp.clip(divide(total, count), lowest, highest), highest - lowest

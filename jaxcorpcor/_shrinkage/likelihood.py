@@ -52,7 +52,11 @@ class _Problem(NamedTuple):
 def _copies(rows: Array, scale: Array, w: Array) -> Array:
     """Rows count as equal if they are so in two arbitrary projections."""
     probes = np.cos(np.arange(1, rows.shape[1] + 1)[:, None] ** 2 * np.array([1, 2**0.5]))
-    keys = lax.stop_gradient(divide(mm(rows, jnp.asarray(probes, w.dtype)), scale[:, None]))
+    # One at a time: XLA's GPU compiler fails on a batched product with two columns.
+    keys = jnp.stack(
+        [divide(mm(rows, probe), scale) for probe in jnp.asarray(probes.T, w.dtype)], 1
+    )
+    keys = lax.stop_gradient(keys)
     order = jnp.argsort(keys[:, 0])
     steps = jnp.abs(jnp.diff(keys[order], axis=0, prepend=keys[order[:1]]))
     group = jnp.cumsum(jnp.any(steps > 16 * eps(w) * jnp.max(jnp.abs(keys)), axis=1))

@@ -43,14 +43,14 @@ def per_platform(arranged: Callable[[bool], T]) -> T:
     return lax.platform_dependent(cpu=cpu, default=other)
 
 
-def map_items(fn: Callable[[Any], T], xs: Any, elements: int) -> T:
+def map_items(fn: Callable[[Any], T], xs: Any, elements: int, *, on_cpu: int = 1) -> T:
     """``jax.vmap(fn)(xs)``, for items whose temporaries have this many elements.
 
     A CPU is fastest on one at a time, which stays in its cache (up to 14% on Spearman's rho, and
     the least memory); an accelerator needs many.
     """
     width, traced_once = _ELEMENTS_AT_ONCE // max(elements, 1), jax.jit(fn)
-    return per_platform(lambda cpu: map_blocks(traced_once, xs, 1 if cpu else width))
+    return per_platform(lambda cpu: map_blocks(traced_once, xs, on_cpu if cpu else width))
 
 
 def is_small_direct_call(arrays: Any) -> bool:
@@ -64,6 +64,7 @@ def is_small_direct_call(arrays: Any) -> bool:
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
     """The first of these that XLA knows. Either saves over a third of CorShrink's first call."""
+    options: dict[str, Any]
     plainer_generator = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     for options in (plainer_generator, {"xla_backend_optimization_level": 0}):
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -86,3 +86,12 @@ def stored(make: Callable[[], Array]) -> Array:
     shape = jax.eval_shape(make)
     always = lax.optimization_barrier(jnp.array(True))
     return cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
+
+
+def transposed(x: Array) -> Array:
+    """``x.T``, on a CPU laid out as that, which a flat array forces: 10% of pairwise Pearson."""
+
+    def laid_out() -> Array:
+        return stored(lambda: x.T.ravel()).reshape(x.shape[::-1])
+
+    return per_platform(lambda cpu: laid_out() if cpu else x.T)

@@ -52,7 +52,7 @@ def _at_full_size(mean: Array, cov: Array, blocks: tuple[Array, ...]) -> tuple[A
             totals[2] + mm(stacked.T, stacked) - mm(divide(pull.T, w[None, :]), pull),
         )
 
-    zeros = jnp.zeros((), cov.dtype), jnp.zeros_like(mean), jnp.zeros_like(cov)
+    zeros: tuple[Array, ...] = jnp.zeros((), cov.dtype), jnp.zeros_like(mean), jnp.zeros_like(cov)
     value, by_mean, by_cov = accumulate(add, zeros, blocks, long=blocks[2].size > LONG_SUM)
     return value, by_mean, symmetrize(by_cov)
 
