@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.device.products import symmetric_product, wide_product
+from .._core.device.products import add_product, symmetric_product, wide_product
 from .._core.numerics import (
     add_diagonal,
     as_correlation,
@@ -90,7 +90,7 @@ class Power(NamedTuple):
         if self.z is None or self.shift is None:
             return mm(y.T, self.middle).T
         zy = wide_product(self.z, y) if zy is None else zy
-        return (self.shift[None, :] * y.T + mm(mm(self.middle, zy).T, self.z)).T
+        return add_product(self.shift[None, :] * y.T, mm(self.middle, zy).T, self.z).T
 
     def diagonal(self) -> Array:
         """The diagonal alone."""
@@ -227,7 +227,7 @@ def refined(r: Factored, y: Array, w: Array, alpha: Array | float) -> Array:
     s = jnp.where(needed, jnp.maximum(s, lam), 1)[:, None]
     of_y, of_w = (mm(v.T, scale * wide_product(*pair)) for pair in ((over, y), (z, frozen)))
     error = jnp.where(needed, s ** lax.stop_gradient(alpha) * of_y - of_w, 0)
-    return w + mm(over.T, scale * mm(v, (1 - lam) / s * error))
+    return add_product(w, over.T, scale * mm(v, (1 - lam) / s * error))
 
 
 def power_of_rows(r: Factored, z: Array, u: Array, alpha: Array) -> Array:

@@ -24,6 +24,11 @@ def _on_one_cpu(tiled: Callable[[], Array], plain: Callable[[], Array], a: Array
     return plain() if shards(a) > 1 else per_platform(lambda cpu: tiled() if cpu else plain())
 
 
+def add_product(c: Array, a: Array, b: Array) -> Array:
+    """c + ab. With a plus sign XLA would store the larger factor: 35% on a wide fit's power."""
+    return c - (mm(a, -b) if b.size < a.size else mm(-a, b))
+
+
 @jax.custom_jvp
 def symmetric_product(a: Array, b: Array) -> Array:
     """aᵀb, which is symmetric but for rounding, made exactly so."""
