@@ -32,6 +32,13 @@ def original(tmp_path_factory):
     return out
 
 
+def assert_whole(found, expected, original):
+    """A block of an old store that is computed again gets the lfsr of a new store."""
+    xr.testing.assert_allclose(found.drop_vars("lfsr"), expected.drop_vars("lfsr"), atol=1e-9)
+    if not np.allclose(found.lfsr, expected.lfsr, atol=1e-9):
+        np.testing.assert_allclose(found.lfsr, xr.open_zarr(original).lfsr, atol=1e-4)
+
+
 def half_done(out):
     """With its metadata still to be consolidated, and a chunk still to be written."""
     (out.parent / "out.zarr.partial/done").mkdir(parents=True)
@@ -66,14 +73,14 @@ def test_each_file_in_turn(original, old, kind, finished, tmp_path):
             refused += 1
         else:
             found = xr.load_dataset(out, engine="zarr")
-            xr.testing.assert_allclose(found, expected, atol=1e-9)
+            assert_whole(found, expected, original)
             assert found.attrs == expected.attrs, name
             xr.open_zarr(out, group="pool").load()
             repaired += 1
     assert repaired >= 5 and refused > 30
 
 
-def test_an_old_store_is_checked_for_what_it_can_show(tmp_path, capsys):
+def test_an_old_store_is_checked_for_what_it_can_show(original, tmp_path, capsys):
     out = shutil.copytree(OLD / "out.zarr", tmp_path / "out.zarr")
     expected = xr.load_dataset(out, engine="zarr")
     _store.zarr.open_array(out / "cor", mode="r+")[2, 0, 1] = 0.123
@@ -81,7 +88,7 @@ def test_an_old_store_is_checked_for_what_it_can_show(tmp_path, capsys):
         ["plot", str(out), "--gene", str(expected.gene[2].item()), "-o", str(out / "x.png")]
     )
     assert str(out / "cor/0.0.0") in capsys.readouterr().err
-    xr.testing.assert_allclose(jc.genes.estimate(FILES, out, **OPTIONS), expected, atol=1e-9)
+    assert_whole(jc.genes.estimate(FILES, out, **OPTIONS), expected, original)
     _store.zarr.open_array(out / "gene", mode="r+")[2] = "other"
     with pytest.raises(ValueError, match="gene/0 is lost or damaged"):
         jc.genes.estimate(FILES, out, **OPTIONS)
