@@ -9,9 +9,11 @@ NaN under a JAX transformation, where nothing can be raised.
 import enum
 import functools
 import inspect
+import operator
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, get_args
 
 import jax
@@ -40,6 +42,10 @@ Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
 Key: TypeAlias = Annotated[Array, "key"]
 """One random key."""
+
+
+# Runs a jitted function on its arguments. The command line has one that keeps whole programs.
+launcher: ContextVar[Callable[..., Any]] = ContextVar("launcher", default=operator.call)
 
 
 class Use(enum.Enum):
@@ -189,7 +195,7 @@ def compiled(
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
-        result, met, messages = program(arrays, tuple(static))
+        result, met, messages = launcher.get()(program, arrays, tuple(static))
         if messages and not is_traced((traced, met)):
             for message, ok in zip(messages, np.asarray(met), strict=True):
                 if not ok and isinstance(message, Caution):

@@ -1,18 +1,29 @@
-"""Keeping compiled programs between runs of the command, in JAX's own cache."""
+"""Keeping compiled programs between runs of the command."""
 
 import contextlib
 import functools
+import gzip
 import hashlib
+import itertools
 import os
+import pickle
 import platform
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+import numpy as np
 import platformdirs
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .._core.compiled import launcher
+from .._core.device.backend import is_cpu, local_devices
+from .._core.device.host import cores
 
 _MOST_BYTES = 2**28
 
@@ -25,16 +36,56 @@ def _processor() -> str:
     return hashlib.sha256(features.encode()).hexdigest()[:16]
 
 
+def _fingerprint(*call: Any) -> str:
+    """Of a call, and of everything else that decides its program."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), cores()
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return hashlib.sha256(
+        b"".join([*sources, repr((call, settings, versions)).encode()])
+    ).hexdigest()
+
+
+def _launch(folder: Path, jitted: Any, arrays: Any, static: Any) -> Any:
+    """Run a whole program from the folder. JAX's own cache must trace and lower it to find it.
+
+    A repeated ``estimate`` takes a quarter longer that way.
+    """
+    types = jax.tree.map(jax.typeof, arrays)
+    path = folder / f"{_fingerprint(jitted.__name__, types, static)}.gz"
+    try:
+        program = deserialize_and_load(*pickle.loads(gzip.decompress(path.read_bytes())))
+        # jaxlib links LAPACK when it first lowers a call to it.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+    except Exception:  # not there, or damaged in any way
+        program = jitted.lower(arrays, static).compile()
+        with contextlib.suppress(OSError):
+            scratch = path.with_suffix(f".{os.getpid()}")
+            scratch.write_bytes(gzip.compress(pickle.dumps(serialize(program)), 1))
+            scratch.replace(path)
+    return program(arrays)
+
+
 def _folder() -> Path | None:
     """In the user's cache folder, if that can be written and is the user's alone."""
     with contextlib.suppress(OSError, RuntimeError):
-        folder = platformdirs.user_cache_path("jaxcorpcor", False) / f"xla-{_processor()}"
+        folder = platformdirs.user_cache_path("jaxcorpcor", False) / _processor()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
         own = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
         if own and os.access(folder, os.W_OK):
             return folder
     return None
+
+
+def _prune(folder: Path) -> None:
+    """Keep the programs that were used last."""
+    with contextlib.suppress(OSError):
+        entries = sorted(((p.stat(), p) for p in folder.iterdir()), key=lambda e: -e[0].st_atime)
+        totals = itertools.accumulate(status.st_size for status, _ in entries)
+        for total, (_, path) in zip(totals, entries, strict=True):
+            if total > _MOST_BYTES:
+                path.unlink()
 
 
 def _healing(folder: Path, show: Callable[..., None], message: Any, *details: Any) -> None:
@@ -49,17 +100,20 @@ def _healing(folder: Path, show: Callable[..., None], message: Any, *details: An
         show(message, *details)
 
 
-def use_cache() -> None:
+def use_cache(*, whole_programs: bool) -> None:
     """Keep compiled code, unless JAX has been given a cache already."""
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if jax.config.jax_compilation_cache_dir or not (folder := _folder()):  # type: ignore[attr-defined]
         return
+    _prune(folder)
     warnings.filterwarnings("always", "Error reading persistent compilation cache")
     warnings.showwarning = functools.partial(_healing, folder, warnings.showwarning)
     # On loading, XLA's CPU backend mistakes its own tuning hints for instructions that the
     # machine lacks, and logs pages of false alarms. Real faults are still raised.
     if "JAX_LOGGING_LEVEL" not in os.environ:
         jax.config.update("jax_logging_level", "CRITICAL")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if whole_programs and is_cpu(local_devices()[0]):
+        launcher.set(functools.partial(_launch, folder))
+    else:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -97,6 +97,11 @@ def _advise(x: np.ndarray, shared: np.ndarray) -> None:
     advise(counts, "--se permutation")
 
 
+def is_one_call(args: argparse.Namespace) -> bool:
+    """Whether the estimate is one public function of arrays and plain options."""
+    return not ESTIMATORS[args.estimator].accepts("penalty")
+
+
 def run(args: argparse.Namespace) -> None:
     estimator = ESTIMATORS[args.estimator]
     options = check_options(args.estimator, estimator, given_options(args))

@@ -8,7 +8,7 @@ from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
 from jaxcorpcor._catalog.estimators import ESTIMATORS
-from jaxcorpcor.cli import _room, main
+from jaxcorpcor.cli import _cache, _room, main
 from tests.helpers import assert_close, data, finish, start_python
 
 X = data(12, 4)
@@ -54,7 +54,6 @@ def test_every_estimator_is_tried():
 
 
 @pytest.mark.parametrize("line", EXPECTED)
-@pytest.mark.slow
 def test_estimators(table, line):
     result = estimate(table, "--estimator", *line.split())
     assert list(result.index) == list(result.columns) == list("abcd")
@@ -139,12 +138,18 @@ def test_edges_of_data_with_gaps(tmp_path, capsys):
     assert "Use --estimator cor" in capsys.readouterr().err
 
 
-def test_the_cache_is_held_to_its_size(table, tmp_path):
-    script = "import sys; from jaxcorpcor import cli; cli._cache._MOST_BYTES = 999; cli.main()"
-    command = ["estimate", table, "-o", tmp_path / "out.csv", "--estimator", "oas"]
-    finish(start_python("-c", script, *command, XDG_CACHE_HOME=str(tmp_path)))
-    (folder,) = tmp_path.glob("jaxcorpcor/*")
-    assert sum(path.stat().st_size for path in folder.iterdir()) < 999
+def test_a_cut_entry_of_the_cache_is_replaced_and_its_size_is_bounded(table, tmp_path, monkeypatch):
+    command = ["-m", "jaxcorpcor", "estimate", table, "-o", tmp_path / "out.csv"]
+    command += ["--estimator", "threshold_cor", "--penalty", "0.1"]
+    finish(start_python(*command, XDG_CACHE_HOME=str(tmp_path)))
+    entry = max(tmp_path.glob("jaxcorpcor/*/*"), key=lambda path: path.stat().st_size)
+    whole = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: whole // 2])
+    assert len(finish(start_python(*command, XDG_CACHE_HOME=str(tmp_path))).splitlines()) == 1
+    assert entry.stat().st_size > 0.9 * whole
+    monkeypatch.setattr(_cache, "_MOST_BYTES", whole // 2)
+    _cache._prune(entry.parent)
+    assert not entry.exists()
 
 
 def test_the_input_is_never_overwritten(table):
@@ -176,15 +181,16 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
                 JAX_LOGGING_LEVEL="WARNING",
             )
         )
-        return "cache hit for 'jit_pcor_shrink'" not in output
+        return "XLA compilation of jit(pcor_shrink)" in output
 
     assert compiles("--no-cache") and not cache.exists()
     assert compiles("--lam", "0.5") and not compiles("--lam", "0.2")
     expected = jc.pcor_shrink(X, lam=0.2)
     assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), expected, 1e-10)
-    (program,) = cache.glob("*/*/jit_pcor_shrink*-cache")
+    (program,) = cache.glob("*/*/*")
     program.write_bytes(program.read_bytes()[:-99])
-    assert compiles("--lam", "0.2") and not compiles("--lam", "0.2")
-    # Nothing can be made inside a file.
-    (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(table))).splitlines()
-    assert "wrote" in line
+    assert compiles("--lam", "0.2")
+    assert compiles("--lam", "0.2", "--dtype", "float32")
+    for folder in (cache, table):  # nothing can be made inside a file
+        (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(folder))).splitlines()
+        assert "wrote" in line
