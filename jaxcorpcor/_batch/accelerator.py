@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from .plan import Plan, Schedule, equal_stride
 
@@ -17,10 +16,16 @@ _PROBE = 16  # datasets
 _MARGIN = 1.5  # since a larger batch may be fused otherwise
 
 
+def on_device(device: Any) -> Any:
+    """The sharding of one device, which older JAX makes by another name."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 @functools.lru_cache(maxsize=32)
 def _temporary_bytes(fn: Callable[..., Any], tree: Any, types: tuple, device: Any) -> int:
     """Per dataset, as the compiler lays out a small batch."""
-    place = SingleDeviceSharding(device)
+    place = on_device(device)
 
     def placed(*leading: int) -> Callable[[Any], Any]:
         return lambda t: jax.ShapeDtypeStruct((*leading, *t.shape), t.dtype, sharding=place)
