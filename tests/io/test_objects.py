@@ -58,6 +58,7 @@ def test_a_run_from_an_object_knows_its_values(study):
     )
     for _ in range(2):
         assert jc.genes.estimate(data, out, estimator="cor", **NAMES).equals(expected)
+    data.X = data.X.copy()
     data.X[0, 0] += 1
     with pytest.raises(ValueError, match="other data"):
         jc.genes.estimate(data, out, estimator="cor", **NAMES)

@@ -64,10 +64,9 @@ def is_small_direct_call(arrays: Any) -> bool:
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
     """The first of these that XLA knows. Either saves over a third of CorShrink's first call."""
-    options: dict[str, Any]
     plainer_generator = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     for options in (plainer_generator, {"xla_backend_optimization_level": 0}):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile(options)
+            jax.jit(lambda: None).lower().compile(options)  # type: ignore[arg-type]
             return options
     return None
