@@ -156,8 +156,9 @@ def edge_test(r: Data, *, n: Number | None = None) -> EdgeTest:
     fits = (kappa > KAPPA_RANGE[0]) & ((kappa < KAPPA_RANGE[1]) | nothing)
     q_values, lfdr = _error_rates(p_values, count, share)
     strongest = matrix(lfdr.at[p // 2 :].set(1)) < _USUAL_CALL
+    unequal = like_unequal_noise(r, known, strongest, counted=n is not None)
     caution(
-        (lfdr[0] < _USUAL_CALL) & (count >= _FEW_PAIRS) & like_unequal_noise(r, known, strongest),
+        (lfdr[0] < _USUAL_CALL) & (count >= _FEW_PAIRS) & unequal,
         "These edges cannot be trusted: r looks like noise that is larger in some columns, as "
         "from data with gaps. For those, test cor(x, use='pairwise') with n=pair_counts(x).",
     )

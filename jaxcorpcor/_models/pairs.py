@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.numerics import diagonal_mask, divide, eps, mm, rescale, sqrt
+from .._core.numerics import diagonal_mask, divide, eps, mm, rescale, sqrt, with_diagonal
 from .._sample.permutation import MIN_SHARED
 from .null import surprise
 
@@ -14,7 +14,10 @@ from .null import surprise
 _CHANCE_ZEROS = 0.01
 # Limits of three statistics that are each about 1 for independent noise of one size.
 _UNEQUAL, _STANDS_OUT, _STRUCTURED = 1.3, 2.0, 2.0
+# Where the calls join columns that are this much noisier than the rest, two other limits serve.
+_NOISIER, _STANDS_FAR_OUT, _HARDLY_STRUCTURED = 1.1, 4.0, 1.3
 _SPECTRUM_COLUMNS = 128
+_ROUNDED_DIAGONAL = 1.05  # the 1, with room for entries that were printed short
 
 
 def informative(r: Array) -> Array:
@@ -55,12 +58,19 @@ def at_full_count(r: Array, n: Array) -> Array:
     return jnp.where(enough, jnp.where(n < most, moved, known), jnp.nan)
 
 
-def like_unequal_noise(r: Array, known: Array, called: Array) -> Array:
+def _indefinite(r: Array) -> Array:
+    """Whether complete data could give these neither as correlations nor as partial ones."""
+    signed = jnp.stack([with_diagonal(m, _ROUNDED_DIAGONAL) for m in (r, -r)])
+    return jnp.isnan(lax.map(jnp.linalg.cholesky, signed)[:, -1, -1]).all()
+
+
+def like_unequal_noise(r: Array, known: Array, called: Array, *, counted: bool) -> Array:
     """Whether r looks like nothing but noise whose size differs between columns, as gaps make it.
 
     Real networks have unequal columns too. But with each column brought to one size, they keep an
     entry beyond the largest of so many normal values, or a spectrum unlike Wigner's semicircle.
-    The sizes leave out the strongest pairs that were ``called`` edges.
+    The sizes leave out the strongest pairs that were ``called`` edges. Few columns give those sizes
+    poorly, so unless the rows were ``counted`` it is also asked where the calls fall.
     """
     r = jnp.where(known, lax.stop_gradient(r), 0)
     partners = jnp.sum(known & ~called, axis=1, dtype=r.dtype)
@@ -74,4 +84,10 @@ def like_unequal_noise(r: Array, known: Array, called: Array) -> Array:
     step = -(-len(r) // _SPECTRUM_COLUMNS)
     square = mm(z[::step, ::step], z[::step, ::step])
     fourth = divide(jnp.sum(square**2), 2 * jnp.sum(jnp.diagonal(square) ** 2))
-    return (unequal > _UNEQUAL) & (largest < _STANDS_OUT) & (fourth < _STRUCTURED)
+    plainly = (unequal > _UNEQUAL) & (largest < _STANDS_OUT) & (fourth < _STRUCTURED)
+    if counted:
+        return plainly
+    calls = jnp.sum(known & called, axis=1, dtype=r.dtype)
+    featureless = (largest < _STANDS_FAR_OUT) & (fourth < _HARDLY_STRUCTURED)
+    on_noisy = mm(calls, noise) > _NOISIER * jnp.sum(calls)
+    return plainly | (on_noisy & (featureless | _indefinite(r[::step, ::step])))

@@ -3,6 +3,7 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special
 
@@ -179,6 +180,19 @@ def test_noise_with_gaps_gives_no_edges_or_a_warning(p, counted):
             test = jc.edge_test(jc.cor(x, use="pairwise"), n=jc.pair_counts(x) if counted else None)
         found.append(0 if caught else edges(test))
         assert not (caught and counted and p >= 60)
+    assert np.mean(found) < 1
+
+
+@pytest.mark.parametrize(("rows", "most_missing"), [(50, 0.7), (300, 0.9), (1000, 0.9)])
+def test_gaps_in_few_columns_give_no_edges_or_a_warning(rows, most_missing):
+    rng, found = np.random.default_rng(2001), []
+    for _ in range(100):
+        x = rng.normal(size=(rows, 22))
+        x[rng.random(x.shape) < np.linspace(0, most_missing, 22)] = np.nan
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            test = jc.edge_test(pd.DataFrame(x).corr().to_numpy())
+        found.append(0 if caught else edges(test))
     assert np.mean(found) < 1
 
 
