@@ -25,6 +25,8 @@ with needs_extra("genes"):
     import zarr
 
 _BLOCK_BYTES = 2**26
+# A value per donor and tissue is most of a store. The default packs those no smaller, and slowly.
+_QUICK_PACKING = {"id": "zstd", "level": -5}
 _POOL_DIMS = PAIRS, PAIRS, (), ("spread",), ("part",)
 
 
@@ -110,6 +112,7 @@ def create_store(
                 shape=(len(reader.genes), *shape),
                 chunks=(block, *shape),
                 dtype=dtype,
+                compressors=_QUICK_PACKING if dims == CELLS else "auto",
                 fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
                 attributes={
                     "_ARRAY_DIMENSIONS": ["gene", *dims],

@@ -67,6 +67,14 @@ def test_labels_typed_by_hand(study):
     assert GeneReader(study.gct(), alleles).tissues == ["AA", "Aa", "Whole Blood"]
 
 
+@pytest.mark.parametrize("typed", ["Aé - b.", "Aé – b", "Ae\u0301 - b", "Ａé - b"])
+def test_labels_from_a_word_processor(study, typed):
+    table = study.cells.replace({"Liver": "Aé - b", "Lung": "Aé b"})
+    table.loc[table.index[table.SMTSD == "Aé - b"][0], "SMTSD"] = typed
+    with pytest.warns(UserWarning, match="as 'Aé - b'.$"):
+        np.testing.assert_array_equal(read(study.gct(), study.write("t.txt", table)), X)
+
+
 def test_sample_tables_that_need_a_word(study):
     text = study.cells.to_csv(index=False)
     study.samples.write_bytes(text.replace("Liver", "Lébèr").encode("cp1252"))
@@ -116,6 +124,18 @@ def test_bed_files_give_their_donors_alone(study, labels):
         parts = frame.iloc[:, :4].assign(**labels), frame.iloc[:, 4:]
         study.write(path.name, pd.concat(parts, axis=1))
     np.testing.assert_array_equal(read(files), X)
+
+
+def test_bed_files_from_a_spreadsheet(study):
+    files = study.bed()
+    for path in files:
+        frame = pd.read_csv(path, sep="\t", float_precision="round_trip")
+        frame.iloc[:, 4:] *= -1
+        total = ["Total", 0, 0, "", *frame.iloc[:, 4:].sum()]
+        frame.loc[len(frame)] = total
+        study.write(path.name, frame.map(lambda v: f"−{-v!r}" if isinstance(v, float) else v))
+    with pytest.warns(UserWarning, match="not genes: Total"):
+        np.testing.assert_array_equal(read(files), -X)
 
 
 def test_titles_case_and_file_names(study):

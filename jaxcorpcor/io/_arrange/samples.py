@@ -1,6 +1,7 @@
 """Each sample's donor and tissue, from a sample table."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -127,8 +128,14 @@ def places_in(
     return places
 
 
+def _untyped(label: str) -> str:
+    """Without case, spaces, a full stop, or a word processor's dashes. CD4- is not CD4."""
+    label = re.sub("[‐-―−]", "-", unicodedata.normalize("NFKC", label).casefold())
+    return re.sub(r"[\s_]|\.$", "", label)
+
+
 def _one_spelling(source: object, pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
-    """For labels that differ in case or spaces alone, the commonest; each has a partner.
+    """For labels that differ only in how they were typed, the commonest; each has a partner.
 
     Tissues that the same donors have, as the genotypes Aa and AA might be, are meant to differ.
     """
@@ -138,7 +145,7 @@ def _one_spelling(source: object, pairs: Sequence[tuple[str, str]]) -> dict[str,
     usual: dict[str, str] = {}
     changes = {}
     for label in sorted(partners, key=lambda label: (-len(partners[label]), label)):
-        other = usual.setdefault(re.sub(r"[\s_]", "", label.casefold()), label)
+        other = usual.setdefault(_untyped(label), label)
         shared = len(partners[label] & partners[other])
         if other != label and (shared < 2 or 2 * shared <= len(partners[label])):
             changes[label] = other

@@ -186,7 +186,10 @@ class TextMatrix:
                 "the last line seems half written. If it is whole, end it with a line break."
             )
         symbol = "" if h.symbol is None else _label(labels[1 + h.symbol])
-        return Row(self._lines.number, _label(labels[1 + h.id]), symbol, text)
+        gene, first = _label(labels[1 + h.id]), _label(labels[1])
+        if not gene and SUMMARY.fullmatch(first):
+            gene = first
+        return Row(self._lines.number, gene, symbol, text)
 
     def first_genes(self) -> frozenset[str]:
         """Enough ids to tell whether two files are about the same genes."""
@@ -254,7 +257,7 @@ class TextMatrix:
     def _values_slowly(self, row: Row) -> list[float]:
         values = []
         for sample, field in zip(self.samples, row.text.split("\t"), strict=True):
-            cell = _label(field)
+            cell = _label(field).replace("−", "-")
             try:
                 values.append(np.nan if cell in _NULLS else float(cell.replace("_", "?")))
             except ValueError:
