@@ -106,6 +106,8 @@ def _check_structure(store: Path, arrays: list[str]) -> None:
         if "_ARRAY_DIMENSIONS" not in read_json(store / name / ".zattrs"):
             raise damaged(store / name / ".zattrs")
         read_json(store / name / ".zarray")
+    if (store / "pool/.zattrs").exists():  # it holds nothing, so its loss does no harm
+        read_json(store / "pool/.zattrs")
 
 
 def _check_against_consolidated(store: Path, names: Iterable[str] | None) -> None:
