@@ -129,11 +129,10 @@ def test_bed_files_give_their_donors_alone(study, labels):
 def test_bed_files_from_a_spreadsheet(study):
     files = study.bed()
     for path in files:
-        frame = pd.read_csv(path, sep="\t", float_precision="round_trip")
-        frame.iloc[:, 4:] *= -1
-        total = ["Total", 0, 0, "", *frame.iloc[:, 4:].sum()]
-        frame.loc[len(frame)] = total
-        study.write(path.name, frame.map(lambda v: f"−{-v!r}" if isinstance(v, float) else v))
+        frame = pd.read_csv(path, sep="\t", dtype=str)
+        frame.iloc[:, 4:] = "−" + frame.iloc[:, 4:]
+        frame.loc[len(frame)] = ["Total", "0", "0", "", *frame.iloc[0, 4:]]
+        study.write(path.name, frame)
     with pytest.warns(UserWarning, match="not genes: Total"):
         np.testing.assert_array_equal(read(files), -X)
 
