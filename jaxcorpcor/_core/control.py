@@ -127,5 +127,5 @@ def map_blocks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     size = -(-count // steps)
     # The last block is filled with copies of the last item, which is as safe as any.
     index = jnp.minimum(jnp.arange(steps * size), count - 1).reshape(steps, size)
-    block = jax.checkpoint(lambda i: jax.vmap(fn)(jax.tree.map(lambda x: x[i], xs)))
+    block = jax.checkpoint(lambda i: jax.vmap(fn)(jax.tree.map(lambda x: jnp.asarray(x)[i], xs)))
     return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], lax.map(block, index))

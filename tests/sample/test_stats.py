@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcorpcor as jc
+from jaxcorpcor._core.device import backend
 from jaxcorpcor._sample import kendall, spearman
 from jaxcorpcor._sample.stats import METHODS, USES
 from tests.helpers import array, assert_close, assert_gradient, data, reference, tolerance
@@ -127,6 +128,12 @@ def test_rank_correlations_of_long_columns(method, n, double):
         if double:
             assert_close(pairwise(x[:, :3], x[:, 2:], method), expected[:3, 2:], 1e-5)
             assert pairwise(x[:, 0], method=method) == 1
+
+
+def test_kendall_of_more_long_columns_than_a_block_holds(monkeypatch):
+    monkeypatch.setattr(backend, "_ELEMENTS_AT_ONCE", 32 * 4099)
+    x = data(4099, 5, missing=0.1)
+    assert_close(pairwise(x, method="kendall"), pd.DataFrame(x).corr("kendall"), 1e-12)
 
 
 def test_kendall_memory_does_not_grow_with_the_square_of_n():
