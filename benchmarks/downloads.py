@@ -22,6 +22,7 @@ from .measure import describe_machine, in_new_process, peak_gb, print_table, sec
 
 GENES = 56_200
 _SLICE = 3_000
+_IMPUTED = 12_000
 _STEPS = 2_000  # per factor of ten, which is about the four digits of GTEx's files
 _VALUES = np.append(0, 10 ** (np.arange(12 * _STEPS) / _STEPS - 4))
 
@@ -115,9 +116,9 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         yield ["`summary` of that store, with its figure", f"{GENES:,}", *cost, ""]
         yield run("Its last gene alone, pooled", [whole], 1, *pooled, "--gene", f"S{GENES - 1}")
     if "impute" in args.only:
-        write_gct(some := folder / "some.gct.gz", rows, _SLICE, slice(None))
-        yield run("gzip GCT, pooled", [some], _SLICE, *pooled)
-        yield run("with `--impute`", [some], _SLICE, *pooled, "--impute")
+        write_gct(some := folder / "some.gct.gz", rows, _IMPUTED, slice(None))
+        yield run("gzip GCT, pooled", [some], _IMPUTED, *pooled)
+        yield run("with `--impute`", [some], _IMPUTED, *pooled, "--impute")
     if "layouts" in args.only:
         for genes in (10_000, 20_000):
             write_parquet(folder / "x.parquet", rows, genes)

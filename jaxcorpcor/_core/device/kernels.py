@@ -20,7 +20,7 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Sums of integers over the last axis, in one vectorised loop that stores none of the terms.
 
-    Spearman's and Kendall's correlations take two to three times as long with ``jnp.sum``.
+    Kendall's correlation takes half as long again with ``jnp.sum``.
     """
     # With a single operand XLA would store the terms, to sum them in stages.
     both = terms if len(terms) > 1 else (terms[0], ~terms[0])
