@@ -92,18 +92,14 @@ def create_store(
     try:
         (draft / "done").mkdir(parents=True)
         store = draft / "store"
-        layout: dict[str, Any] = {
-            "zarr_format": 2,
-            "consolidated": False,
-            "write_empty_chunks": True,
-        }
-        xr.Dataset(coords=genes | tissues, attrs=attributes).to_zarr(store, **layout)
-        if pool is not None:
-            arrays = dict(
-                zip(Pool._fields, zip(_POOL_DIMS, map(np.asarray, pool), strict=True), strict=True)
-            )
-            xr.Dataset(arrays, tissues).to_zarr(store, group="pool", **layout)
-            zarr.consolidate_metadata(store / "pool", zarr_format=2)  # older xarray looks there
+        layout: dict[str, Any] = {"zarr_format": 2, "consolidated": False}
+        with zarr.config.set({"array.write_empty_chunks": True}):  # older xarray cannot pass it on
+            xr.Dataset(coords=genes | tissues, attrs=attributes).to_zarr(store, **layout)
+            if pool is not None:
+                parts = zip(_POOL_DIMS, map(np.asarray, pool), strict=True)
+                arrays = dict(zip(Pool._fields, parts, strict=True))
+                xr.Dataset(arrays, tissues).to_zarr(store, group="pool", **layout)
+                zarr.consolidate_metadata(store / "pool", zarr_format=2)  # older xarray looks there
         # xarray cannot declare an array without holding it or needing dask.
         group = zarr.open_group(store, mode="r+", zarr_format=2)
         for name, (dims, shape, dtype, described) in variables.items():
