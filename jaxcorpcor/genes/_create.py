@@ -26,7 +26,7 @@ with needs_extra("genes"):
 
 _BLOCK_BYTES = 2**26
 # A value per donor and tissue is most of a store. The default packs those no smaller, and slowly.
-_QUICK_PACKING = {"id": "zstd", "level": -5}
+_QUICK_PACKING: Any = {"id": "zstd", "level": -5}
 _POOL_DIMS = PAIRS, PAIRS, (), ("spread",), ("part",)
 
 
