@@ -186,8 +186,8 @@ class TextMatrix:
                 "the last line seems half written. If it is whole, end it with a line break."
             )
         symbol = "" if h.symbol is None else _label(labels[1 + h.symbol])
-        gene, first = _label(labels[1 + h.id]), _label(labels[1])
-        if not gene and SUMMARY.fullmatch(first):
+        gene = _label(labels[1 + h.id])
+        if not gene and SUMMARY.fullmatch(first := _label(labels[1])):
             gene = first
         return Row(self._lines.number, gene, symbol, text)
 
