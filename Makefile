@@ -3,6 +3,7 @@ BIN = .venv/bin
 NOTEBOOKS = notebooks/*.ipynb
 TESTS = --dist loadfile --ignore tests/sweeps --ignore tests/examples --ignore tests/gpu
 SHARDED = tests/sweeps/test_sharded.py
+SKLEARN = tests/sweeps/test_sklearn_checks.py
 
 .PHONY: demo test sweeps sharded test-oldest test-newest test-gpu gpu-report lint examples notebooks benchmark
 
@@ -20,9 +21,11 @@ sweeps: .venv/dev
 sharded: .venv/dev
 	$(BIN)/pytest -n 2 -q $(SHARDED)
 
-# All of the above with every dependency at its lower bound.
+# All of the above with every dependency at its lower bound. Beside array-api-compat, the checks of
+# scikit-learn 1.6.0 import only with SCIPY_ARRAY_API, which would change SciPy for the other tests.
 test-oldest: .venv/oldest/ready
-	.venv/oldest/bin/pytest -n 2 --dist loadfile -q --ignore tests/examples
+	.venv/oldest/bin/pytest -n 2 --dist loadfile -q --ignore tests/examples --ignore $(SKLEARN)
+	SCIPY_ARRAY_API=1 .venv/oldest/bin/pytest -q $(SKLEARN)
 
 # What a new user gets: the newest JAX needs a later Python than the oldest that we support.
 test-newest: .venv/newest/ready
