@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
@@ -36,10 +36,25 @@ class CanonicalCorrelation(NamedTuple):
     lam: Array
 
 
+def _stray(u: Array, v: Array, d: Array, a: Array, b: Array) -> Array:
+    """What a = u vᵀb / d has outside the span of ``a``, which is 0 but for rounding.
+
+    Rounding in u vᵀ turns a weak direction out of the span of the data, where whitening is
+    strongest. The factors, applied one at a time, bring it back.
+    """
+    again = mm(u, mm(v.T, b) * divide(1.0, d)[None, :])
+    return again - mm(a, mm(a.T, again))
+
+
 def _svd_of_product(u: Array, v: Array) -> tuple[Array, Array, Array]:
     """Of u vᵀ, in no more memory than u and v take."""
     if min(len(u), len(v)) <= u.shape[1]:
-        return svd_unchecked(mm(u, v.T))
+        d, a, b = svd_unchecked(mm(u, v.T))
+        if len(u) > u.shape[1]:
+            a = a + _stray(*lax.stop_gradient((u, v, d, a, b)))
+        elif len(v) > v.shape[1]:
+            b = b + _stray(*lax.stop_gradient((v, u, d, b, a)))
+        return d, a, b
     gram = symmetrize(mm(v.T, v))
     eigen = spectrum(gram)
     exponent, tol = jnp.asarray(0.5, v.dtype), null_tolerance(eigen.values)

@@ -79,6 +79,17 @@ def test_cca_equals_the_dense_formula(p, q):
     assert_fields(jc.shrinkage_cca(x, y), slow_cca(x, y), 1e-8)
 
 
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_weak_direction_of_a_wide_table_stays_in_the_span_of_its_rows(swapped):
+    x, y = np.split(data(30, 208).astype(np.float32), [200], axis=1)
+    y[:, -1] = y[:, :-1].sum(axis=1) + 0.01 * y[:, -1]
+    weights = jc.shrinkage_cca(y, x).y_weights if swapped else jc.shrinkage_cca(x, y).x_weights
+    z = (x - x.mean(axis=0, dtype=float)) / x.std(axis=0, dtype=float)
+    basis = np.linalg.svd(z, full_matrices=False)[2][:29]
+    assert np.linalg.norm(weights[-1]) > 0.1
+    assert_close(weights, np.asarray(weights) @ basis.T @ basis, 2e-5)
+
+
 def test_cca_of_two_wide_tables_has_gradients_and_no_large_matrix():
     x, y = np.split(data(6, 19), [9], axis=1)
     x[:, 8], y[:, 9] = x[:, 7], 0.7
