@@ -41,6 +41,7 @@ def _corshrink(**options: Any) -> Estimator:
 CLOSED_FORM: dict[str, Estimator] = {
     "`cov_shrink`": jc.cov_shrink,
     'with `lam="likelihood"`': functools.partial(jc.cov_shrink, lam="likelihood"),
+    "`gaussian_fit`, learned": lambda x: jc.gaussian_fit(x).cov(),
     "`ledoit_wolf`": lambda x: jc.ledoit_wolf(x).cov,
     "`oas`": lambda x: jc.oas(x).cov,
     "`target_shrinkage`, constant": lambda x: jc.target_shrinkage(x).cov,
@@ -133,6 +134,16 @@ def against_fixed(x: np.ndarray, repeated: bool) -> tuple[float, float, float]:
     return default, ours, max(fixed)
 
 
+def learned_over_likelihood(x: np.ndarray) -> float:
+    """The log-likelihood per held-out cell that the learned target adds, in the data's units."""
+    gains = []
+    for fold in range(FOLDS):
+        held = np.arange(len(x)) % FOLDS == fold
+        fits = jc.gaussian_fit(x[~held]), jc.shrinkage_fit(x[~held], lam="likelihood")
+        gains.append(np.subtract(*(fit.log_prob(x[held]).mean() for fit in fits)) / x.shape[1])
+    return float(np.mean(gains))
+
+
 def intensities(folder: Path) -> None:
     tables = list(read(folder))
     header = [f"{name}, {len(x) - len(x) // FOLDS} x {x.shape[1]}" for name, x in tables]
@@ -141,6 +152,10 @@ def intensities(folder: Path) -> None:
         names = "default", '`"likelihood"`', "the best fixed one, in hindsight"
         rows = ([name, *(f"{g:.3f}" for g in row)] for name, row in zip(names, gains, strict=True))
         print_table([title, *header], rows)
+    shuffled = [np.random.default_rng(10).permutation(x) for _, x in tables]
+    orders = {"every fifth row": [x for _, x in tables], "random folds": shuffled}
+    rows = ([k, *(f"{learned_over_likelihood(x):.3f}" for x in xs)] for k, xs in orders.items())
+    print_table(['`"learned"` over `"likelihood"`', *header], rows)
 
 
 def models(folder: Path) -> None:

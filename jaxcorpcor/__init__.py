@@ -8,7 +8,10 @@ from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matr
 from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
 from ._batch import batched
-from ._linalg.conditional import Conditional, condition
+from ._gaussian.conditional import Conditional
+from ._gaussian.distribution import Gaussian, LowRank
+from ._gaussian.divergence import frechet_distance, kl_divergence
+from ._gaussian.known import condition, gaussian
 from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
 from ._linalg.nearest import NearestCorrelation, nearest_correlation
 from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
@@ -36,7 +39,6 @@ from ._sample.moments import Moments, wt_moments, wt_scale, wt_var
 from ._sample.ranks import rank_inverse_normal
 from ._sample.residuals import residualize
 from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
-from ._shrinkage.divergence import kl_divergence
 from ._shrinkage.estimators import (
     cor_shrink,
     cov_shrink,
@@ -49,13 +51,13 @@ from ._shrinkage.estimators import (
     var_shrink,
 )
 from ._shrinkage.fit import shrinkage_fit
-from ._shrinkage.gaussian import LowRank
 from ._shrinkage.intensity import estimate_lambda, estimate_lambda_var
 from ._shrinkage.result import ShrinkageFit
 from ._shrinkage.running import running_fit, running_init, running_merge, running_update
 from ._shrinkage.state import RunningState
 from ._sparse.penalized import PDSCE, GraphicalLasso, graphical_lasso, pdsce, threshold_cor
 from ._sparse.selection import CrossValidation, correlation_matrix_distance, cross_validate_penalty
+from ._targets.fit import gaussian_fit
 from ._targets.linear import LinearShrinkage, ledoit_wolf, oas
 from ._targets.nonlinear import NonlinearShrinkage, nonlinear_shrinkage
 from ._targets.structured import target_shrinkage
@@ -73,6 +75,7 @@ __all__ = [
     "CrossValidation",
     "Discriminant",
     "EdgeTest",
+    "Gaussian",
     "GraphicalLasso",
     "InvcovDecomposition",
     "LinearShrinkage",
@@ -111,6 +114,9 @@ __all__ = [
     "estimate_lambda",
     "estimate_lambda_var",
     "fast_svd",
+    "frechet_distance",
+    "gaussian",
+    "gaussian_fit",
     "graphical_lasso",
     "invcor_shrink",
     "invcov_shrink",

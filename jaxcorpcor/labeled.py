@@ -72,7 +72,7 @@ class _Labeler:
     batch: str = ""
 
     def result(self, value: Any, field: str = "->") -> Any:
-        if isinstance(value, jc.ShrinkageFit | jc.CorShrinkAcross | jc.RunningState):
+        if isinstance(value, jc.ShrinkageFit | jc.Gaussian | jc.CorShrinkAcross | jc.RunningState):
             return LabeledResult(value, self)
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value)(*map(self.result, value, value._fields))
@@ -89,6 +89,8 @@ class _Labeler:
         if any(a[1] is not None and len(a[1]) != n for a, n in zip(axes, value.shape, strict=True)):
             return value
         if not self.as_xarray:
+            if value.ndim > 2:
+                return value
             kind = pd.Series if value.ndim == 1 else pd.DataFrame
             return kind(value, *(labels for _, labels in axes))
         names = [f"dim_{i}" if dim is None else dim for i, (dim, _) in enumerate(axes)]
@@ -134,13 +136,46 @@ class LabeledResult:
         value = getattr(self._result, name)
         if not inspect.ismethod(value):
             return self._labeler.result(value, name)
-        variables = {k: v for k, v in self._labeler.axes.items() if k == "p"}
+        if name == "marginal":
+            return self._marginal
 
         @functools.wraps(value)
         def method(*args: Any, **kwargs: Any) -> Any:
-            return _call(value, args, kwargs, variables, self._labeler.as_xarray)
+            # A batch's axis comes first in a result, unless rows or draws do.
+            leads = name != "sample" and all(np.ndim(v) < 2 for v in (*args, *kwargs.values()))
+            batch = self._labeler.batch if leads else ""
+            known = {k: v for k, v in self._labeler.axes.items() if k in "p" + batch}
+            return _call(value, args, kwargs, known, self._labeler.as_xarray, batch)
 
         return method
+
+    def _select(self, letter: str, key: Any) -> tuple[Any, _Axes]:
+        """The positions that labels stand for, or else positions; and the axes that are left."""
+        axes = dict(self._labeler.axes)
+        if letter not in axes:
+            return key, axes
+        (dim, labels), values = axes.pop(letter), np.asarray(key)
+        if isinstance(key, pd.Series) and values.dtype == bool:
+            key = _strip("The mask", key, letter, {letter: (dim, labels)}).to_numpy()
+        elif not isinstance(key, slice) and values.dtype != bool:
+            found = labels.get_indexer_for(values.ravel())
+            if (found >= 0).all():
+                key = found if values.ndim else found.item()
+            elif values.dtype.kind not in "iu" or labels.dtype.kind in "iu":
+                raise KeyError(f"{values.ravel()[found < 0].tolist()} is not among the labels.")
+        left = labels[key if isinstance(key, slice | int) else np.asarray(key)]
+        return key, axes | ({letter: (dim, left)} if isinstance(left, pd.Index) else {})
+
+    def _marginal(self, indices: Any) -> "LabeledResult":
+        """The Gaussian of some variables, given by their labels or else their positions."""
+        indices, axes = self._select("p", indices)
+        labeler = dataclasses.replace(self._labeler, axes=axes)
+        return LabeledResult(self._result.marginal(indices), labeler)
+
+    def __getitem__(self, key: Any) -> "LabeledResult":
+        key, axes = self._select("g", key)
+        labeler = dataclasses.replace(self._labeler, axes=axes, batch="g" * ("g" in axes))
+        return LabeledResult(self._result[key], labeler)
 
 
 _LabeledResult = LabeledResult  # stored pickles may name it so, and may hold a _Labeler
@@ -166,7 +201,9 @@ def _numbered_classes(
     )
 
 
-def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool) -> Any:
+def _call(
+    fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool, batch: str = ""
+) -> Any:
     axes = dict(axes)
     declared, signature = axes_of(fn), inspect.signature(fn)
     plain = inspect.unwrap(getattr(fn, "func", fn))
@@ -191,8 +228,12 @@ def _call(fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool)
         elif isinstance(value, jc.Pool):
             fields = (_strip(key, v, "pp", axes) if _is_labeled(v) else v for v in value)
             given[key] = jc.Pool(*fields)
-    if "g" not in axes or declared.across or first is None:
-        return _Labeler(axes, rules, as_xarray).result(fn(*bound.args, **bound.kwargs))
+        elif isinstance(value, jc.LowRank):
+            as_xarray |= isinstance(value.diag, xr.DataArray)
+            fields = (_strip(key, v, "p p-", axes) if _is_labeled(v) else v for v in value)
+            given[key] = jc.LowRank(*fields)
+    if "g" not in axes or batch or declared.across or first is None:
+        return _Labeler(axes, rules, as_xarray, batch).result(fn(*bound.args, **bound.kwargs))
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
 
     def one(datasets: dict[str, Array]) -> Any:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import stats
 
 ROOT = Path(__file__).parent.parent
 
@@ -138,6 +139,22 @@ def finish(process, seconds=240):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def by_dense_algebra(mean, cov, row):
+    """The conditional mean and sd of a row with gaps, and the density of its other cells."""
+    o, m = ~np.isnan(row), np.isnan(row)
+    slopes = np.linalg.solve(cov[np.ix_(o, o)], cov[np.ix_(o, m)]).T
+    filled, sd = row.copy(), np.zeros(len(row))
+    filled[m] = mean[m] + slopes @ (row[o] - mean[o])
+    sd[m] = np.sqrt(np.diag(cov[np.ix_(m, m)] - slopes @ cov[np.ix_(o, m)]))
+    density = stats.multivariate_normal.logpdf(row[o], mean[o], cov[np.ix_(o, o)]) if o.any() else 0
+    return filled, sd, density
+
+
+def dense_power(m, alpha):
+    t, v = np.linalg.eigh(m)
+    return v * t**alpha @ v.T
 
 
 def least_squares_residuals(x, covariates):

@@ -81,6 +81,10 @@ def method(name, *make_arguments):
     return Case(wide, call)
 
 
+def normal(a, t):
+    return jc.gaussian_fit(a, target="diagonal", lam=t)
+
+
 def number(a, t):
     return t
 
@@ -163,6 +167,22 @@ CASES = {
     "kl_divergence": Case(
         wide, lambda a, t: jc.kl_divergence(jc.shrinkage_fit(a), jc.shrinkage_fit(a[2:], lam=t))
     ),
+    "gaussian_fit": Case(wide, lambda a, t: jc.gaussian_fit(a, target="identity", lam=t, eps=t)),
+    "gaussian_fit-whiten": Case(wide, lambda a, t: normal(a, t).whiten(rows(a, t))),
+    "gaussian_fit-unwhiten": Case(tall, lambda a, t: normal(a, t).unwhiten(rows(a, t))),
+    "gaussian_fit-log_prob": Case(
+        tall,
+        lambda a, t: jc.gaussian_fit(
+            a, target=np.eye(a.shape[1]) + 1, lam=t, w=weights(a)
+        ).log_prob(a),
+    ),
+    "gaussian_fit-solve": Case(
+        wide, lambda a, t: normal(a, t).add_diagonal(t).marginal(slice(None, None, -1)).solve(a[0])
+    ),
+    "gaussian": Case(spd, lambda a, t: jc.gaussian(a, mean=a[0]).whiten(a)),
+    "frechet_distance": Case(
+        wide, lambda a, t: jc.frechet_distance(normal(a, t), jc.shrinkage_fit(2 * a).gaussian())
+    ),
     "running_update": Case(tall, running),
     "running_merge": Case(tall, lambda a, t: jc.running_merge(running(a[:6]), running(a[6:], t))),
     "running_fit": Case(tall, lambda a, t: jc.running_fit(running(a), eps=t)),
@@ -235,8 +255,13 @@ CASES = {
     "correlation_matrix_distance": Case(spd, lambda a, t: jc.correlation_matrix_distance(a, a * a)),
 }
 
-# Too slow to compile under every transformation; their values and gradients have their own tests.
+# Too slow to compile under every transformation, or with parts that derivatives hold still. Their
+# values and gradients have their own tests.
 LOWERED_ONLY = {
+    "gaussian_fit-learned": Case(wide, lambda a, t: jc.gaussian_fit(a).log_prob(2 * a)),
+    "gaussian_fit-identity": Case(
+        wide, lambda a, t: jc.gaussian_fit(a, target="identity").mahalanobis(2 * a)
+    ),
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),
     "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),

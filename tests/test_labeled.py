@@ -1,5 +1,6 @@
 import functools
 
+import jax
 import networkx
 import numpy as np
 import pandas as pd
@@ -123,6 +124,41 @@ def test_the_gaussian_of_a_fit_keeps_labels():
     assert labeled.kl_divergence(fit, fit) == pytest.approx(0, abs=1e-10)
     with pytest.raises(ValueError, match="another order"):
         labeled.kl_divergence(fit, labeled.shrinkage_fit(FRAME.iloc[:, ::-1]))
+
+
+def test_a_gaussian_keeps_labels():
+    target = pd.Series([1.0, 2, 3, 4], COLUMNS)
+    g = labeled.gaussian_fit(FRAME, target=target[::-1], lam=0.5)
+    cov = (FRAME.cov() + np.diag(target)) / 2
+    for same in (
+        g,
+        labeled.gaussian(cov.iloc[:, ::-1], mean=g.mean),
+        labeled.gaussian(g.low_rank()),
+    ):
+        pd.testing.assert_frame_equal(same.cov(), cov)
+    pd.testing.assert_series_equal(g.matvec(target[::-1]), cov @ target)
+    pd.testing.assert_series_equal(g.add_diagonal(target[::-1]).var, g.var + target)
+    for some in (["d", "b"], [3, 1], slice(3, 0, -2)):
+        pd.testing.assert_frame_equal(g.marginal(some).cov(), cov.loc[["d", "b"], ["d", "b"]])
+    assert axes(g.marginal(target[::-1] > 2).mean) == [["c", "d"]]
+    assert axes(g.log_prob(FRAME)) == [ROWS] and list(g.sample(jax.random.key(0), 4)) == COLUMNS
+    fit = labeled.shrinkage_fit(FRAME)
+    pd.testing.assert_frame_equal(fit.gaussian().cov(), fit.cov())
+    assert labeled.frechet_distance(fit, fit.gaussian()) == pytest.approx(0, abs=1e-10)
+    with pytest.raises(KeyError, match="'e'"):
+        g.marginal(["a", "e"])
+
+
+def test_a_batch_of_gaussians_keeps_its_own_labels_too():
+    x = np.stack([data(6, 4, seed) for seed in range(4)])
+    classes = xr.DataArray(x, {"class": ROWS, "unit": COLUMNS}, ("class", "image", "unit"))
+    gs = labeled.gaussian_fit(classes, target="identity")
+    assert gs.logdet().dims == ("class",) and gs.cov().dims == ("class", "unit_a", "unit_b")
+    expected = jc.gaussian_fit(x[1], target="identity")
+    assert_close(gs.logdet().sel({"class": "x"}), expected.logdet(), 1e-10)
+    distances = gs["x"].mahalanobis(classes[:, :, ::-1])
+    assert distances.dims == ("class", "image")
+    assert_close(distances, expected.mahalanobis(x), 1e-10)
 
 
 def test_running_statistics_match_columns_by_label():

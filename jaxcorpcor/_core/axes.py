@@ -1,7 +1,8 @@
 """What the axes of a function's arguments and results stand for, so that labels can follow them.
 
-Every axis has a letter, as in einsum: n for rows, p for variables, q for the columns of a second
-table, g for datasets, and - for none of these. A rule lists alternatives, told apart by rank.
+Every axis has a letter, as in einsum: n for rows, and l and m for axes before them; p for
+variables, q for the columns of a second table, g for datasets, and - for none of these. A rule
+lists alternatives, told apart by rank.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
 OTHERWISE = "p pp gpp"
-LIKE_DATA, ROWS, COLUMNS = ARGUMENTS["x"], "p np", "p pq"
+LIKE_DATA, COLUMNS = ARGUMENTS["x"], "p pq"
+ROWS, PER_ROW = "p np mnp lmnp", "n mn lmn"
 
 
 class Axes(NamedTuple):

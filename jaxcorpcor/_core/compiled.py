@@ -26,7 +26,7 @@ from .device.backend import is_small_direct_call, quick_options
 from .device.host import staged
 from .inputs import default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
-from .requirements import Caution, collected, collecting, spoil
+from .requirements import Caution, Local, collected, collecting, spoil
 from .sharding import on_any_mesh, placed, varying, varying_axes
 
 P = ParamSpec("P")
@@ -63,11 +63,20 @@ def _role(annotation: Any) -> str | None:
     return None
 
 
+def _records(annotation: Any) -> tuple[type, ...]:
+    """The named tuples of arrays that an argument may be in place of one array."""
+    return tuple(kind for kind in get_args(annotation) if hasattr(kind, "_fields"))
+
+
+def _field(name: str, value: Any) -> Any:
+    return value if isinstance(value, Array | np.ndarray | np.generic) else to_array(name, value)
+
+
 def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | None) -> bool:
     if parameter.annotation is bool and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False (static under jit), not {value!r}.")
     if role is None:
-        if type(value) is tuple and all(isinstance(item, str) for item in value):
+        if type(value) is tuple and all(isinstance(item, str | int | np.integer) for item in value):
             return True
         return isinstance(value, str | int | np.integer | np.bool_ | None) or callable(value)
     if isinstance(value, str):
@@ -108,6 +117,7 @@ def _readable(parameter: inspect.Parameter) -> inspect.Parameter:
         return parameter
     others = {str: " | str", type(None): " | None"}
     words = [text for kind, text in others.items() if kind in get_args(parameter.annotation)]
+    words += [f" | {kind.__name__}" for kind in _records(parameter.annotation)]
     return parameter.replace(annotation=_Shown("".join(["ArrayLike", *words])))
 
 
@@ -123,7 +133,7 @@ def compiled(
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
     Arguments annotated ``Sample``, ``Data`` or ``Number`` reach ``fn`` as arrays of one float
-    dtype. Strings and tuples of them, flags, counts, callables and None are static; the rest are
+    dtype. Strings, counts, tuples of either, flags, callables and None are static; the rest are
     traced pytrees. Called from another compiled function, ``fn`` is inlined and its requirements
     join the caller's.
 
@@ -136,12 +146,15 @@ def compiled(
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
+    records = {name: _records(p.annotation) for name, p in signature.parameters.items()}
 
     def body(traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> T:
-        data = [v for k, v in traced.items() if roles[k] in ("sample", "ranked", "data")]
-        data += [v for v in jax.tree.leaves(traced.get("self")) if v.dtype.kind == "f"]
+        arrays = {k: v for k, v in traced.items() if roles[k] and not isinstance(v, records[k])}
+        data = [v for k, v in arrays.items() if roles[k] != "number"]
+        whole = [v for k, v in traced.items() if k == "self" or (roles[k] and k not in arrays)]
+        data += [v for v in jax.tree.leaves(whole) if v.dtype.kind == "f"]
         dtype = np.result_type(*(float_type(v.dtype) for v in data)) if data else default_float()
-        arguments = {k: jnp.asarray(v, dtype) if roles[k] else v for k, v in traced.items()}
+        arguments = traced | {k: jnp.asarray(v, dtype) for k, v in arrays.items()}
         call: Callable[..., T] = fn
         return call(**arguments, **dict(static))
 
@@ -154,8 +167,8 @@ def compiled(
         if not requirements:
             return result, None, None
         met = jnp.stack(list(requirements.values()))
-        cautions = np.array([isinstance(message, Caution) for message in requirements])
-        result = jax.tree.map(functools.partial(spoil, jnp.all(met | cautions)), result)
+        if fatal := [ok for message, ok in requirements.items() if not isinstance(message, Local)]:
+            result = spoil(functools.reduce(operator.and_, fatal), result)
         # The messages leave the compiled function as the keys of a pytree with no leaves.
         return result, met, OrderedDict.fromkeys(requirements)
 
@@ -189,6 +202,8 @@ def compiled(
             role = roles[name]
             if _is_static(name, value, signature.parameters[name], role):
                 static.append((name, value))
+            elif isinstance(value, records[name]):
+                traced[name] = type(value)(*(_field(name, field) for field in value))
             else:
                 traced[name] = _converted(name, value, role, use) if role else value
         if collected.get() is not None:

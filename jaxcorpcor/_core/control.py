@@ -118,10 +118,11 @@ def map_blocks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     Unlike ``lax.map(batch_size=)`` it compiles ``fn`` once, with no second copy for a remainder,
     and its reverse derivative recomputes each block instead of storing them all.
     """
-    count = len(jax.tree.leaves(xs)[0])
-    if size >= count:
+    count = jax.tree.leaves(xs)[0].shape[0]
+    known = isinstance(count, int)  # jax.export may leave it open
+    if known and size >= count:
         return jax.vmap(fn)(xs)
-    if size <= 1:
+    if size <= 1 or not known:
         return lax.map(jax.checkpoint(fn), xs)
     steps = -(-count // size)
     size = -(-count // steps)

@@ -1,6 +1,5 @@
 """Array-likes in, floating-point arrays out; checks of shapes and options."""
 
-import dataclasses
 from collections.abc import Collection
 from typing import Any
 
@@ -15,6 +14,11 @@ _MAX_DENSIFIED = 2**28
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a running JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_size(x: Array) -> Any:
+    """``x.size``, or infinity if ``jax.export`` has left an axis open."""
+    return x.size if isinstance(x.size, int) else np.inf
 
 
 def default_float() -> np.dtype:
@@ -66,10 +70,8 @@ def _refuse_results(name: str, value: Any) -> None:
     first = value[0] if type(value) in (list, tuple) and value else value
     kind = type(first)
     if kind.__module__.startswith("jaxcorpcor"):
-        if dataclasses.is_dataclass(first) or not hasattr(first, "_fields"):
-            example = ".cor()" if callable(getattr(first, "cor", None)) else ".cor"
-        else:
-            example = f".{first._fields[0]}"
+        methods = (f".{name}()" for name in ("cor", "cov") if callable(getattr(first, name, None)))
+        example = next(methods, f".{getattr(first, '_fields', ['cor'])[0]}")
         raise TypeError(
             f"{name} holds a whole result ({kind.__name__}), not an array. Pass one of its "
             f"fields, such as {example}."
@@ -133,12 +135,6 @@ def check_dataset(name: str, x: Array, *, min_rows: int = 1) -> None:
             f"{name} has {x.shape[0]} rows but at least {min_rows} are needed. "
             "Rows are observations: add some, or transpose the data."
         )
-
-
-def check_rows(name: str, x: Array, p: int) -> None:
-    """One row of p values, or several."""
-    if x.ndim not in (1, 2) or x.shape[-1] != p:
-        raise ValueError(f"{name} must have shape ({p},) or (k, {p}) but has shape {x.shape}.")
 
 
 def check_matrix(name: str, m: Array, *, square: bool = True) -> None:

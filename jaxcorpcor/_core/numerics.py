@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .inputs import known_size
 from .sharding import shards
 
 LONG_SUM = 4096
@@ -26,7 +27,7 @@ def mm(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision=highest)
     # No block spans two devices, and the partial products are no larger than the operands.
     pieces = math.gcd(length, max(shards(a), shards(b)))
-    size = max(2 ** (length.bit_length() // 2), min(a.size, b.size) // length)
+    size = max(2 ** (length.bit_length() // 2), min(known_size(a), known_size(b)) // length)
 
     def blocks(v: Array, axis: int) -> Array:
         before, after = v.shape[:axis], v.shape[axis + 1 :]
@@ -76,6 +77,11 @@ def clip(x: Array, low: Any, high: Any) -> Array:
 def diagonal_mask(p: int) -> Array:
     """True on the diagonal of a p x p matrix."""
     return jnp.eye(p, dtype=bool)
+
+
+def diagonal_of(m: Array) -> Array:
+    """``jnp.diagonal``, as a slice: a third of the kernels to compile, its gradient included."""
+    return lax.slice(m.ravel(), (0,), (m.size,), (len(m) + 1,))
 
 
 def with_diagonal(m: Array, values: Any) -> Array:

@@ -1,5 +1,6 @@
 """What a function needs of the values of its arguments, stated inside compiled code."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -20,8 +21,12 @@ _ASYMMETRY = 1e-3
 collected: ContextVar[OrderedDict[str, Array] | None] = ContextVar("requirements", default=None)
 
 
-class Caution(str):
+class Local(str):
     """The message of a requirement whose failure leaves the result as it is."""
+
+
+class Caution(Local):
+    """The same, for a warning in place of an error."""
 
 
 def require(condition: Array, message: str) -> None:
@@ -31,7 +36,13 @@ def require(condition: Array, message: str) -> None:
     """
     requirements = collected.get()
     assert requirements is not None, "require() belongs inside a compiled function"
-    requirements[message] = jnp.all(condition) & requirements.get(message, True)
+    met = jnp.all(condition) if jnp.ndim(condition) else jnp.asarray(condition)
+    requirements[message] = met & requirements[message] if message in requirements else met
+
+
+def require_each(condition: Array, message: str) -> None:
+    """The same, where the caller gives NaN to just those rows or members that fail."""
+    require(condition, Local(message))
 
 
 def caution(condition: Array, message: str) -> None:
@@ -92,10 +103,16 @@ def isolated(fn: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def spoil(ok: Array, leaf: Array) -> Array:
-    if leaf.dtype == bool:
-        return leaf & ok
-    if jnp.issubdtype(leaf.dtype, jnp.integer):
-        return jnp.where(ok, leaf, -1)
+def spoil(ok: Array, tree: T) -> T:
+    """Unless ``ok``: NaN in every float, -1 in every integer and false in every flag."""
     # A product, not a selection, so that the gradient is NaN too rather than a plausible 0.
-    return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
+    factor = functools.cache(lambda dtype: jnp.where(ok, 1, jnp.nan).astype(dtype))
+
+    def spoiled(leaf: Array) -> Array:
+        if leaf.dtype == bool:
+            return leaf & ok
+        if jnp.issubdtype(leaf.dtype, jnp.integer):
+            return jnp.where(ok, leaf, -1)
+        return leaf * factor(leaf.dtype)
+
+    return jax.tree.map(spoiled, tree)

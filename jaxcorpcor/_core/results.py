@@ -26,7 +26,8 @@ def _brief(value: Any) -> str:
 
 
 def _summary(result: Any) -> str:
-    names = getattr(result, "_fields", None) or result.__dataclass_fields__
+    names = getattr(result, "_shown", None) or getattr(result, "_fields", None)
+    names = names or result.__dataclass_fields__
     lines = [f"  {name}: {_brief(getattr(result, name))}" for name in names if name[0] != "_"]
     return "\n".join([type(result).__name__, *lines])
 

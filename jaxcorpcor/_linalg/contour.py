@@ -9,8 +9,6 @@ logarithms of the eigenvalues. Their nearest copies lie 2π above and below, so 
 gains a factor exp(asinh(2π/L)) per node, for a half-width L.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,27 +21,19 @@ from .._core.numerics import add_diagonal, mm
 _NODES = {4: 20, 8: 44}
 
 
-class DiagonalPlus(NamedTuple):
-    """The matrix diag(diagonal) + weight·aᵀa, with a positive diagonal.
-
-    ``null`` is a unit vector with aᵀnull = 0. In a system of size n its eigenvalue is raised to
-    the size of the others, in whose rounding it would be lost.
-    """
-
-    diagonal: Array
-    weight: Array
-    a: Array
-    null: Array
-
-
 def _times(a: Array, b: Array) -> Array:
     """A real matrix times a complex one."""
     return lax.complex(mm(a, b.real), mm(a, b.imag))
 
 
-def low_rank_power(m: DiagonalPlus, y: Array, alpha: Array) -> Array:
-    """m^α y, for ``y`` of shape (p, k)."""
-    diagonal, weight, a, null = m
+def low_rank_power(
+    diagonal: Array, weight: Array, a: Array, null: Array, y: Array, alpha: Array
+) -> Array:
+    """(diag(diagonal) + weight·aᵀa)^α y, for a positive diagonal and ``y`` of shape (p, k).
+
+    ``null`` is a unit vector with aᵀnull = 0. In a system of size n its eigenvalue is raised to
+    the size of the others, in whose rounding it would be lost.
+    """
     gram = lax.stop_gradient(weight * mm(a, a.T))
     top = jnp.max(diagonal) + jnp.sum(mm(gram, gram) ** 2) ** 0.25
     low, high = jnp.log(lax.stop_gradient(jnp.stack([jnp.min(diagonal), top])))

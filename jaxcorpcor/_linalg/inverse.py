@@ -8,17 +8,23 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from .._core.control import rarely
-from .._core.numerics import divide, mm, symmetrize
+from .._core.numerics import mm, symmetrize
 from .spectral import compose, null_tolerance, spectrum
+
+
+def _by_cholesky(m: Array) -> tuple[Array, Array]:
+    """The inverse of the triangular factor, and the log-determinant."""
+    factor = lax.linalg.cholesky(m, symmetrize_input=False)
+    identity = jnp.eye(len(m), dtype=m.dtype)
+    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return root, 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
 
 
 @jax.custom_jvp
 def spd_inverse(m: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    factor = lax.linalg.cholesky(m, symmetrize_input=False)
-    identity = jnp.eye(len(m), dtype=m.dtype)
-    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return symmetrize(mm(root.T, root)), 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+    root, logdet = _by_cholesky(m)
+    return symmetrize(mm(root.T, root)), logdet
 
 
 @spd_inverse.defjvp
@@ -29,38 +35,34 @@ def _spd_inverse_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def psd_inverse(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
-    """The pseudo-inverse, the projection on the null space, the log pseudo-determinant, the rank.
+def inverse_root(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
+    """A G with GᵀG = m⁺, the projection on the null space, the log pseudo-determinant, the rank.
 
     Where ``m`` is known to be ``regular`` they come from a Cholesky factor, and no rank is decided.
+    Any rotation of G would serve, and the derivative is right for results on which all agree.
     """
-    identity = jnp.eye(len(m), dtype=m.dtype)
 
     def by_eigenvalues(_: Any) -> tuple[Array, ...]:
         t, v = spectrum(m)
         kept = ~(t <= null_tolerance(t))
-        inverse = symmetrize(compose(v, divide(1.0, jnp.where(kept, t, 0))))
-        null, logs = compose(v, (~kept).astype(m.dtype)), jnp.log(jnp.where(kept, t, 1))
-        return inverse, null, jnp.sum(logs), jnp.sum(kept, dtype=jnp.int32)
+        t = jnp.where(kept, t, 1)
+        root = jnp.where(kept, lax.rsqrt(t), 0)[:, None] * v.T
+        null = compose(v, (~kept).astype(m.dtype))
+        return root, null, jnp.sum(jnp.log(t)), jnp.sum(kept, dtype=jnp.int32)
 
-    inverse, logdet = spd_inverse(jnp.where(regular, m, identity))
-    plain: Any = inverse, jnp.zeros_like(m), logdet, jnp.int32(len(m))
+    root, logdet = _by_cholesky(jnp.where(regular, m, jnp.eye(len(m), dtype=m.dtype)))
+    plain: Any = root, jnp.zeros_like(m), logdet, jnp.int32(len(m))
     return rarely(~regular, by_eigenvalues, plain)
 
 
-@psd_inverse.defjvp
-def _psd_inverse_jvp(primals: Any, tangents: Any) -> Any:
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: Any, tangents: Any) -> Any:
     """At constant rank (Golub and Pereyra 1973)."""
-    inverse, null, _, rank = found = psd_inverse(*primals)
-    pulled = mm(inverse, symmetrize(tangents[0]))
-    turned = mm(pulled, null)
-    change = symmetrize(2 * mm(inverse, turned) - mm(pulled, inverse))
-    return found, (
-        change,
-        -2 * symmetrize(turned),
-        jnp.sum(inverse * tangents[0]),
-        zero_from_primal(rank),
-    )
+    root, null, _, rank = found = inverse_root(*primals)
+    pulled = mm(root, symmetrize(tangents[0]))
+    inner, turned = mm(pulled, root.T), mm(root.T, mm(pulled, null))
+    change = mm(root, turned) - mm(inner, root) / 2
+    return found, (change, -2 * symmetrize(turned), jnp.trace(inner), zero_from_primal(rank))
 
 
 @jax.custom_jvp

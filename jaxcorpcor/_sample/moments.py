@@ -15,6 +15,10 @@ from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
 
+INCOMPLETE = (
+    "x contains NaN, and this function needs complete data. Drop those rows or give them "
+    "weight 0; for missing cells use corshrink_data, or missing='em' on a shrinkage estimator."
+)
 BAD_WEIGHTS = "w has a negative, NaN or infinite entry. Use a weight of 0 to leave a row out."
 
 
@@ -39,6 +43,15 @@ class Standardized(NamedTuple):
     columns: Callable[[Any, int], Array]  # makes z[:, start : start + size], without a gradient
     own_share: Array  # of each variance: that of z, so 0 if constant, and below 1 with eps
     eps_share: Array | None  # the rest; None without eps
+
+
+def rescaled(data: Standardized, factor: Array) -> Standardized:
+    """With each column of z multiplied by a constant, for the intensities that read only z."""
+
+    def columns(start: Any, size: int) -> Array:
+        return data.columns(start, size) * lax.dynamic_slice_in_dim(factor, start, size)[None, :]
+
+    return data._replace(z=data.z * factor[None, :], columns=columns)
 
 
 def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
@@ -89,14 +102,14 @@ class _Scaled(NamedTuple):
     eps_share: Array
 
 
-def _used(values: Array, weights: Array, weighted: bool) -> Array:
+def used_rows(values: Array, weights: Array, weighted: bool) -> Array:
     return jnp.where(weights[:, None] > 0, values, 0) if weighted else values
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scale(weighted: bool, shifted: Array, w: Array, unit: Array, eps: Array | None) -> _Scaled:
     offset = mm(w, shifted)
-    centered = _used(shifted - offset[None, :], w, weighted)
+    centered = used_rows(shifted - offset[None, :], w, weighted)
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     unit = unit if eps is None else jnp.maximum(unit, jnp.sqrt(eps))
     reciprocal = divide(1.0, unit)
@@ -117,7 +130,7 @@ def _scale_jvp(weighted: bool, primals: Any, tangents: Any) -> Any:
     s, (_, w, _, eps), (dx, dw, _, deps) = _scale(weighted, *primals), primals, tangents
     z, f, h, offset = s.z, s.factor, 1 / (1 - mm(w, w)), mm(w, dx)
     offset = offset + mm(dw, z) * s.sd if weighted else offset
-    u = _used(dx - offset[None, :], w, weighted) * f[None, :]
+    u = used_rows(dx - offset[None, :], w, weighted) * f[None, :]
     own = h * mm(w, z * u)  # half of the change in the column's own variance, over sd²
     own = own + h * (mm(dw, z**2) / 2 + mm(w, dw) * s.own_share) if weighted else own
     added = 0 if eps is None else deps * f * f / 2
@@ -129,6 +142,17 @@ def _scale_jvp(weighted: bool, primals: Any, tangents: Any) -> Any:
     return s, _Scaled(dz, offset, s.sd * growth, -s.factor * growth, fourth, share, -share)
 
 
+def shifted_rows(x: Array, w: Array | None, min_rows: int) -> tuple[Array, Array, Array]:
+    """The normalised weights, one of the rows, and all of them less that one.
+
+    Measured from one of its own values, a constant column is exactly 0; from its mean it is not.
+    """
+    weights = row_weights(x, w, min_rows)
+    origin = lax.stop_gradient(x[0] if w is None else _heaviest_row(x, weights))
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    return weights, origin, used_rows(x - origin[None, :], weights, w is not None)
+
+
 def standardize(
     x: Array, w: Array | None, *, min_rows: int = 2, eps: Array | None = None
 ) -> Standardized:
@@ -136,28 +160,20 @@ def standardize(
 
     ``eps`` is added to each variance first.
     """
-    weights, weighted = row_weights(x, w, min_rows), w is not None
-    # Measured from one of its own values, a constant column is exactly 0; from its mean it is not.
-    origin = lax.stop_gradient(_heaviest_row(x, weights) if weighted else x[0])
-    origin = jnp.where(jnp.isfinite(origin), origin, 0)
-    shifted = _used(x - origin[None, :], weights, weighted)
+    (weights, origin, shifted), weighted = shifted_rows(x, w, min_rows), w is not None
     unit = lax.stop_gradient(mm(weights, jnp.abs(shifted)))
-    require(
-        ~jnp.isnan(unit),
-        "x contains NaN, and this function needs complete data. Drop those rows or give them "
-        "weight 0; for missing cells use corshrink_data, or missing='em' on a shrinkage estimator.",
-    )
+    require(~jnp.isnan(unit), INCOMPLETE)
     require_no_infinity("x", unit)
     s = _scale(weighted, shifted, weights, unit, eps)
     frozen = lax.stop_gradient((x, origin[None, :], s.offset[None, :], s.factor[None, :]))
 
     def columns(start: Any, size: int) -> Array:
         x, origin, offset, factor = (lax.dynamic_slice_in_dim(v, start, size, 1) for v in frozen)
-        return _used(x - origin - offset, weights, weighted) * factor
+        return used_rows(x - origin - offset, weights, weighted) * factor
 
     return Standardized(
         z=s.z,
-        centered=_used(shifted - s.offset[None, :], weights, weighted),
+        centered=used_rows(shifted - s.offset[None, :], weights, weighted),
         mean=origin + s.offset,
         sd=s.sd,
         fourth=s.fourth,

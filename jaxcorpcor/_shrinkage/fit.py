@@ -5,17 +5,11 @@ from jax import Array
 
 from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import choose
-from .._core.numerics import (
-    add_diagonal,
-    mm,
-    quantile,
-    rescale,
-    symmetrize,
-)
+from .._core.numerics import quantile
 from .._core.requirements import require
 from .._sample.moments import Standardized, given_eps, standardize
-from . import power as powers
 from .em.fit import fit_incomplete
+from .forms import tall_form, wide_form
 from .intensity import (
     Estimates,
     Gram,
@@ -60,24 +54,19 @@ def _intensity(
 def _fit_complete(data: Standardized, lam: Array | str | None, eps: Array | None) -> Estimates:
     gram = small_gram(data)
     lam = usable_intensity(_intensity(data, gram, lam, eps), gram.matrix, eps)
-    if is_wide(data):
-        products, scale = gram.matrix, row_scale(data)
-        if data.eps_share is not None:
-            shortened = data.z / powers.stretch(lam, data.eps_share)[None, :]
-            stretched = rescale(symmetrize(mm(shortened, data.z.T)), scale)
-            products = jnp.where(jnp.any(data.eps_share > 0), stretched, products)
-        core = add_diagonal((1 - lam) * products, lam)
-        factored = powers.Factored(lam, core, data.z, scale, data.sd > 0, data.eps_share)
-    else:
-        factored = powers.dense_factored(lam, gram.matrix)
+    wide = is_wide(data)
     return Estimates(
-        factored=factored,
+        lam=lam,
+        form=wide_form(lam, gram.matrix, data, row_scale(data))
+        if wide
+        else tall_form(lam, gram.matrix),
         mean=data.mean,
         sd=data.sd,
         variance_noise=variance_noise(data),
         column_weight=jnp.ones_like(data.sd),
         converged=jnp.array(True),
         steps=jnp.int32(0),
+        has_eps=jnp.any(data.eps_share > 0) if wide and data.eps_share is not None else None,
     )
 
 
@@ -139,5 +128,5 @@ def from_estimates(e: Estimates, lam_var: Array | None) -> ShrinkageFit:
     target = quantile(e.sd, 0.5, known, jnp.square)
     shrunk = jnp.where(known, (1 - lam_var) * var + lam_var * target, target)
     return ShrinkageFit(
-        e.factored.lam, lam_var, e.mean, shrunk, e.converged, e.steps, var, e.factored
+        e.lam, lam_var, e.mean, shrunk, e.converged, e.steps, var, e.form, e.has_eps
     )

@@ -19,20 +19,23 @@ from .._core.numerics import (
 )
 from .._core.numerics import eps as machine_eps
 from .._core.requirements import require
+from .._gaussian.factor import rounding
+from .._gaussian.low_rank import Form
 from .._sample.moments import Standardized, standardize
-from .power import Factored
 
 
 class Estimates(NamedTuple):
     """What complete and incomplete data both yield: R*, and the variances still to be shrunk."""
 
-    factored: Factored
+    lam: Array
+    form: Form
     mean: Array
     sd: Array
     variance_noise: Array  # Var(v) / v²
     column_weight: Array  # of the rows behind each variance; 0 if it is unknown
     converged: Array
     steps: Array
+    has_eps: Array | None = None  # if that changes how powers are taken
 
 
 def is_wide(data: Standardized) -> bool:
@@ -81,9 +84,9 @@ def noise_fraction(noise: Array, total: Array) -> Array:
 
 
 def least_intensity(gram: Array) -> Array:
-    """The λ below which R* can be singular to rounding: a few times that in a Cholesky factor."""
+    """The λ below which R* can be singular to rounding."""
     size = jnp.maximum(jnp.max(jnp.diagonal(lax.stop_gradient(gram))), 1)
-    return jnp.minimum(8 * machine_eps(gram) * len(gram) ** 0.5 * size, 0.5)
+    return jnp.minimum(rounding(gram) * size, 0.5)
 
 
 def usable_intensity(lam: Array, gram: Array, eps: Array | None) -> Array:
@@ -98,8 +101,8 @@ def intensity_from_sums(a: Array, b: Array, h_less_1: Array, eps: Array | None) 
     if eps is None:
         return noise_fraction(noise, a)
     # Both vanish with the spread of the columns. λ then goes smoothly to 1.
-    rounding = (eps > 0).astype(a.dtype) * machine_eps(a)
-    return noise_fraction(noise + rounding, a + rounding)
+    least = (eps > 0).astype(a.dtype) * machine_eps(a)
+    return noise_fraction(noise + least, a + least)
 
 
 def correlation_intensity(data: Standardized, products: Gram, eps: Array | None = None) -> Array:

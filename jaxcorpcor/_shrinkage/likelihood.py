@@ -24,7 +24,7 @@ from .._core.control import fori_loop, rarely
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, eps, mm, quantile
 from .._linalg.second_order import smooth_function
-from .._linalg.spectral import Spectrum, spectrum
+from .._linalg.spectral import Spectrum, slope, spectrum
 from .._sample.moments import Standardized
 from .intensity import is_wide, least_intensity, row_scale
 
@@ -36,7 +36,7 @@ _REPEATED = 0.05
 _COPIES_MATTER = 4
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     gram: Array
     a: Array | None  # where the Gram matrix is AᵀA
     w: Array
@@ -64,7 +64,7 @@ def _copies(rows: Array, scale: Array, w: Array) -> Array:
     return divide(jnp.zeros_like(w).at[order].set(totals[group]), w, 1.0)
 
 
-def _problem(data: Standardized, gram: Array, leverage: Array | None) -> _Problem:
+def problem_of(data: Standardized, gram: Array, leverage: Array | None = None) -> Problem:
     w, scale, eigen = data.w, row_scale(data), spectrum(gram)
     a = None if is_wide(data) else data.z * scale[:, None]
     columns, used = jnp.sum(data.own_share), (w > 0).astype(w.dtype)
@@ -82,7 +82,7 @@ def _problem(data: Standardized, gram: Array, leverage: Array | None) -> _Proble
     threshold = jnp.where(few_rows, jnp.maximum(repeated, rounding), rounding / 16)
     copies = jnp.where(few_rows, 1, copies)
     leverage = w if leverage is None else leverage
-    return _Problem(
+    return Problem(
         gram, a, w, data.h, columns, copies, leverage, eigen, lax.stop_gradient(threshold), few_rows
     )
 
@@ -97,8 +97,18 @@ def _of_t(
     return jnp.where(kept, value / t if over_t else value, 0)
 
 
-def _score(u: Array, problem: _Problem, squares: Array | None = None) -> Array:
-    """L at u = logit λ.
+class LeftOut(NamedTuple):
+    """L = -(distance + logdet), and the c, d and k of the formula."""
+
+    distance: Array
+    logdet: Array
+    c: Array
+    d: Array
+    k: Array
+
+
+def left_out(u: Array, problem: Problem, squares: Array | None = None) -> LeftOut:
+    """At u = logit λ.
 
     The search passes the squared eigenvectors of AAᵀ. Without them it has derivatives in the data.
     """
@@ -125,25 +135,31 @@ def _score(u: Array, problem: _Problem, squares: Array | None = None) -> Array:
     d = jnp.where(d < least, least, d)
     k = divide(1.0, 1 - copies * w)
     logdet = jnp.sum(by_row(lambda t, lam, c: jnp.log1p(c * t / lam)))
-    return -jnp.sum(k**2 * g / (h * d) + w * jnp.log(d)) - logdet - columns * jax.nn.log_sigmoid(u)
+    logdet = logdet + jnp.sum(w * jnp.log(d)) + columns * jax.nn.log_sigmoid(u)
+    return LeftOut(jnp.sum(k**2 * g / (h * d)), logdet, c, d, k)
 
 
-def _slope(u: Array, *problem: Any) -> Array:
-    return jax.jvp(lambda u: _score(u, *problem), (u,), (jnp.ones_like(u),))[1]
+def _score(u: Array, problem: Problem, squares: Array | None = None) -> Array:
+    terms = left_out(u, problem, squares)
+    return -terms.distance - terms.logdet
 
 
-def _search(problem: _Problem) -> tuple[Array, Array]:
-    """logit λ, and the curvature there; 0 at either end of its range."""
+def squared_vectors(problem: Problem) -> Array:
     vectors = problem.eigen.vectors
-    squares = (vectors if problem.a is None else mm(problem.a, vectors)) ** 2
+    return (vectors if problem.a is None else mm(problem.a, vectors)) ** 2
+
+
+def search(problem: Problem, score: Callable[..., Array] = _score) -> tuple[Array, Array]:
+    """The best logit λ, and the curvature there; 0 at either end of its range."""
+    squares = squared_vectors(problem)
     grid = jnp.linspace(jax.scipy.special.logit(least_intensity(problem.gram)), _TOP, _GRID)
-    best = jnp.argmax(jax.vmap(lambda u: _score(u, problem, squares))(grid))
+    best = jnp.argmax(jax.vmap(lambda u: score(u, problem, squares))(grid))
 
     def newton(_: Any, state: Any) -> Any:
         low, u, high, _ = state
-        slope, bend = jax.jvp(lambda u: _slope(u, problem, squares), (u,), (jnp.ones_like(u),))
-        low, high = jnp.where(slope > 0, u, low), jnp.where(slope > 0, high, u)
-        step = u - divide(slope, bend)
+        rise, bend = jax.jvp(lambda u: slope(score)(u, problem, squares), (u,), (jnp.ones_like(u),))
+        low, high = jnp.where(rise > 0, u, low), jnp.where(rise > 0, high, u)
+        step = u - divide(rise, bend)
         inside = (bend < 0) & (step >= low) & (step <= high)
         return low, jnp.where(inside, step, (low + high) / 2), high, bend
 
@@ -155,15 +171,15 @@ def _search(problem: _Problem) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _best_logit(problem: _Problem) -> Array:
-    return _search(problem)[0]
+def _best_logit(problem: Problem) -> Array:
+    return search(problem)[0]
 
 
 @_best_logit.defjvp
 def _best_logit_jvp(primals: Any, tangents: Any) -> Any:
     (problem,) = first_order_only(primals, primals)
-    u, bend = _search(problem)
-    _, pushed = jax.jvp(lambda problem: _slope(u, problem), (problem,), tangents)
+    u, bend = search(problem)
+    _, pushed = jax.jvp(lambda problem: slope(_score)(u, problem), (problem,), tangents)
     return u, -pushed * divide(1.0, bend)
 
 
@@ -173,5 +189,5 @@ def likelihood_intensity(data: Standardized, gram: Array, leverage: Array | None
     ``leverage`` is each row's share in the mean that was taken from it, if that was not the mean
     of all rows.
     """
-    u = _best_logit(_problem(data, gram, leverage))
+    u = _best_logit(problem_of(data, gram, leverage))
     return jnp.where(u >= _TOP, 1, jax.nn.sigmoid(u))

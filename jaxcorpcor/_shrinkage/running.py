@@ -13,8 +13,8 @@ from .._core.numerics import divide, rescale, symmetrize, with_diagonal
 from .._core.requirements import require
 from .._sample.moments import BAD_WEIGHTS, given_eps, with_eps
 from .fit import from_estimates
+from .forms import tall_form
 from .intensity import Estimates, given_intensity, intensity_from_sums, usable_intensity
-from .power import dense_factored
 from .result import ShrinkageFit
 from .state import RunningState, merged, of_rows, over_devices, unit_for
 
@@ -35,6 +35,16 @@ def _checked(name: str, state: Any) -> RunningState:
         "weight. Go back to a state from before it.",
     )
     return state
+
+
+def squared_weights(name: str, state: RunningState, least: int) -> Array:
+    """Σw² of the normalised weights, for a state that must hold at ``least`` so many rows."""
+    concentration = divide(_checked(name, state).typical_weight, state.weight)
+    require(
+        (state.count >= least) & (concentration < 1),
+        f"The state holds fewer than {least} rows of positive weight. Update it with more.",
+    )
+    return concentration
 
 
 def _in_range(state: RunningState) -> RunningState:
@@ -150,12 +160,8 @@ def running_fit(
         )
     dtype = state.mean.dtype
     lam, lam_var, eps = jax.tree.map(lambda v: v.astype(dtype), (lam, lam_var, eps))
-    eps, least = given_eps(eps), 3 if lam is None or lam_var is None else 2
-    concentration = divide(state.typical_weight, state.weight)  # Σw² of normalised weights
-    require(
-        (state.count >= least) & (concentration < 1),
-        f"The state holds fewer than {least} rows of positive weight. Update it with more.",
-    )
+    eps = given_eps(eps)
+    concentration = squared_weights("state", state, 3 if lam is None or lam_var is None else 2)
     h, squares = 1 / (1 - concentration), jnp.diagonal(state.m2)
     # Once decay leaves so little of a column's variance, its kurtosis would overflow.
     faded = (squares < float(np.finfo(dtype).tiny) ** 0.4) & (eps == 0)
@@ -166,8 +172,10 @@ def running_fit(
         lam = intensity_from_sums(a, b, h * concentration, eps)
     else:
         lam = given_intensity("lam", lam)
+    lam = usable_intensity(lam, gram, eps)
     estimates = Estimates(
-        factored=dense_factored(usable_intensity(lam, gram, eps), gram),
+        lam=lam,
+        form=tall_form(lam, gram),
         mean=state.mean,
         sd=sd,
         variance_noise=h * concentration * (h**2 * jnp.diagonal(fourth) - own_share**2),

@@ -12,6 +12,7 @@ from tests.helpers import (
     assert_correlation,
     assert_gradient,
     data,
+    dense_power,
     tolerance,
     weighted_sum,
 )
@@ -22,11 +23,6 @@ SHAPES = [(8, 20), (20, 8)]
 def dying(shape):
     """Columns from far above eps = 1e-4 to constant."""
     return data(*shape) * np.append(np.geomspace(10, 1e-4, shape[1] - 2), [0, 0])
-
-
-def dense_power(m, alpha):
-    t, v = np.linalg.eigh(m)
-    return v * t**alpha @ v.T
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -57,6 +57,10 @@ def nothing_of_the_datas_size_is_gathered():
             fit, fit
         )
 
+    def normal(x, options):
+        g = jc.gaussian_fit(x, **options)
+        return g.log_prob(2 * x).mean() + jnp.sin(g.whiten(x)).sum() + g.matvec(x[0]).mean()
+
     wide, tall = (data(12, 20_002), (None, "d")), (data(20_002, 12), ("d", None))
     inside = {"lam": "likelihood", "eps": 1e-5}
     for loss, (x, axes), mesh, options in (
@@ -67,6 +71,8 @@ def nothing_of_the_datas_size_is_gathered():
         (white, tall, EXPLICIT, {}),
         (white, tall, AUTO, {"w": np.arange(20_002), **inside}),
         (running, tall, EXPLICIT, {}),
+        (normal, wide, EXPLICIT, {}),
+        (normal, tall, EXPLICIT, {"target": "identity", "w": np.arange(20_002)}),
     ):
         step = jax.jit(jax.value_and_grad(lambda x, f=loss, options=options: f(x, options)))
         sharded = put(x, *axes, mesh=mesh)
@@ -91,6 +97,12 @@ def results_keep_their_axes():
             assert spec(fit.var) == ("d",) and spec(fit.low_rank().factor) == ("d", None)
             assert spec(fit.condition(columns).sd) == (None, "d")
             assert_close(fit.log_prob(wide), jc.shrinkage_fit(wide).log_prob(wide), 1e-5)
+            g = jc.gaussian_fit(columns, target="identity")
+            assert spec(g.mean) == spec(g.matvec(g.mean)) == ("d",)
+            assert spec(g.whiten(put(data(6, 8).reshape(2, 3, 8), "d"))) == ("d", None, None)
+            gs = jax.vmap(lambda x: jc.gaussian_fit(x, target="identity"))(put([wide, wide], "d"))
+            assert spec(gs.logdet()) == ("d",) and spec(gs.mahalanobis(rows[:, None]))[0] == "d"
+            assert_close(gs[1].marginal([5, 0]).cov(), np.array(g.cov())[[5, 0]][:, [5, 0]], 1e-5)
             assert jc.sm_index(rows).shape == (28, 2)
             with pytest.raises(ValueError, match="contains NaN"):
                 jc.cor_shrink(put(square * np.nan, "d"))

@@ -20,7 +20,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 MESH = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,))
 PUBLIC = [(jc, name) for name in jc.__all__] + [
-    (cls, name) for cls in (jc.ShrinkageFit, jc.Prior) for name in vars(cls) if name[0] != "_"
+    (cls, name)
+    for cls in (jc.ShrinkageFit, jc.Gaussian, jc.Prior)
+    for name in vars(cls)
+    if name[0] != "_"
 ]
 
 

@@ -7,11 +7,15 @@ import jax
 import numpy as np
 
 import jaxcorpcor as jc
-from tests.public_functions import CASES, LOWERED_ONLY
+from tests.public_functions import CASES, LOWERED_ONLY, normal
 
 
 def first(result):
-    return result.cov() if isinstance(result, jc.ShrinkageFit) else jax.tree.leaves(result)[0]
+    return (
+        result.cov()
+        if isinstance(result, jc.ShrinkageFit | jc.Gaussian)
+        else jax.tree.leaves(result)[0]
+    )
 
 
 class Rule(NamedTuple):
@@ -101,6 +105,14 @@ SYMMETRIES = {
     "kl_divergence": Rule(
         "np", "", 0, fitted(lambda f, a: jc.kl_divergence(f, jc.shrinkage_fit(2 * a, lam_var=0)))
     ),
+    "gaussian_fit": Rule("np", "pp", None),
+    "gaussian_fit-whiten": Rule("np", "np", 0, lambda a, t: normal(a, t).whiten(2 * a)),
+    "gaussian_fit-unwhiten": Rule("np", "np", 1, lambda a, t: normal(a, t).unwhiten(a / a.std(0))),
+    "gaussian_fit-log_prob": Rule("-p", "-", None),
+    "gaussian_fit-solve": Rule("np", "p", -1, lambda a, t: normal(a, t).solve(a.sum(axis=0))),
+    **dict.fromkeys(("gaussian_fit-learned", "gaussian_fit-identity"), Rule("np", "n", None)),
+    "gaussian": Rule("pp", "pp", -1, lambda a, t: jc.gaussian(a).invcov()),
+    "frechet_distance": Rule("np", "", None),
     **dict.fromkeys(("running_update", "running_merge"), Rule("-p", "pp", 1, read=of_state)),
     "running_fit": Rule("-p", "pp", None),
     # Each dtype draws its own random numbers.

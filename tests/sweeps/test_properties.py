@@ -116,7 +116,7 @@ def test_a_constant_or_empty_column_changes_nothing_about_the_others(name, value
     [
         *("var_shrink", "cov_shrink", "invcov_shrink", "pvar_shrink", "estimate_lambda_var"),
         *("shrinkage_fit", "shrinkage_lda", "shrinkage_regression", "graphical_lasso"),
-        *("ledoit_wolf", "oas", "target_shrinkage", "nonlinear_shrinkage"),
+        *("ledoit_wolf", "oas", "target_shrinkage", "nonlinear_shrinkage", "gaussian_fit"),
     ],
 )
 def test_an_estimator_that_can_depend_on_units_says_so(name):

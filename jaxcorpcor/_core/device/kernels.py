@@ -17,15 +17,17 @@ BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def sums(*terms: Array) -> tuple[Array, ...]:
-    """Sums of integers over the last axis, in one vectorised loop that stores none of the terms.
+def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
+    """Sums of integers, or of several floats, in one vectorised loop that stores none of the terms.
 
-    Kendall's correlation takes half as long again with ``jnp.sum``.
+    With ``jnp.sum`` Kendall's correlation takes half as long again, and a learned target twice.
     """
     # With a single operand XLA would store the terms, to sum them in stages.
     both = terms if len(terms) > 1 else (terms[0], ~terms[0])
     zeros = tuple(np.zeros((), term.dtype) for term in both)
-    totals = lax.reduce(both, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
+    totals = lax.reduce(
+        both, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis % terms[0].ndim,)
+    )
     return tuple(totals[: len(terms)])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..control import scan
+from ..inputs import known_size
 from ..numerics import mm, symmetrize, tangent_product
 from ..sharding import shards
 from .backend import per_platform
@@ -26,7 +27,7 @@ def _on_one_cpu(tiled: Callable[[], Array], plain: Callable[[], Array], a: Array
 
 def add_product(c: Array, a: Array, b: Array) -> Array:
     """c + ab. With a plus sign XLA would store the larger factor: 35% on a wide fit's power."""
-    return c - (mm(a, -b) if b.size < a.size else mm(-a, b))
+    return c - (mm(a, -b) if known_size(b) < known_size(a) else mm(-a, b))
 
 
 @jax.custom_jvp
@@ -104,9 +105,10 @@ def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
     return wide_product(z, y), tangent_product(dz, y) + tangent_product(z, dy)
 
 
-def own_products(z: Array) -> Array:
-    """z zᵀ, exactly symmetric. Its derivative takes one product, not two."""
-    return _as_row_products(z, symmetrize(mm(*lax.stop_gradient((z, z.T)))))
+def own_products(z: Array, *, exactly: bool = True) -> Array:
+    """z zᵀ, symmetric ``exactly`` or to rounding. Its derivative takes one product, not two."""
+    products = mm(*lax.stop_gradient((z, z.T)))
+    return _as_row_products(z, symmetrize(products) if exactly else products)
 
 
 def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:

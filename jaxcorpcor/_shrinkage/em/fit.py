@@ -18,8 +18,8 @@ from ..._core.requirements import require_no_infinity
 from ..._linalg.spectral import compose, spectrum
 from ..._sample.moments import row_weights
 from ..._sample.pearson import count_pairs
+from ..forms import dense_form
 from ..intensity import Estimates, noise_fraction
-from ..power import Factored
 from .observed import group_rows
 from .solver import Problem, minimize
 
@@ -101,7 +101,8 @@ def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) 
     fitted = jnp.where(varies[:, None] & varies[None, :], fitted, identity)
     sd = unit * spread
     return Estimates(
-        factored=Factored(lam, jnp.where(incomplete, fitted, pairwise)),
+        lam=lam,
+        form=dense_form(lam, jnp.where(incomplete, fitted, pairwise)),
         mean=jnp.where(counts > 0, origin + offset + sd * params[0], jnp.nan),
         sd=sd * jnp.sqrt(h) * inflation,
         variance_noise=(h - 1) * (divide(mm(w, z**4), column_weight) - 1),

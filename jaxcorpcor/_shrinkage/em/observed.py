@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..._core.control import accumulate, to_blocks
 from ..._core.device.backend import per_platform
 from ..._core.numerics import LONG_SUM, divide, mm, sqrt, symmetrize
-from ..._linalg.conditional import given_dense
+from ..._gaussian.conditional import given_dense
 from . import packed
 
 _BLOCK = 2**19  # elements in the matrices of the rows that an accelerator takes at once

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcorpcor as jc
-from tests.helpers import assert_close, assert_gradient, data, tolerance
+from tests.helpers import assert_close, assert_gradient, by_dense_algebra, data, tolerance
 
 FITS = {
     "wide": lambda x: jc.shrinkage_fit(x[:6]),
@@ -24,16 +24,6 @@ def table(dtype=np.float64, seed=0):
 def normal(name, seed=0):
     fit = FITS[name](table(seed=seed))
     return np.array(fit.mean), np.array(fit.cov())
-
-
-def by_dense_algebra(mean, cov, row):
-    o, m = ~np.isnan(row), np.isnan(row)
-    slopes = np.linalg.solve(cov[np.ix_(o, o)], cov[np.ix_(o, m)]).T
-    filled, sd = row.copy(), np.zeros(len(row))
-    filled[m] = mean[m] + slopes @ (row[o] - mean[o])
-    sd[m] = np.sqrt(np.diag(cov[np.ix_(m, m)] - slopes @ cov[np.ix_(o, m)]))
-    density = stats.multivariate_normal.logpdf(row[o], mean[o], cov[np.ix_(o, o)]) if o.any() else 0
-    return filled, sd, density
 
 
 @pytest.mark.parametrize("name", FITS)

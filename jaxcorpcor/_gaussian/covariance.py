@@ -1,0 +1,70 @@
+"""A covariance in either form, with its units and its factorisation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.control import rarely
+from .._core.numerics import diagonal_of
+from .._core.requirements import caution
+from .factor import Cholesky, Factor, cholesky, is_definite, rounding
+from .low_rank import Form
+
+
+class Covariance(NamedTuple):
+    """Σ = diag(scale) C diag(scale) for the form C. Only a ``ShrinkageFit`` has a scale but 1.
+
+    Attributes:
+        factor: Of the form's lifted core.
+        ridge: The fraction by which that needed its diagonal raised; almost always 0.
+        core_logdet: The part of ``logdet`` that is no sum over the variables.
+        logdet: Of Σ. It is NaN if Σ is not positive definite.
+    """
+
+    scale: Array
+    form: Form
+    factor: Factor
+    ridge: Array
+    core_logdet: Array
+    logdet: Array
+
+    def scaled(self, rows: Array) -> Array:
+        """In the units of the form."""
+        return rows * (1 / self.scale)[None, :]
+
+
+def with_logdet(
+    scale: Array, form: Form, factor: Factor, ridge: Array, logdet: Array
+) -> Covariance:
+    """For the core's part of it."""
+    whole = logdet + jnp.sum(2 * jnp.log(scale) + jnp.log(form.outside_core()))
+    return Covariance(scale, form, factor, ridge, logdet, whole)
+
+
+def factorized(form: Form, scale: Array | None = None) -> Covariance:
+    """Factorise one covariance.
+
+    A diagonal part makes the matrix positive definite even where it is lost in the rounding of
+    the rest. The core then gets as much on its diagonal as a factorisation needs.
+    """
+    (core, surplus), frozen = form.lifted(), lax.stop_gradient(form)
+    lost = rarely(
+        frozen.least_eigenvalue() < rounding(core) / 2,
+        lambda _: ~is_definite(core),
+        jnp.array(False),
+    )
+    ridge = jnp.where(jnp.all(frozen.diagonal > 0), rounding(core), jnp.nan).astype(core.dtype)
+    ridge = jnp.where(lost, ridge, 0)
+    upper = cholesky(core, ridge).T
+    logdet = 2 * jnp.sum(jnp.log(diagonal_of(upper))) - surplus
+    scale = jnp.ones_like(form.diagonal) if scale is None else scale
+    return with_logdet(scale, form, Cholesky(upper), ridge, logdet)
+
+
+def caution_if_lost(parts: Covariance) -> None:
+    caution(
+        parts.ridge > 0,
+        "The diagonal part of the covariance is lost in the rounding of the rest, so its weakest "
+        "directions have more variance than they should. Raise lam or eps, or use float64.",
+    )

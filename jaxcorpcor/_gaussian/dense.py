@@ -1,0 +1,128 @@
+"""A covariance that is held whole. Its methods are those of the low-rank form."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.control import batch_max, cond
+from .._core.numerics import add_diagonal, diagonal_of, eps, mm, rescale, symmetrize
+from .._linalg.definite import nonzero_power
+from .._linalg.root import inverse_square_root, root_spectrum, square_root
+from .._linalg.second_order import smooth_function
+from .._linalg.spectral import Spectrum, null_tolerance, spectrum
+from .conditional import Given, given_dense
+from .factor import Factor, cholesky, rounding
+
+# The error, relative to the smallest variance, that an eigendecomposition may leave.
+_EIGH_ERROR = 1e-4
+
+
+class Dense(NamedTuple):
+    """The p x p matrix C = ``core``. ``diagonal`` is the part of it that shrinkage put there."""
+
+    diagonal: Array
+    core: Array
+
+    def least_eigenvalue(self) -> Array:
+        """A bound for the core, relative to its diagonal."""
+        return jnp.min(self.diagonal / lax.stop_gradient(diagonal_of(self.core)))
+
+    def lifted(self) -> tuple[Array, Array]:
+        """The matrix to factorise, and the part of its log-determinant that is not C's."""
+        return self.core, jnp.zeros((), self.core.dtype)
+
+    def outside_core(self) -> Array:
+        """Per variable, a factor of det C that the core lacks."""
+        return jnp.ones_like(self.diagonal)
+
+    def matrix(self, scale: Array) -> Array:
+        """C, with rows and columns multiplied by ``scale``."""
+        return rescale(symmetrize(self.core), scale)
+
+    def times(self, y: Array) -> Array:
+        """Cy."""
+        return mm(y, self.core)
+
+    def solve(self, factor: Factor, y: Array) -> Array:
+        """C⁻¹y."""
+        return factor.half_solve(factor.half_solve(y), second=True)
+
+    def distance(self, factor: Factor, y: Array, *, regular: bool = True) -> Array:
+        """yᵀC⁻¹y. Unless C is known to be ``regular``, that may be a pseudo-inverse."""
+        return jnp.sum(factor.half_solve(y) ** 2, axis=1)
+
+    def inverse(self, factor: Factor, scale: Array) -> Array:
+        """C⁻¹, with rows and columns multiplied by ``scale``."""
+        root = factor.inverse_root()
+        return rescale(symmetrize(mm(root.T, root)), scale)
+
+    def inverse_diagonal(self, factor: Factor) -> Array:
+        """The diagonal of C⁻¹."""
+        return jnp.sum(factor.inverse_root() ** 2, axis=0)
+
+    def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
+        """(D^(-1/2) C D^(-1/2))^(-1/2) D^(-1/2) y, or with ``undo`` the inverse of that.
+
+        D is ``diagonal``. If there is none it is I, for the variables as ``scale`` multiplies them.
+        """
+        shrunk = self.diagonal > 0
+        per_unit = jnp.where(shrunk, 1 / jnp.sqrt(jnp.where(shrunk, self.diagonal, 1)), scale)
+        m = rescale(self.core, per_unit)
+        if undo:
+            return mm(y, square_root(m, _roots(m)) / per_unit[None, :])
+        return mm(y, per_unit[:, None] * inverse_square_root(m, _roots(m)))
+
+    def colored(self, factor: Factor, noise: Array, scale: Array) -> Array:
+        """Rows of covariance C from rows of covariance I, in whatever way is cheapest."""
+        return mm(noise, factor.root(self.core))
+
+    def summands(self, factor: Factor) -> tuple[Array, Array, Array]:
+        """d, w and A, for C = diag(d) + w·AᵀA."""
+        return jnp.zeros_like(self.diagonal), jnp.ones((), self.core.dtype), factor.root(self.core)
+
+    def low_rank(self) -> tuple[Array, Array]:
+        """d and F, for C = diag(d) + FFᵀ, with d positive unless C is singular."""
+        # With the whole diagonal part in d the rest may be singular, and its root have no
+        # derivative. After EM, or with no such part, the smallest eigenvalue takes its place.
+        sd = jnp.sqrt(diagonal_of(self.core))
+        cor, floor = rescale(self.core, 1 / sd), self.least_eigenvalue()
+        t, vectors = spectrum(cor)
+        tol = null_tolerance(t)
+        least = jnp.where(t[0] > tol, t[0], 0)
+        shift = jnp.where((floor > 0) & (t[0] > 0.75 * floor), floor, least) / 2
+        rest, half = Spectrum(t - lax.stop_gradient(shift), vectors), jnp.full_like(shift, 0.5)
+        tol = jnp.where(shift > 0, 0, tol)
+        root = smooth_function(nonzero_power, add_diagonal(cor, -shift), rest, (half,), tol)
+        return shift * sd**2, sd[:, None] * root
+
+    def given(self, y: Array, seen: Array, ridge: Array) -> Given:
+        """For rows that are 0 where they are not seen."""
+        return given_dense(self.core, y, seen, ridge)
+
+    def marginal(self, indices: Array) -> "Dense":
+        """The rows and columns ``indices`` of C."""
+        return Dense(self.diagonal[indices], self.core[indices][:, indices])
+
+    def plus(self, d: Array) -> "Dense":
+        """C + diag(d)."""
+        return Dense(self.diagonal + d, add_diagonal(self.core, d))
+
+
+def _roots(m: Array) -> Spectrum:
+    """The spectrum of the square root of ``m``.
+
+    Where the variables are in very unequal units, ``eigh`` would lose the small ones. The singular
+    values of a factor lose half as many digits.
+    """
+    m = lax.stop_gradient(m)
+    sizes = diagonal_of(m)
+    graded = eps(m) * jnp.max(sizes) > _EIGH_ERROR * jnp.min(sizes)
+
+    def by_svd() -> Spectrum:
+        lower = cholesky(m)
+        lower = jnp.where(jnp.isnan(lower), cholesky(m, rounding(m)), lower)
+        vectors, s, _ = lax.linalg.svd(jnp.where(jnp.isfinite(lower), lower, 0))
+        return Spectrum(s, vectors)
+
+    return cond(batch_max(graded.astype(jnp.int32)) > 0, by_svd, lambda: root_spectrum(m))

@@ -1,0 +1,352 @@
+"""The Gaussian class."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
+from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
+from .._core.control import rarely
+from .._core.inputs import check_count, choose
+from .._core.numerics import sqrt, with_diagonal
+from .._core.requirements import caution, require, require_each, spoil
+from .._core.results import public_result
+from .conditional import Conditional, Given
+from .covariance import Covariance, factorized
+from .dense import Dense
+from .factor import Cholesky
+from .low_rank import DiagonalPlus, Form
+from .rows import broadcast_map, checked_rows, members, over_columns, over_rows
+
+FORMS: dict[str, Any] = {"dense": Dense, "low_rank": DiagonalPlus}  # as pickles name them
+
+
+@public_result
+class LowRank(NamedTuple):
+    """Σ = diag(``diag``) + ``factor`` ``factor``ᵀ, of shapes (p,) and (p, k)."""
+
+    diag: Array
+    factor: Array
+
+
+class _Fields(NamedTuple):
+    mean: Array
+    var: Array
+    lam: Array
+    parts: Covariance
+
+
+@public_result
+class Gaussian(_Fields):
+    """The normal distribution N(mean, Σ), with Σ positive definite and already factorised.
+
+    Made by :func:`gaussian_fit`, :func:`gaussian` or :meth:`ShrinkageFit.gaussian`. Σ is held
+    dense, or as a diagonal plus a low-rank product. In that form only ``cov`` and ``invcov`` build
+    a p x p matrix.
+
+    From ``jax.vmap`` it comes with leading axes, ``batch_shape``. It is then indexed and iterated
+    as an array of that shape is, and its methods broadcast against it. Rows are (..., p), and under
+    a transformation a bad one spoils only its own result.
+
+    Attributes:
+        mean: (p,).
+        var: (p,): the diagonal of Σ.
+        lam: The intensity of the fit that it came from; 0 if there was none.
+        parts: Private. It is a field of a named tuple so that Flax can save it.
+
+    >>> x = jax.random.normal(jax.random.key(0), (3, 20, 500))
+    >>> classes = jax.vmap(jc.gaussian_fit)(x)
+    >>> print(classes.mahalanobis(x[1, :4, None]).argmin(axis=1))
+    [1 1 1 1]
+    """
+
+    __slots__ = ()
+    _shown = "mean", "var", "lam"
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes; () for a single distribution."""
+        return np.shape(self.lam)
+
+    def __getitem__(self, index: Any) -> "Gaussian":  # type: ignore[override]
+        return members(self, self.batch_shape, index)
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This is one Gaussian, not a batch such as jax.vmap gives.")
+        return self.batch_shape[0]
+
+    def __iter__(self) -> Iterator["Gaussian"]:  # type: ignore[override]
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _asdict(self) -> dict[str, Any]:  # type: ignore[misc]
+        return {name: getattr(self, name) for name in self._fields}
+
+    def _replace(self, **fields: Any) -> "Gaussian":  # type: ignore[misc]
+        return Gaussian(**self._asdict() | fields)
+
+    def __reduce__(self) -> tuple:
+        scale, form, factor, *rest = self.parts
+        parts = scale, form_name(form), form._asdict(), *factor, *rest
+        return self._restored, (self.mean, self.var, self.lam, *parts)
+
+    @classmethod
+    def _restored(cls, *state: Any) -> "Gaussian":
+        mean, var, lam, scale, kind, form, upper, *rest = state
+        return cls(mean, var, lam, Covariance(scale, FORMS[kind](**form), Cholesky(upper), *rest))
+
+    def _checked(self, *others: Any) -> "Gaussian":
+        """In the dtype that it shares with the others. A failed member gives NaN by itself."""
+        failed = jnp.isnan(self.parts.logdet)
+        cause = "made under jit or vmap from bad values or a singular covariance"
+        if self.batch_shape:
+            caution(failed, f"Some of these Gaussians were {cause}, and give NaN.")
+        else:
+            require_each(~failed, f"This Gaussian was {cause}. Make it directly to see which.")
+        dtype = np.result_type(self.mean.dtype, *(other.dtype for other in others))
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
+    def _by_member(self, fn: Callable[["Gaussian"], Any]) -> Any:
+        return broadcast_map(fn, [self._checked()], [self.batch_shape])
+
+    def _by_row(self, fn: Callable[..., Any], x: Array, *more: Array) -> Any:
+        return over_rows(fn, self._checked(x), self.batch_shape, x, *more)
+
+    def _rows(self, name: str, x: Array, *, gaps: bool = False) -> Array:
+        return checked_rows(name, x, self.mean.shape[-1], gaps=gaps)
+
+    def _by_column(self, fn: Callable[..., Any], y: Array) -> Array:
+        return over_columns(fn, self._checked(y), self.batch_shape, y, self.mean.shape[-1])
+
+    def _deviations(self, x: Array, seen: Array | None = None) -> Array:
+        """Of one member's rows from its mean, in the units of its form."""
+        deviations = x - self.mean[None, :]
+        return self.parts.scaled(deviations if seen is None else jnp.where(seen, deviations, 0))
+
+    def _distances(self, x: Array, *, regular: bool = True) -> Array:
+        return self.parts.form.distance(self.parts.factor, self._deviations(x), regular=regular)
+
+    def _given(self, x: Array, seen: Array) -> Given:
+        return self.parts.form.given(self._deviations(x, seen), seen, self.parts.ridge)
+
+    def _colored(self, noise: Array) -> Array:
+        scale, form, factor, *_ = self.parts
+        return form.colored(factor, noise, scale) * scale[None, :]
+
+    def _gaussian(self, **_: bool) -> "Gaussian":
+        """What the divergences take, of a Gaussian or a fit."""
+        return self
+
+    def _root(self) -> Array:
+        """p rows whose outer products sum to Σ."""
+        return self._by_member(lambda g: g._colored(jnp.eye(len(g.mean), dtype=g.mean.dtype)))
+
+    @compiled_with(like="self")
+    def cov(self) -> Array:
+        """Σ, of shape (p, p)."""
+        return self._by_member(lambda g: with_diagonal(g.parts.form.matrix(g.parts.scale), g.var))
+
+    @compiled_with(like="self")
+    def invcov(self) -> Array:
+        """Σ⁻¹, of shape (p, p)."""
+        return self._by_member(lambda g: g.parts.form.inverse(g.parts.factor, 1 / g.parts.scale))
+
+    @axes(factor="p-")
+    @compiled_with(like="self")
+    def low_rank(self) -> LowRank:
+        """Σ as a diagonal plus a product, as NumPyro's ``LowRankMultivariateNormal`` takes it."""
+        return self._by_member(lambda g: in_units(g.parts.form, g.parts.scale**2))
+
+    @compiled_with(like="self")
+    def logdet(self) -> Array:
+        """log det Σ."""
+        return self._checked().parts.logdet
+
+    @compiled_with(like="self")
+    def entropy(self) -> Array:
+        """The entropy in nats, ½ log det 2πeΣ."""
+        return (self.logdet() + self.mean.shape[-1] * math.log(2 * math.pi * math.e)) / 2
+
+    @axes(PER_ROW, x=ROWS)
+    @compiled_with(like="x")
+    def mahalanobis(self, x: Sample) -> Array:
+        """The squared distance (x - mean)ᵀΣ⁻¹(x - mean) of each row of ``x``."""
+        return self._by_row(Gaussian._distances, self._rows("x", x))
+
+    @axes(PER_ROW, x=ROWS)
+    @compiled_with(like="x")
+    def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
+        """The log-density of each row of ``x``.
+
+        With ``missing="marginalize"`` a row may hold NaN and gets the density of its observed
+        cells, at the cost of a factorisation of size min(n, p) per row.
+        """
+
+        def complete(g: Gaussian, x: Array) -> Array:
+            return -(g._distances(x) + g.parts.logdet + len(g.mean) * math.log(2 * math.pi)) / 2
+
+        def with_gaps(g: Gaussian, x: Array, seen: Array) -> Array:
+            def marginal(_: Array) -> Array:
+                units = jnp.sum(jnp.where(seen, jnp.log(g.parts.scale)[None, :], 0), axis=1)
+                density = g._given(x, seen).log_density - units
+                return spoil(~jnp.isnan(g.parts.logdet), density)
+
+            filled = jnp.where(seen, x, jnp.nan_to_num(g.mean)[None, :])
+            known = g._replace(mean=jnp.nan_to_num(g.mean))
+            return rarely(~seen.all(), marginal, complete(known, filled))
+
+        if choose("missing", missing, ("error", "marginalize")) == "error":
+            return self._by_row(complete, self._rows("x", x))
+        return self._by_row(with_gaps, self._rows("x", x, gaps=True), ~jnp.isnan(x))
+
+    @axes(ROWS, x=ROWS)
+    @compiled_with(like="x")
+    def condition(self, x: Sample) -> Conditional:
+        """The mean and sd of each NaN in ``x``, given the rest of its row.
+
+        Each row costs a factorisation of size min(n, p).
+        """
+
+        def one(g: Gaussian, x: Array, seen: Array) -> Conditional:
+            given, scale = g._given(x, seen), g.parts.scale[None, :]
+            ok = ~jnp.isnan(given.log_density + g.parts.logdet)[:, None]
+            return Conditional(
+                spoil(ok, jnp.where(seen, x, g.mean[None, :] + scale * given.mean)),
+                spoil(ok, jnp.where(seen, 0, scale * sqrt(given.var))),
+            )
+
+        return self._by_row(one, self._rows("x", x, gaps=True), ~jnp.isnan(x))
+
+    @axes(ROWS, x=ROWS)
+    @compiled_with(like="x")
+    def whiten(self, x: Sample) -> Array:
+        """W(x - mean) for each row, where WΣWᵀ = I. It costs one m x m eigendecomposition.
+
+        W = (D^(-1/2) Σ D^(-1/2))^(-1/2) D^(-1/2), where D is the diagonal part of Σ, λT + eps·I,
+        or I if there is none. If D is a multiple of I, this is ZCA.
+        """
+
+        def one(g: Gaussian, x: Array) -> Array:
+            scale, form, *_ = g.parts
+            return form.whitened(g._deviations(x), scale, undo=False)
+
+        return self._by_row(one, self._rows("x", x))
+
+    @axes(ROWS, z=ROWS)
+    @compiled_with(like="z")
+    def unwhiten(self, z: Data) -> Array:
+        """The rows that :meth:`whiten` takes to ``z``."""
+
+        def one(g: Gaussian, z: Array) -> Array:
+            scale, form, *_ = g.parts
+            return g.mean[None, :] + scale[None, :] * form.whitened(z, scale, undo=True)
+
+        return self._by_row(one, self._rows("z", z))
+
+    @axes("p -p --p")
+    @compiled
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
+        """Draws of shape (*shape, *batch_shape, p). ``shape`` is a count or a tuple, and static."""
+        shape = shape if isinstance(shape, tuple) else (shape,)
+        for count in shape:
+            check_count("shape", count, 0)
+        noise = jax.random.normal(key, (*shape, *self.mean.shape), self.mean.dtype)
+        return self._by_row(lambda g, z: g.mean[None, :] + g._colored(z), noise)
+
+    @axes(COLUMNS, y=COLUMNS)
+    @compiled_with(like="y")
+    def matvec(self, y: Data) -> Array:
+        """Σy, for ``y`` of shape (p,) or (..., p, k)."""
+
+        def one(g: Gaussian, y: Array) -> Array:
+            scale = g.parts.scale[None, :]
+            return scale * g.parts.form.times(scale * y)
+
+        return self._by_column(one, y)
+
+    @axes(COLUMNS, y=COLUMNS)
+    @compiled_with(like="y")
+    def solve(self, y: Data) -> Array:
+        """Σ⁻¹y, for ``y`` of shape (p,) or (..., p, k)."""
+
+        def one(g: Gaussian, y: Array) -> Array:
+            return g.parts.scaled(g.parts.form.solve(g.parts.factor, g.parts.scaled(y)))
+
+        return self._by_column(one, y)
+
+    def marginal(self, indices: Any) -> "Gaussian":
+        """The Gaussian of some variables: distinct positions in any order, a slice or a mask."""
+        return self._marginal(_positions(indices, self.mean.shape[-1]))
+
+    @compiled
+    def _marginal(self, indices: Array) -> "Gaussian":
+        p = self.mean.shape[-1]
+        require((indices >= -p) & (indices < p), f"indices must lie between {-p} and {p - 1}.")
+        require(jnp.diff(jnp.sort(indices % p)) > 0, "indices names a variable twice.")
+
+        def one(g: Gaussian) -> Gaussian:
+            mean, var, scale = (v[indices] for v in (g.mean, g.var, g.parts.scale))
+            return _refactorized(mean, var, g.lam, scale, g.parts.form.marginal(indices))
+
+        return self._by_member(one)
+
+    @axes(d="p")
+    @compiled_with(like="self")
+    def add_diagonal(self, d: Number) -> "Gaussian":
+        """N(mean, Σ + diag(d)), as after independent noise. ``d`` ≥ 0 is a number or (..., p)."""
+        p = self.mean.shape[-1]
+        if d.shape[-1:] not in ((), (1,), (p,)):
+            raise ValueError(f"d must be a number or have shape ({p},) but has shape {d.shape}.")
+        valid = jnp.isfinite(d) & (d >= 0)
+        require_each(valid, "d must hold finite variances, 0 or above.")
+
+        def one(g: Gaussian, d: Array) -> Gaussian:
+            scale = g.parts.scale
+            return _refactorized(
+                g.mean, g.var + d, g.lam, scale, g.parts.form.plus(d / scale / scale)
+            )
+
+        d = jnp.broadcast_to(jnp.where(valid, d, jnp.nan), (*d.shape[:-1], p))
+        return broadcast_map(one, [self._checked(), d], [self.batch_shape, d.shape[:-1]])
+
+
+def form_name(form: Form) -> str:
+    return next(name for name, cls in FORMS.items() if isinstance(form, cls))
+
+
+def in_units(form: Form, unit: Array) -> LowRank:
+    """Of the form whose variables have these variances as their units."""
+    diag, factor = form.low_rank()
+    return LowRank(unit * diag, sqrt(unit)[:, None] * factor)
+
+
+def _refactorized(mean: Array, var: Array, lam: Array, scale: Array, form: Form) -> Gaussian:
+    parts = factorized(form, scale)
+    return spoil(jnp.isfinite(parts.logdet), Gaussian(mean, var, lam, parts))
+
+
+def _positions(indices: Any, p: int) -> Any:
+    if not isinstance(indices, jax.core.Tracer):
+        indices = np.arange(p)[indices] if isinstance(indices, slice) else np.asarray(indices)
+        if indices.dtype == bool and indices.shape == (p,):
+            indices = np.flatnonzero(indices)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or not indices.size:
+        raise ValueError(
+            f"indices must be one or more whole numbers in a vector, a slice, or a mask of length "
+            f"{p} that is not traced, but holds {indices.dtype} values of shape {indices.shape}."
+        )
+    return indices
+
+
+for _cls in (Gaussian, LowRank, Conditional, Covariance, Cholesky, *FORMS.values()):
+    jax.export.register_namedtuple_serialization(
+        _cls, serialized_name=f"jaxcorpcor.{_cls.__name__}"
+    )

@@ -1,0 +1,97 @@
+"""How far one normal distribution is from another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.axes import axes
+from .._core.compiled import compiled
+from .._core.implicit import first_order_only
+from .._core.numerics import mm
+from .distribution import Gaussian
+from .rows import broadcast_map
+
+
+def _check_pair(a: Any, b: Any) -> None:
+    for name, value in (("a", a), ("b", b)):
+        if not hasattr(value, "_gaussian"):
+            raise TypeError(
+                f"{name} must be a ShrinkageFit or a Gaussian. Make one with gaussian_fit(x), or "
+                "from a matrix with gaussian(cov)."
+            )
+    if (p := a.mean.shape[-1]) != (q := b.mean.shape[-1]):
+        raise ValueError(f"a has {p} columns but b has {q}. They must be equal.")
+
+
+def _kl(a: Gaussian, b: Gaussian) -> Array:
+    (scale, form, factor, *_), ratio = b.parts, a.parts.scale / b.parts.scale
+    diagonal, weight, rows = a.parts.form.summands(a.parts.factor)
+    # The sum over the columns is of differences, which are small where the two are alike.
+    by_column = form.inverse_diagonal(factor) * ratio**2 * diagonal - 1
+    by_column = by_column - jnp.log(ratio**2 * a.parts.form.outside_core() / form.outside_core())
+    by_row = weight * jnp.sum(form.distance(factor, rows * ratio[None, :]))
+    cores, means = b.parts.core_logdet - a.parts.core_logdet, b._distances(a.mean[None, :])[0]
+    total = (mm(by_column, jnp.ones_like(scale)) + by_row + cores + means) / 2
+    # Only rounding can make it negative.
+    return total + lax.stop_gradient(jnp.maximum(-total, 0))
+
+
+@axes("-")
+@compiled
+def kl_divergence(a: Any, b: Any) -> Array:
+    """KL(a ‖ b) in nats, between Gaussians or fits of the same columns. Batches broadcast.
+
+    It is ½(tr Σb⁻¹Σa + d² - p + log det Σb - log det Σa), with d² the squared Mahalanobis distance
+    of a's mean under b, and infinite if ``a`` is singular. Two wide fits need no p x p matrix.
+
+    >>> x = jax.random.normal(jax.random.key(0), (2, 10, 1000))
+    >>> a, b = jc.gaussian_fit(x[0]), jc.gaussian_fit(x[1])
+    >>> bool(jc.kl_divergence(a, b) > 10 > jc.kl_divergence(a, a))
+    True
+    """
+    _check_pair(a, b)
+    a, b = (
+        a._gaussian(regular=False, invertible=False)._checked(b.mean),
+        b._gaussian()._checked(a.mean),
+    )
+    return broadcast_map(_kl, [a, b], [a.batch_shape, b.batch_shape])
+
+
+def _frechet(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+    """The least ‖A - QB‖² over rotations Q of the two roots, in which nothing cancels."""
+    (mean_a, root_a), (mean_b, root_b) = a, b
+    dtype = jnp.promote_types(mean_a.dtype, mean_b.dtype)
+    root_a, root_b = root_a.astype(dtype), root_b.astype(dtype)
+    cross = mm(*lax.stop_gradient((root_a, root_b.T)))
+    u, _, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(cross), cross, 0))
+    return _apart(root_a, root_b, mm(u, vt)) + jnp.sum((mean_a - mean_b) ** 2)
+
+
+@jax.custom_jvp
+def _apart(a: Array, b: Array, rotation: Array) -> Array:
+    return jnp.sum(jnp.sum((a - mm(rotation, b)) ** 2, axis=1))
+
+
+@_apart.defjvp
+def _apart_jvp(primals: Any, tangents: Any) -> Any:
+    """At the best rotation, a change in that has no first-order effect."""
+    (a, b, rotation), (da, db, _) = first_order_only(primals, primals), tangents
+    return _apart(*primals), 2 * jnp.sum((a - mm(rotation, b)) * (da - mm(rotation, db)))
+
+
+@axes("-")
+@compiled
+def frechet_distance(a: Any, b: Any) -> Array:
+    """The squared Fréchet (2-Wasserstein) distance of two Gaussians or fits, as in FID.
+
+    It is ‖μa - μb‖² + tr(Σa + Σb - 2(Σa Σb)^(1/2)), in the squared units of the columns, and takes
+    one p x p SVD. Batches broadcast, and a fit may be singular.
+
+    >>> print(jc.frechet_distance(jc.gaussian([1, 4]), jc.gaussian([9, 4], mean=[0, 1])).round(3))
+    5.0
+    """
+    _check_pair(a, b)
+    pairs = [(g.mean, g._root()) for g in (a, b)]
+    return broadcast_map(_frechet, pairs, [g.mean.shape[:-1] for g in (a, b)])

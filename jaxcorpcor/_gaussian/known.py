@@ -1,0 +1,83 @@
+"""The Gaussian of a covariance that is already known."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.axes import ROWS, axes
+from .._core.compiled import Data, Sample, compiled, compiled_with
+from .._core.inputs import check_matrix, check_shape, float_type
+from .._core.requirements import require, require_finite, require_symmetric
+from .conditional import Conditional
+from .covariance import caution_if_lost, factorized
+from .dense import Dense
+from .distribution import Gaussian, LowRank
+from .low_rank import Form, diagonal_plus
+
+
+def _of_parts(diag: Array, factor: Array) -> tuple[Array, Form]:
+    if diag.ndim != 1 or not diag.size or factor.ndim != 2 or len(factor) != len(diag):
+        raise ValueError(
+            f"cov must have a diag of shape (p,) and a factor of shape (p, k), not {diag.shape} "
+            f"and {factor.shape}. For many of them use jax.vmap."
+        )
+    require_finite("cov", diag)
+    require_finite("cov", factor)
+    require(diag >= 0, "cov has a negative variance.")
+    # One column of zeros stands for none, since checkpoints refuse empty arrays.
+    factor = factor if factor.size else jnp.zeros((len(diag), 1), diag.dtype)
+    var, ones = diag + jnp.sum(factor**2, axis=1), jnp.ones(factor.shape[1], diag.dtype)
+    return var, diagonal_plus(diag, ones[0], factor.T, ones, 0 * ones)
+
+
+@compiled
+def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
+    """The distribution N(mean, cov), factorised once.
+
+    Args:
+        cov: A positive definite (p, p) matrix from any estimator; a :class:`LowRank`, whose
+            ``diag`` is positive; or (p,) variances. The last two build no p x p matrix.
+        mean: Of shape (p,); 0 by default.
+
+    >>> print(jc.gaussian([[4, 0], [0, 1]], mean=[1, 1]).mahalanobis([3, 1]))
+    1.0
+    """
+    if isinstance(cov, LowRank):
+        dtype = float_type(jnp.result_type(*cov)) if mean is None else mean.dtype
+        var, form = _of_parts(*(jnp.asarray(part, dtype) for part in cov))
+    elif cov.ndim == 1:
+        var, form = _of_parts(cov, jnp.zeros((len(cov), 0), cov.dtype))
+    else:
+        cov = require_symmetric("cov", cov)
+        require_finite("cov", cov)
+        var, form = jnp.diagonal(cov), Dense(jnp.zeros_like(cov[0]), cov)
+    mean = jnp.zeros_like(var) if mean is None else mean
+    check_shape("mean", mean, var.shape)
+    require_finite("mean", mean)
+    parts = factorized(form)
+    require(
+        jnp.isfinite(parts.logdet),
+        "cov is not positive definite, or is singular to rounding. Pass a shrunk estimate, or add "
+        "a small variance to its diagonal.",
+    )
+    caution_if_lost(parts)
+    return Gaussian(mean, var, jnp.zeros((), var.dtype), parts)
+
+
+@axes(ROWS, x=ROWS)
+@compiled_with(like="x")
+def condition(cov: Data, x: Sample, *, mean: Data | None = None) -> Conditional:
+    """The mean and sd of each missing cell under N(mean, cov), given the rest of its row.
+
+    It is short for ``gaussian(cov, mean=mean).condition(x)``.
+
+    Args:
+        cov: A positive definite matrix, (p, p).
+        x: Rows with NaN, of shape (..., p). Each costs a Cholesky factorisation.
+        mean: Of shape (p,); 0 by default.
+
+    >>> result = jc.condition([[1, 0.6], [0.6, 1]], [2, float("nan")])
+    >>> print(result.mean, result.sd)
+    [2.  1.2] [0.  0.8]
+    """
+    check_matrix("cov", cov)
+    return gaussian(cov, mean=mean).condition(x)

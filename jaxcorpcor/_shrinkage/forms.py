@@ -1,0 +1,79 @@
+"""R* = λI + (1 - λ)AᵀA as one of a Gaussian's two forms, in which λ may be 0."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.numerics import add_diagonal, as_correlation, mm, rescale, symmetrize
+from .._core.requirements import require
+from .._gaussian.dense import Dense
+from .._gaussian.factor import InverseRoot
+from .._gaussian.low_rank import DiagonalPlus, Form
+from .._linalg.inverse import inverse_root
+from .._sample.moments import Standardized
+
+
+def dense_form(lam: Array, cor: Array) -> Dense:
+    """For R* itself."""
+    return Dense(jnp.broadcast_to(lam, len(cor)), cor)
+
+
+def tall_form(lam: Array, gram: Array) -> Dense:
+    """For the p x p matrix AᵀA."""
+    return dense_form(lam, as_correlation((1 - lam) * gram))
+
+
+def _diagonal(lam: Any, varies: Any, eps_share: Any, xp: Any = jnp) -> Any:
+    """With ``eps`` the columns of A are shorter than 1, and the diagonal makes up for it."""
+    return xp.where(varies, lam if eps_share is None else lam + (1 - lam) * eps_share, 1)
+
+
+def wide_form(lam: Array, gram: Array, data: Standardized, row_scale: Array) -> DiagonalPlus:
+    """For the n x n matrix AAᵀ, where A = diag(``row_scale``) z."""
+    diagonal = _diagonal(lam, data.sd > 0, data.eps_share)
+    null = row_scale * lax.rsqrt(mm(row_scale, row_scale))
+    form = DiagonalPlus(diagonal, gram, lam, 1 - lam, data.z, row_scale, null)
+    if data.eps_share is not None:
+        shortened = rescale(symmetrize(mm(data.z * form.over_rho(), data.z.T)), row_scale)
+        gram = jnp.where(jnp.any(data.eps_share > 0), shortened, gram)
+    return form._replace(core=add_diagonal((1 - lam) * gram, lam))
+
+
+def pseudo_factor(r: Form, lam: Array) -> tuple[InverseRoot, Array]:
+    """The factor of the core and its log-determinant, -inf if R* is singular.
+
+    At λ = 0 the form's inverses are then pseudo-inverses.
+    """
+    core, surplus = r.lifted()
+    root, _, logdet, rank = inverse_root(core, lam > 0)
+    regular = (lam > 0) | (rank == jnp.sum(r.diagonal == 0, dtype=jnp.int32))
+    logdet = jnp.where(regular, logdet - surplus, -jnp.inf)
+    require(
+        ~jnp.isnan(logdet),
+        "The shrunk correlation matrix is singular to rounding, or the fit holds NaN. "
+        "Raise lam, use float64, or pass lam=0 for the pseudo-inverse.",
+    )
+    return InverseRoot(root), logdet
+
+
+class Factored(tuple):
+    """How pickles of releases up to 0.3 hold R*. The first release names this class."""
+
+    def __new__(cls, *fields: Any) -> "Factored":
+        return super().__new__(cls, (*fields, *[None] * (6 - len(fields))))
+
+    def migrated(self) -> tuple[Form, Any]:
+        """The form, and whether it has ``eps``. By NumPy, which keeps float64 and takes a batch."""
+        lam, core, z, row_scale, varies, eps_share = self
+        column = np.asarray(lam)[..., None]
+        if z is None:
+            return Dense(np.repeat(column, core.shape[-1], axis=-1), core), None  # type: ignore[arg-type]
+        u, share = np.asarray(row_scale), None if eps_share is None else np.asarray(eps_share)
+        diagonal, null = (
+            _diagonal(column, varies, share, np),
+            u / np.linalg.norm(u, axis=-1)[..., None],
+        )
+        form = DiagonalPlus(diagonal, core, lam, 1 - column[..., 0], z, row_scale, null)  # type: ignore[arg-type]
+        return form, None if share is None else np.any(share > 0, axis=-1)

@@ -1,0 +1,229 @@
+"""From data to a Gaussian: Σ = (1 - λ)S + λT + eps·I, for any target T."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.axes import axes
+from .._core.compiled import Number, Sample, compiled
+from .._core.device.products import own_products
+from .._core.inputs import check_shape, choose
+from .._core.numerics import add_diagonal, diagonal_of, divide, mm, rescale, sqrt
+from .._core.numerics import eps as machine_eps
+from .._core.requirements import require, require_each, require_finite, require_symmetric
+from .._gaussian.covariance import caution_if_lost, factorized
+from .._gaussian.dense import Dense
+from .._gaussian.distribution import Gaussian
+from .._gaussian.factor import is_definite
+from .._gaussian.low_rank import Form, diagonal_plus
+from .._sample.moments import (
+    INCOMPLETE,
+    Standardized,
+    given_eps,
+    rescaled,
+    shifted_rows,
+    standardize,
+    used_rows,
+)
+from .._shrinkage.fit import intensity_option
+from .._shrinkage.intensity import estimate_lambda, noise_fraction, small_gram
+from .._shrinkage.likelihood import likelihood_intensity
+from .._shrinkage.running import running_fit, squared_weights
+from .._shrinkage.state import RunningState
+from .learned import learned_target
+
+_NAMED = "learned", "identity", "diagonal"
+_NO_NOISE = 1e-3  # the λ that takes the place of an estimate of 0
+
+
+class _Scatter(NamedTuple):
+    """What a fit needs of its rows, in their units. S = AᵀA for A = diag(row_scale) centered."""
+
+    mean: Array
+    var: Array
+    gram: Callable[[], Array]  # the smaller of AᵀA and AAᵀ
+    concentration: Any  # Σw²
+    kurtosis: Callable[[Array], Array]  # h²·Σ w ‖centered‖⁴, in the units of a given variance
+    wide: tuple[Array, Array] | None  # centered and row_scale, if p > n
+
+
+def _of_rows(x: Array, w: Array | None, min_rows: int) -> _Scatter:
+    weights, origin, shifted = shifted_rows(x, w, min_rows)
+    n, p = x.shape
+    # With the sign turned, XLA sums the differences without storing them.
+    offset = jnp.sum(origin[None, :] - x, axis=0) / -n if w is None else mm(weights, shifted)
+    require_each(~jnp.isnan(offset), INCOMPLETE)
+    require_each(~jnp.isinf(offset), "x contains infinity (the logarithm of 0?). Replace it.")
+    centered = used_rows(shifted - offset[None, :], weights, w is not None)
+    concentration = 1 / n if w is None else mm(weights, weights)
+    row_scale = sqrt(weights / (1 - concentration))
+    a = centered * row_scale[:, None]
+
+    @functools.cache
+    def gram() -> Array:
+        if p > n:
+            return rescale(own_products(centered, exactly=False), row_scale)
+        return own_products(a.T, exactly=False)
+
+    def kurtosis(unit: Array) -> Array:
+        squares = divide(diagonal_of(gram()) if p > n else jnp.sum(a**2, axis=1), unit)
+        return jnp.sum(divide(squares**2, weights))
+
+    var = jnp.sum(a**2, axis=0) if p > n else diagonal_of(gram())
+    wide = (centered, row_scale) if p > n else None
+    return _Scatter(origin + offset, var, gram, concentration, kurtosis, wide)
+
+
+def _of_state(state: RunningState, min_rows: int) -> _Scatter:
+    concentration = squared_weights("x", state, min_rows)
+    gram = rescale(state.m2, state.unit) / (1 - concentration)
+
+    def kurtosis(unit: Array) -> Array:
+        return jnp.sum(rescale(state.m4, divide(state.unit**2, unit) / (1 - concentration)))
+
+    return _Scatter(state.mean, diagonal_of(gram), lambda: gram, concentration, kurtosis, None)
+
+
+def _ledoit_wolf(rows: _Scatter, mean_var: Array) -> Array:
+    """Their λ: the noise in S, over its squared distance from the target."""
+    gram, kurtosis, p = rows.gram() * divide(1.0, mean_var), rows.kurtosis(mean_var), len(rows.var)
+    distance = jnp.sum(add_diagonal(gram, -1) ** 2) + (p - len(gram))
+    excess = kurtosis - (distance + p)
+    noise = jnp.where(excess > 16 * machine_eps(gram) * kurtosis, excess, 0)
+    return noise_fraction(rows.concentration * noise, distance)
+
+
+def _given_target(target: Array, p: int) -> Array:
+    check_shape("target", target, (p,), (p, p))
+    require_finite("target", target)
+    if target.ndim == 1:
+        require(target > 0, "target must hold positive variances. Add a small one to each.")
+        return target
+    target = require_symmetric("target", target)
+    require(is_definite(target), "target is singular or indefinite. Add a little to its diagonal.")
+    return target
+
+
+def _in_units_of(target: Array, data: Standardized) -> Standardized:
+    """The data in which the target is I."""
+    if target.ndim < 2:
+        return rescaled(data, divide(data.sd, jnp.sqrt(target)))
+    z = lax.linalg.triangular_solve(
+        jnp.linalg.cholesky(target), data.centered, lower=True, transpose_a=True
+    )
+    return data._replace(z=z, columns=lambda *panel: lax.dynamic_slice_in_dim(z, *panel, 1))
+
+
+def _form(rows: _Scatter, weight: Array, share: Array, eps: Array) -> Form:
+    """weight·S + share + eps·I, for a ``share`` that is a matrix or else lies on the diagonal."""
+    diagonal = jnp.broadcast_to(eps if share.ndim == 2 else share + eps, rows.var.shape)
+    if rows.wide is None or share.ndim == 2:
+        s = (
+            rows.gram()
+            if rows.wide is None
+            else own_products(rows.wide[0].T * rows.wide[1][None, :])
+        )
+        return Dense(
+            diagonal, add_diagonal(weight * s + (share if share.ndim == 2 else 0), diagonal)
+        )
+    centered, row_scale = rows.wide
+    null = row_scale * (1 - rows.concentration) ** 0.5
+    gram = None if share.ndim else rows.gram() * (1 / jnp.sqrt(share + eps)) ** 2
+    return diagonal_plus(diagonal, weight, centered, row_scale, null, gram)
+
+
+@axes(target="p pp")
+@compiled
+def gaussian_fit(
+    x: Sample | RunningState,
+    *,
+    target: Number | str = "learned",
+    lam: Number | str | None = None,
+    w: Number | None = None,
+    eps: Number = 0,
+) -> Gaussian:
+    """The Gaussian with the data's mean and Σ = (1 - λ)S + λT + eps·I, factorised once.
+
+    S is the unbiased weighted covariance. When p > n no p x p matrix is built, unless T is one.
+    An estimated λ and the shape of a learned T are constants to derivatives, so that a model
+    cannot learn to move them. T's overall size follows the data.
+
+    Args:
+        x: Complete data of shape (n, p); or a :class:`RunningState`, unless λ or T is to be found
+            by likelihood.
+        target: ``"learned"``, for a density: a diagonal that is found together with λ.
+            ``"identity"``, for distances between features in one unit: the mean variance times I.
+            ``"diagonal"``, for a whitening layer: the variances of S. Of these three only the last
+            does not depend on the units of the columns. Or positive (p,) variances, or a positive
+            definite (p, p) matrix, such as a group's mean covariance.
+        lam: λ: a number, which is clipped to [0, 1], or ``"likelihood"`` for the best leave-one-out
+            likelihood. By default it is Ledoit and Wolf's for ``"identity"``, corpcor's for
+            ``"diagonal"``, and by likelihood for a given target. Estimating it needs n ≥ 3, and
+            ignores ``eps``.
+        w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
+        eps: A variance added to every column's. Above 0, values and gradients stay finite as
+            columns die. ``lam=0`` with ``eps`` is the plain ridge.
+
+    >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
+    >>> g = jc.gaussian_fit(x[:20])
+    >>> g.log_prob(x[20:]).shape, g.sample(jax.random.key(1), 3).shape
+    ((10,), (3, 1000))
+    """
+    kind = (
+        choose("target, if not an array,", target, _NAMED) if isinstance(target, str) else "given"
+    )
+    if kind == "learned" and lam is not None:
+        raise ValueError(
+            "target='learned', the default, finds lam by itself. Omit lam, or pass "
+            "target='identity' or 'diagonal'."
+        )
+    lam, eps = intensity_option(lam), given_eps(eps)
+    by_likelihood = isinstance(lam, str) or (lam is None and kind in ("learned", "given"))
+    min_rows = 2 if isinstance(lam, Array) else 3
+    if not isinstance(x, RunningState):
+        rows = _of_rows(x, w, min_rows)
+    elif by_likelihood:
+        raise ValueError(
+            "A likelihood needs the rows themselves, and x is a RunningState. Pass "
+            "target='identity' or 'diagonal', or your own target with a number for lam."
+        )
+    elif w is not None:
+        raise ValueError("A RunningState has its weights already. Pass w to running_update.")
+    else:
+        rows = _of_state(x, min_rows)
+    x, w = lax.stop_gradient((x, w))
+
+    total = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var)
+    mean_var = total / len(rows.var)
+    require(jnp.isfinite(total), "A variance is beyond the dtype's range. Rescale the data.")
+    if kind == "learned":
+        lam, shape = learned_target(standardize(x, w))
+        share = shape * divide(mean_var, lax.stop_gradient(mean_var))
+    else:
+        named = {"identity": mean_var, "diagonal": rows.var}
+        t = named[kind] if kind in named else _given_target(target, len(rows.var))
+        if by_likelihood:
+            data = _in_units_of(lax.stop_gradient(t), standardize(x, w))
+            lam = likelihood_intensity(data, small_gram(data).matrix)
+        elif lam is None:
+            if kind == "identity":
+                lam = _ledoit_wolf(rows, mean_var)
+            else:
+                lam = running_fit(x).lam if isinstance(x, RunningState) else estimate_lambda(x, w=w)
+            # Two points, however often repeated, seem to have no noise.
+            lam = lax.stop_gradient(jnp.where(lam > 0, lam, _NO_NOISE))
+        share = lam * t
+
+    parts = factorized(_form(rows, 1 - lam, share, eps))
+    # Where eps is a constant above 0, this leaves a whitening layer no factorisation to compile.
+    require(
+        jnp.where(eps > 0, True, jnp.isfinite(parts.logdet)),
+        "The covariance is singular: lam is 0 with too few rows, a column is constant under "
+        "target='diagonal', or all are. Pass eps, such as 1e-5, or another lam or target.",
+    )
+    caution_if_lost(parts)
+    var = (1 - lam) * rows.var + (diagonal_of(share) if share.ndim == 2 else share) + eps
+    return Gaussian(rows.mean, var, lam, parts)
