@@ -61,7 +61,7 @@ def density(fit: Fit, train: np.ndarray, test: np.ndarray) -> float:
 
 
 def detection(x: np.ndarray, digits: np.ndarray, n: int, seed: int) -> dict[str, tuple]:
-    """By the nearest Mahalanobis distance to six digits: its accuracy, and its AUROC for the rest."""
+    """The accuracy of the nearest distance to six digits, and its AUROC for the other four."""
     rng = np.random.default_rng(seed)
     known = rng.permutation(10)[:KNOWN]
     examples = np.stack([rng.permutation(np.flatnonzero(digits == k))[:n] for k in known])

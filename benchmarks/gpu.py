@@ -14,6 +14,7 @@ from jaxcorpcor._batch.plan import make_plan
 from jaxcorpcor._pooled.pool import SPREADS, USUAL_PARTS
 
 from . import a100, hlo
+from .gaussians import whiten
 from .measure import print_table
 from .training import STEPS
 from .workloads import crossprod, em, pairwise
@@ -33,6 +34,14 @@ WORK: dict[str, tuple[Callable[[Any], Any], tuple[int, ...]]] = {
     "Gradient of `log_prob`, one 160 x 20,000": (
         jax.grad(lambda x: STEPS["log_prob"].ours(x[:128], x[128:])),
         (1, 160, 20_000),
+    ),
+    'An `"identity"` fit of 30 x 448 with 80 distances': (
+        lambda x: jc.gaussian_fit(x[:30], target="identity").mahalanobis(x[30:]),
+        (256, 110, 448),
+    ),
+    "Gradient of a Gaussian's `whiten`, one 128 x 2,048": (
+        jax.grad(lambda x: (whiten(x) ** 3).sum()),
+        (1, 128, 2048),
     ),
 }
 

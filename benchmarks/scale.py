@@ -77,6 +77,15 @@ def conditioned(x: Any) -> Any:
     return fit.condition(rows), fit.log_prob(rows, missing="marginalize")
 
 
+def gaussian(use: Callable[[Any, Any], Any]) -> str:
+    return wide(lambda x: use(jc.gaussian_fit(x), x))
+
+
+def columns(g: Any, x: Any) -> Any:
+    rows = jax.numpy.where(np.arange(x.shape[1]) % 3 == 0, np.nan, 2 * x[:2])
+    return g.add_diagonal(1).solve(x[0]), g.matvec(x[0]), g.condition(rows)
+
+
 def likelihood() -> str:
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 1)) + rng.normal(size=(100, 200_000))
@@ -198,6 +207,15 @@ JOBS: dict[str, tuple[str, Callable[[], str]]] = {
         lambda: wide(conditioned),
     ),
     "kl": ("`kl_divergence` with both fits, likewise", lambda: wide(divergence)),
+    "gaussian": (
+        "`gaussian_fit` with `log_prob` of 100 rows, likewise",
+        lambda: gaussian(jc.Gaussian.log_prob),
+    ),
+    "whiten": ("The same with `whiten`", lambda: gaussian(jc.Gaussian.whiten)),
+    "columns": (
+        "The same with `add_diagonal`, `solve`, `matvec` and `condition`",
+        lambda: gaussian(columns),
+    ),
     "likelihood": ('`lam="likelihood"`, 100 x 200,000', likelihood),
     "stream": ("`running_update` of ten million rows of 100 columns", stream),
     "sklearn": ("`ShrinkageLDA` against scikit-learn's, 100 x 5,000", lda_beside_sklearn),

@@ -30,18 +30,18 @@ class Layer(NamedTuple):
     test: Callable[[Any, Array], Array]
 
 
-def shrinkage(lam: Any = None, lam_var: Any = None, eps: float | None = EPS) -> Layer:
-    """The test uses the mean intensities of the batches, which the classifier has learnt with."""
+def shrinkage(target: str, lam: float | None) -> Layer:
+    """The test uses the mean intensity of the batches, which the classifier has learnt with."""
 
     def train(state: Any, h: Array) -> tuple[Array, Any]:
-        fit = jc.shrinkage_fit(h, lam=lam, lam_var=lam_var, eps=eps)
-        used = DECAY * state[1] + (1 - DECAY) * jnp.stack([fit.lam, fit.lam_var])
-        return fit.whiten(h), (jc.running_update(state[0], h, decay=DECAY), used)
+        g = jc.gaussian_fit(h, target=target, lam=lam, eps=EPS)
+        used = DECAY * state[1] + (1 - DECAY) * g.lam
+        return g.whiten(h), (jc.running_update(state[0], h, decay=DECAY), used)
 
     def test(state: Any, h: Array) -> Array:
-        return jc.running_fit(state[0], lam=state[1][0], lam_var=state[1][1], eps=EPS).whiten(h)
+        return jc.gaussian_fit(state[0], target=target, lam=state[1], eps=EPS).whiten(h)
 
-    return Layer((jc.running_init(UNITS), jnp.zeros(2)), train, test)
+    return Layer((jc.running_init(UNITS), jnp.zeros(())), train, test)
 
 
 def by_hand(matrix: Callable[[Array], Array]) -> Layer:
@@ -100,15 +100,16 @@ def accuracy(layer: Layer, seed: Array, bias: float, rate: float, steps: int = S
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3, 4, 5])
     seeds = parser.parse_args().seeds
     layers = {
         "Batch normalisation": by_hand(batch_norm),
         "Five Newton-Schulz steps": by_hand(newton_schulz),
-        "`whiten`, without `eps`": shrinkage(eps=None),
-        "`eps=1e-5`": shrinkage(),
-        '`eps=1e-5, lam="likelihood"`': shrinkage("likelihood"),
-        "`eps=1e-5, lam=0.5, lam_var=0.5`": shrinkage(0.5, 0.5),
+        **{
+            f"`target={target!r}, lam={lam}`".replace("'", '"'): shrinkage(target, lam)
+            for target in ("diagonal", "identity")
+            for lam in (0.5, 0.1, None)
+        },
     }
     times: list[float] = []
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import batch_max, cond
+from .._core.control import rarely
 from .._core.numerics import add_diagonal, diagonal_of, eps, mm, rescale, symmetrize
 from .._linalg.definite import nonzero_power
 from .._linalg.root import inverse_square_root, root_spectrum, square_root
@@ -14,8 +14,8 @@ from .._linalg.spectral import Spectrum, null_tolerance, spectrum
 from .conditional import Given, given_dense
 from .factor import Factor, cholesky, rounding
 
-# The error, relative to the smallest variance, that an eigendecomposition may leave.
-_EIGH_ERROR = 1e-4
+# The error, relative to the smallest eigenvalue, that an eigendecomposition may leave.
+_EIGH_ERROR = 1e-3
 
 
 class Dense(NamedTuple):
@@ -112,17 +112,16 @@ class Dense(NamedTuple):
 def _roots(m: Array) -> Spectrum:
     """The spectrum of the square root of ``m``.
 
-    Where the variables are in very unequal units, ``eigh`` would lose the small ones. The singular
-    values of a factor lose half as many digits.
+    ``eigh`` errs by a rounding of the largest eigenvalue. Where that would show in the smallest, as
+    with variables in very unequal units, the SVD of a factor takes over: it loses half the digits.
     """
     m = lax.stop_gradient(m)
-    sizes = diagonal_of(m)
-    graded = eps(m) * jnp.max(sizes) > _EIGH_ERROR * jnp.min(sizes)
 
-    def by_svd() -> Spectrum:
+    def by_svd(roots: Spectrum) -> Spectrum:
         lower = cholesky(m)
         lower = jnp.where(jnp.isnan(lower), cholesky(m, rounding(m)), lower)
         vectors, s, _ = lax.linalg.svd(jnp.where(jnp.isfinite(lower), lower, 0))
         return Spectrum(s, vectors)
 
-    return cond(batch_max(graded.astype(jnp.int32)) > 0, by_svd, lambda: root_spectrum(m))
+    s, _ = roots = root_spectrum(m)
+    return rarely(eps(m) * s[-1] ** 2 > _EIGH_ERROR * s[0] ** 2, by_svd, roots)

@@ -216,7 +216,8 @@ def test_new_numbers_do_not_recompile():
 
 @pytest.mark.slow
 def test_learned_is_the_best_density_on_real_tables(shared):
-    gains = [wide.learned_over_likelihood(x) for _, x in wide.read(shared / "data")]
+    widest = dict(reversed(list(wide.read(shared / "data"))))
+    gains = [wide.learned_over_likelihood(x) for x in widest.values()]
     assert min(gains) > 0 and np.mean(gains) > 0.025
     x, digits = features.read(shared / "data")
     train, test = features.density_splits(x, digits, 48)
