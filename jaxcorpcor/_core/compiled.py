@@ -14,7 +14,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, get_args
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -203,7 +203,7 @@ def compiled(
             if _is_static(name, value, signature.parameters[name], role):
                 static.append((name, value))
             elif isinstance(value, records[name]):
-                traced[name] = type(value)(*(_field(name, field) for field in value))
+                traced[name] = type(value)(*(_field(name, field) for field in cast(tuple, value)))
             else:
                 traced[name] = _converted(name, value, role, use) if role else value
         if collected.get() is not None:

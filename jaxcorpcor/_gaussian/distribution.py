@@ -1,7 +1,7 @@
 """The Gaussian class."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,15 +49,18 @@ class Gaussian(_Fields):
     dense, or as a diagonal plus a low-rank product. In that form only ``cov`` and ``invcov`` build
     a p x p matrix.
 
-    From ``jax.vmap`` it comes with leading axes, ``batch_shape``. It is then indexed and iterated
-    as an array of that shape is, and its methods broadcast against it. Rows are (..., p), and under
-    a transformation a bad one spoils only its own result.
+    From ``jax.vmap`` it comes with leading axes, ``batch_shape``. It is then indexed as an array
+    of that shape is, and its methods broadcast against it. Rows are (..., p), and under a
+    transformation a bad one spoils only its own result.
+
+    It is a named tuple, since that is what Flax can save, and so a ``for`` loop gives its fields.
+    For the members of a batch loop over ``range(len(g))``.
 
     Attributes:
         mean: (p,).
         var: (p,): the diagonal of Σ.
         lam: The intensity of the fit that it came from; 0 if there was none.
-        parts: Private. It is a field of a named tuple so that Flax can save it.
+        parts: The factorisation, which is private.
 
     >>> x = jax.random.normal(jax.random.key(0), (3, 20, 500))
     >>> classes = jax.vmap(jc.gaussian_fit)(x)
@@ -77,20 +80,12 @@ class Gaussian(_Fields):
         return members(self, self.batch_shape, index)
 
     def __len__(self) -> int:
-        if not self.batch_shape:
-            raise TypeError("This is one Gaussian, not a batch such as jax.vmap gives.")
-        return self.batch_shape[0]
-
-    def __iter__(self) -> Iterator["Gaussian"]:  # type: ignore[override]
-        return map(self.__getitem__, range(len(self)))
+        return self.batch_shape[0] if self.batch_shape else len(self._fields)
 
     def __bool__(self) -> bool:
         return True
 
-    def _asdict(self) -> dict[str, Any]:  # type: ignore[misc]
-        return {name: getattr(self, name) for name in self._fields}
-
-    def _replace(self, **fields: Any) -> "Gaussian":  # type: ignore[misc]
+    def _replace(self, **fields: Any) -> "Gaussian":
         return Gaussian(**self._asdict() | fields)
 
     def __reduce__(self) -> tuple:

@@ -10,6 +10,7 @@ from .._core.axes import axes
 from .._core.compiled import compiled
 from .._core.implicit import first_order_only
 from .._core.numerics import mm
+from .._core.requirements import require
 from .distribution import Gaussian
 from .rows import broadcast_map
 
@@ -23,6 +24,11 @@ def _check_pair(a: Any, b: Any) -> None:
             )
     if (p := a.mean.shape[-1]) != (q := b.mean.shape[-1]):
         raise ValueError(f"a has {p} columns but b has {q}. They must be equal.")
+    if a.mean.ndim == b.mean.ndim == 1:
+        known = ~jnp.isnan(a.mean + b.mean) | jnp.isnan(
+            a.lam + b.lam
+        )  # a failed one says so itself
+        require(known, "A fit has no mean for a column that it never observed. Drop that column.")
 
 
 def _kl(a: Gaussian, b: Gaussian) -> Array:

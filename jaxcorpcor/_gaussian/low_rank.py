@@ -228,7 +228,7 @@ def _distance(c: DiagonalPlus, factor: Factor, y: Array) -> Array:
         b = factor.half_solve(half, second=True)
         return _squares(c, c.expand(scaled * rho, -c.weight * b) * c._precision()[None, :], b)
 
-    return rarely(jnp.any(size * eps(y) ** _LOST_DIGITS > quick), exact, quick / c.floor)
+    return rarely(~jnp.all(size * eps(y) ** _LOST_DIGITS <= quick), exact, quick / c.floor)
 
 
 @_distance.defjvp

@@ -104,13 +104,13 @@ def members(tree: Any, batch: Shape, index: Any) -> Any:
     if not batch:
         raise TypeError(f"This is one {type(tree).__name__}, not a batch such as jax.vmap gives.")
     if not is_traced(index):
-        np.broadcast_to(0, batch)[index]  # raises where JAX would take the nearest member
+        np.broadcast_to(0, batch)[index]  # raises past the end, where a traced index gives NaN
+    # Through the flat positions, so that an ellipsis stands for leading axes only.
+    size, index = math.prod(batch), np.asarray(index) if isinstance(index, list) else index
+    positions = jnp.arange(size).reshape(batch).at[index].get(mode="fill", fill_value=size)
 
-    def at(leaf: Any) -> Any:
-        # Through the flat positions, so that an ellipsis stands for leading axes only.
-        return jnp.asarray(leaf).reshape(-1, *leaf.shape[len(batch) :])[positions]
+    def at(leaf: Any) -> Array:
+        flat = jnp.reshape(leaf, (size, *leaf.shape[len(batch) :]))
+        return flat.at[positions].get(mode="fill", fill_value=False if leaf.dtype == bool else None)
 
-    positions = jnp.arange(math.prod(batch)).reshape(batch)[
-        np.asarray(index) if isinstance(index, list) else index
-    ]
     return jax.tree.map(at, tree)

@@ -71,6 +71,9 @@ def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> C
     signed so that its k-th whitened variable counts positively. ``lam`` is that of
     :func:`shrinkage_fit`, for the tables side by side.
 
+    An encoder that is trained through an estimated λ learns to move it, and its features collapse.
+    Hold it still: ``lam=jax.lax.stop_gradient(estimate_lambda(jnp.hstack([x, y])))``.
+
     >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
     >>> jc.shrinkage_cca(x[:, 5:], x[:, :5]).x_weights.shape
     (5, 995)

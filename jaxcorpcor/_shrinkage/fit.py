@@ -98,6 +98,9 @@ def shrinkage_fit(
         eps: A variance added to every column's, as in batch normalisation. Above 0, values and
             gradients stay finite as columns die, and λ is kept above rounding. For complete data.
 
+    Derivatives flow through the estimated intensities, so a model that is trained through this fit
+    can learn to move them, and collapse its features. Train through :func:`gaussian_fit` instead.
+
     >>> x = jax.random.normal(jax.random.key(0), (10, 1000))
     >>> fit = jc.shrinkage_fit(x)
     >>> fit.whiten(x).shape, fit.log_prob(x).shape

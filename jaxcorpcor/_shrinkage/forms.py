@@ -69,7 +69,7 @@ class Factored(tuple):
         lam, core, z, row_scale, varies, eps_share = self
         column = np.asarray(lam)[..., None]
         if z is None:
-            return Dense(np.repeat(column, core.shape[-1], axis=-1), core), None  # type: ignore[arg-type]
+            return Dense(np.repeat(column, core.shape[-1], axis=-1), core), None
         u, share = np.asarray(row_scale), None if eps_share is None else np.asarray(eps_share)
         diagonal, null = (
             _diagonal(column, varies, share, np),

@@ -59,7 +59,9 @@ def _direct(s: Array, lam: Array, alpha: Array, tol: Array) -> Array:
 def _of_core(f: Callable[..., Array], core: Array, lam: Array, alpha: Array) -> Array:
     eigen = spectrum(core)
     tol = jnp.where(lam > 0, 0, null_tolerance(eigen.values))
-    return smooth_function(f, core, eigen, (lam, alpha), tol)
+    # EM's target is not I, and can take an eigenvalue below λ by more than rounding.
+    least = jnp.where(eigen.values[0] < lam - null_tolerance(eigen.values), 0, lam)
+    return smooth_function(f, core, eigen, (least if f is _direct else lam, alpha), tol)
 
 
 def _wide_power(r: DiagonalPlus, alpha: Array) -> tuple[Array, Array]:

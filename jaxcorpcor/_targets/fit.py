@@ -1,8 +1,6 @@
 """From data to a Gaussian: Σ = (1 - λ)S + λT + eps·I, for any target T."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +9,7 @@ from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
 from .._core.device.products import own_products
 from .._core.inputs import check_shape, choose
-from .._core.numerics import add_diagonal, diagonal_of, divide, mm, rescale, sqrt
+from .._core.numerics import add_diagonal, diagonal_of, divide
 from .._core.numerics import eps as machine_eps
 from .._core.requirements import require, require_each, require_finite, require_symmetric
 from .._gaussian.covariance import caution_if_lost, factorized
@@ -20,80 +18,35 @@ from .._gaussian.distribution import Gaussian
 from .._gaussian.factor import is_definite
 from .._gaussian.low_rank import Form, diagonal_plus
 from .._sample.moments import (
-    INCOMPLETE,
     Standardized,
     given_eps,
     rescaled,
-    shifted_rows,
     standardize,
-    used_rows,
 )
 from .._shrinkage.fit import intensity_option
 from .._shrinkage.intensity import estimate_lambda, noise_fraction, small_gram
 from .._shrinkage.likelihood import likelihood_intensity
-from .._shrinkage.running import running_fit, squared_weights
+from .._shrinkage.running import running_fit
 from .._shrinkage.state import RunningState
 from .learned import learned_target
+from .scatter import Scatter, of_rows, of_state
 
 _NAMED = "learned", "identity", "diagonal"
+_RANGE = "A variance is beyond the dtype's range. Rescale the data."
 _NO_NOISE = 1e-3  # the λ that takes the place of an estimate of 0
 
 
-class _Scatter(NamedTuple):
-    """What a fit needs of its rows, in their units. S = AᵀA for A = diag(row_scale) centered."""
-
-    mean: Array
-    var: Array
-    gram: Callable[[], Array]  # the smaller of AᵀA and AAᵀ
-    concentration: Any  # Σw²
-    kurtosis: Callable[[Array], Array]  # h²·Σ w ‖centered‖⁴, in the units of a given variance
-    wide: tuple[Array, Array] | None  # centered and row_scale, if p > n
-
-
-def _of_rows(x: Array, w: Array | None, min_rows: int) -> _Scatter:
-    weights, origin, shifted = shifted_rows(x, w, min_rows)
-    n, p = x.shape
-    # With the sign turned, XLA sums the differences without storing them.
-    offset = jnp.sum(origin[None, :] - x, axis=0) / -n if w is None else mm(weights, shifted)
-    require_each(~jnp.isnan(offset), INCOMPLETE)
-    require_each(~jnp.isinf(offset), "x contains infinity (the logarithm of 0?). Replace it.")
-    centered = used_rows(shifted - offset[None, :], weights, w is not None)
-    concentration = 1 / n if w is None else mm(weights, weights)
-    row_scale = sqrt(weights / (1 - concentration))
-    a = centered * row_scale[:, None]
-
-    @functools.cache
-    def gram() -> Array:
-        if p > n:
-            return rescale(own_products(centered, exactly=False), row_scale)
-        return own_products(a.T, exactly=False)
-
-    def kurtosis(unit: Array) -> Array:
-        squares = divide(diagonal_of(gram()) if p > n else jnp.sum(a**2, axis=1), unit)
-        return jnp.sum(divide(squares**2, weights))
-
-    var = jnp.sum(a**2, axis=0) if p > n else diagonal_of(gram())
-    wide = (centered, row_scale) if p > n else None
-    return _Scatter(origin + offset, var, gram, concentration, kurtosis, wide)
-
-
-def _of_state(state: RunningState, min_rows: int) -> _Scatter:
-    concentration = squared_weights("x", state, min_rows)
-    gram = rescale(state.m2, state.unit) / (1 - concentration)
-
-    def kurtosis(unit: Array) -> Array:
-        return jnp.sum(rescale(state.m4, divide(state.unit**2, unit) / (1 - concentration)))
-
-    return _Scatter(state.mean, diagonal_of(gram), lambda: gram, concentration, kurtosis, None)
-
-
-def _ledoit_wolf(rows: _Scatter, mean_var: Array) -> Array:
+def _ledoit_wolf(rows: Scatter, mean_var: Array) -> Array:
     """Their λ: the noise in S, over its squared distance from the target."""
     gram, kurtosis, p = rows.gram() * divide(1.0, mean_var), rows.kurtosis(mean_var), len(rows.var)
     distance = jnp.sum(add_diagonal(gram, -1) ** 2) + (p - len(gram))
     excess = kurtosis - (distance + p)
     noise = jnp.where(excess > 16 * machine_eps(gram) * kurtosis, excess, 0)
     return noise_fraction(rows.concentration * noise, distance)
+
+
+def _corpcor(x: Array | RunningState, w: Array | None) -> Array:
+    return running_fit(x).lam if isinstance(x, RunningState) else estimate_lambda(x, w=w)
 
 
 def _given_target(target: Array, p: int) -> Array:
@@ -114,10 +67,10 @@ def _in_units_of(target: Array, data: Standardized) -> Standardized:
     z = lax.linalg.triangular_solve(
         jnp.linalg.cholesky(target), data.centered, lower=True, transpose_a=True
     )
-    return data._replace(z=z, columns=lambda *panel: lax.dynamic_slice_in_dim(z, *panel, 1))
+    return data._replace(z=z, columns=lambda at, size: lax.dynamic_slice_in_dim(z, at, size, 1))
 
 
-def _form(rows: _Scatter, weight: Array, share: Array, eps: Array) -> Form:
+def _form(rows: Scatter, weight: Array, share: Array, eps: Array) -> Form:
     """weight·S + share + eps·I, for a ``share`` that is a matrix or else lies on the diagonal."""
     diagonal = jnp.broadcast_to(eps if share.ndim == 2 else share + eps, rows.var.shape)
     if rows.wide is None or share.ndim == 2:
@@ -180,11 +133,12 @@ def gaussian_fit(
             "target='learned', the default, finds lam by itself. Omit lam, or pass "
             "target='identity' or 'diagonal'."
         )
-    lam, eps = intensity_option(lam), given_eps(eps)
+    lam = intensity_option(lam)
+    given_eps(eps)  # as it came, it has a derivative at 0 too
     by_likelihood = isinstance(lam, str) or (lam is None and kind in ("learned", "given"))
     min_rows = 2 if isinstance(lam, Array) else 3
     if not isinstance(x, RunningState):
-        rows = _of_rows(x, w, min_rows)
+        rows = of_rows(x, w, min_rows)
     elif by_likelihood:
         raise ValueError(
             "A likelihood needs the rows themselves, and x is a RunningState. Pass "
@@ -193,37 +147,40 @@ def gaussian_fit(
     elif w is not None:
         raise ValueError("A RunningState has its weights already. Pass w to running_update.")
     else:
-        rows = _of_state(x, min_rows)
-    x, w = lax.stop_gradient((x, w))
+        rows = of_state(x, min_rows)
+    frozen: Any = lax.stop_gradient(x)
+    w = lax.stop_gradient(w)
 
     total = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var)
     mean_var = total / len(rows.var)
-    require(jnp.isfinite(total), "A variance is beyond the dtype's range. Rescale the data.")
+    require(jnp.isfinite(total), _RANGE)
     if kind == "learned":
-        lam, shape = learned_target(standardize(x, w))
+        intensity, shape = learned_target(standardize(frozen, w))
         share = shape * divide(mean_var, lax.stop_gradient(mean_var))
     else:
         named = {"identity": mean_var, "diagonal": rows.var}
-        t = named[kind] if kind in named else _given_target(target, len(rows.var))
-        if by_likelihood:
-            data = _in_units_of(lax.stop_gradient(t), standardize(x, w))
-            lam = likelihood_intensity(data, small_gram(data).matrix)
-        elif lam is None:
-            if kind == "identity":
-                lam = _ledoit_wolf(rows, mean_var)
-            else:
-                lam = running_fit(x).lam if isinstance(x, RunningState) else estimate_lambda(x, w=w)
+        t = named[target] if isinstance(target, str) else _given_target(target, len(rows.var))
+        if isinstance(lam, Array):
+            intensity = lam
+        elif by_likelihood:
+            data = _in_units_of(lax.stop_gradient(t), standardize(frozen, w))
+            intensity = likelihood_intensity(data, small_gram(data).matrix)
+        else:
+            found = _ledoit_wolf(rows, mean_var) if kind == "identity" else _corpcor(frozen, w)
             # Two points, however often repeated, seem to have no noise.
-            lam = lax.stop_gradient(jnp.where(lam > 0, lam, _NO_NOISE))
-        share = lam * t
+            intensity = lax.stop_gradient(jnp.where(found > 0, found, _NO_NOISE))
+        share = intensity * t
 
-    parts = factorized(_form(rows, 1 - lam, share, eps))
+    parts = factorized(_form(rows, 1 - intensity, share, eps))
+    var = (1 - intensity) * rows.var + (diagonal_of(share) if share.ndim == 2 else share) + eps
     # Where eps is a constant above 0, this leaves a whitening layer no factorisation to compile.
+    regular, limits = jnp.isfinite(parts.logdet), jnp.finfo(var.dtype)
     require(
-        jnp.where(eps > 0, True, jnp.isfinite(parts.logdet)),
+        (eps > 0) | regular,
         "The covariance is singular: lam is 0 with too few rows, a column is constant under "
         "target='diagonal', or all are. Pass eps, such as 1e-5, or another lam or target.",
     )
+    require((eps > 0) | jnp.all(var > float(limits.tiny / limits.eps)), _RANGE)
+    require_each(regular, _RANGE)
     caution_if_lost(parts)
-    var = (1 - lam) * rows.var + (diagonal_of(share) if share.ndim == 2 else share) + eps
-    return Gaussian(rows.mean, var, lam, parts)
+    return Gaussian(rows.mean, var, intensity, parts)

@@ -46,7 +46,9 @@ def _blend(parts: Sequence[Array], errors: Array, w: Array, live: Array, updates
         precision = 1 / jnp.where(live[None, :] & (s > 0), s, jnp.inf)
         terms = [w * precision * part for part in parts]
         found = sums(
-            *terms, *(term * precision * errors for term in terms), axis=int(np.argmin(s.shape))
+            *terms,
+            *(term * precision * errors for term in terms),
+            axis=int(np.argmin(errors.shape)),
         )
         below, above = jnp.sum(jnp.stack(found), axis=1).reshape(2, -1)
         return u * jnp.where(above > 0, divide(above, below), 1)

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import jaxcorpcor as jc
-from tests.helpers import ROOT, assert_close, finish, start_python
+from tests.helpers import ROOT, assert_close, dense_power, finish, start_python
 
 RELEASED = ROOT / "tests/reference/results.pickle"
 
@@ -44,6 +44,20 @@ def test_results_open_whole(again):
     matrix = results["matrix"]
     shrunk = jc.corshrink_matrix(matrix.empirical, matrix.n, prior=matrix.prior)
     assert_close(shrunk.cor, matrix.cor, 1e-8)
+
+
+def test_fits_of_release_0_3_open_whole():
+    xs, fits = pickle.loads(RELEASED.with_name("fits.pickle").read_bytes())
+    for (n, eps), batch in fits.items():
+        x, fit = xs[1, :n], pickle.loads(pickle.dumps(batch))[1]
+        s = np.cov(x.T) + (eps or 0) * np.eye(x.shape[1])
+        sd = np.sqrt(np.diag(s))
+        cor = 0.7 * s / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
+        np.fill_diagonal(cor, 1)
+        sd = np.sqrt((sd**2 + np.median(sd**2)) / 2)
+        density = multivariate_normal(x.mean(axis=0), cor * np.outer(sd, sd)).logpdf(xs[0])
+        assert_close(fit.gaussian().log_prob(xs[0]), density, 1e-10)
+        assert_close(fit.power(-0.5), dense_power(cor, -0.5), 1e-10)
 
 
 def test_a_moved_class_is_found_before_anything_is_imported():

@@ -58,12 +58,13 @@ def test_a_batch_is_a_sequence_of_its_members():
     xs, means, covs = classes(4)
     gs, fits = jax.vmap(fit)(xs), jax.vmap(jc.shrinkage_fit)(xs)
     assert len(gs) == 3 and gs.batch_shape == (3,) and gs[..., 1].batch_shape == ()
-    assert_close([g.mean for g in gs], means, 1e-12)
+    assert_close([gs[i].mean for i in range(len(gs))], means, 1e-12)
     assert_close(gs[[2, 0]].mean, means[[2, 0]], 1e-12)
     assert_close(jax.jit(lambda i: gs[i].cov())(-1), covs[-1], 1e-10)
     assert_close(fits[1].cov(), jc.cov_shrink(xs[1]), 1e-10)
     assert_close(fits.gaussian()[1].cov(), jc.cov_shrink(xs[1]), 1e-10)
     chex.assert_trees_all_close(jc.batched(fit, xs), gs, atol=1e-10)
+    assert np.isnan(jax.jit(lambda i: gs[i].logdet())(3))
     with pytest.raises(IndexError):
         gs[3]
     with pytest.raises(TypeError, match="not a batch"):
@@ -106,6 +107,22 @@ def test_flax_saves_it(saved):
     for gs, empty in (saved, [batch[0] for batch in saved]):
         restored = serialization.from_bytes({"head": empty}, serialization.to_bytes({"head": gs}))
         assert_close(restored["head"].log_prob(np.ones(7)), gs.log_prob(np.ones(7)), 0)
+
+
+def test_flax_modules_hold_it(saved):
+    nnx, linen = (pytest.importorskip(f"flax.{name}") for name in ("nnx", "linen"))
+
+    class Head(linen.Module):
+        normal: jc.Gaussian
+
+        def __call__(self, x):
+            return self.normal.log_prob(x)
+
+    for g in (saved[0], saved[0][0]):
+        state, expected = nnx.Dict(normal=nnx.BatchStat(g)), g.log_prob(np.ones(7))
+        assert_close(nnx.clone(state).normal.get_value().log_prob(np.ones(7)), expected, 0)
+        assert_close(Head(g).apply({}, np.ones(7)), expected, 0)
+        assert "BatchStat" in repr(state)
 
 
 def test_orbax_saves_it(saved, tmp_path):

@@ -1,10 +1,19 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxcorpcor as jc
-from tests.helpers import assert_close, assert_gradient, by_dense_algebra, data, tolerance
+from tests.helpers import (
+    assert_close,
+    assert_gradient,
+    by_dense_algebra,
+    data,
+    dense_power,
+    tolerance,
+)
 
 FITS = {
     "wide": lambda x: jc.shrinkage_fit(x[:6]),
@@ -68,6 +77,13 @@ def test_singular_and_incomplete_fits_have_a_low_rank_form():
         assert_close(np.diag(diag) + factor @ factor.T, fit.cov(), 1e-10)
 
 
+def test_powers_of_a_fit_by_em_keep_eigenvalues_below_its_intensity():
+    x = data(60, 8, 0, 0.75) + 4 * np.random.default_rng(0).normal(size=(60, 1))
+    fit = jc.shrinkage_fit(x, missing="em", lam=0.7)
+    assert np.linalg.eigvalsh(fit.cor())[0] < 0.5
+    assert_close(fit.power(-0.5), dense_power(fit.cor(), -0.5), 1e-10)
+
+
 def test_gradients_of_a_tall_fit_are_0_at_missing_cells():
     def outputs(rows, x):
         fit = jc.shrinkage_fit(x)
@@ -94,6 +110,7 @@ def test_what_does_not_exist_is_refused():
     assert jc.kl_divergence(singular, fit) == np.inf and singular.entropy() == -np.inf
     for call, message in (
         (lambda: jc.kl_divergence(fit, singular), "singular"),
+        (lambda: jc.kl_divergence(fit, dataclasses.replace(fit, mean=x[0] * np.nan)), "no mean"),
         (lambda: singular.condition(x), "singular"),
         (lambda: jc.kl_divergence(fit, jc.shrinkage_fit(x[:, :3])), "12 columns but b has 3"),
         (lambda: jc.kl_divergence(fit, fit.cov()), "b must be a ShrinkageFit"),
