@@ -1,6 +1,6 @@
 """Gaussians in float32, beside the same job in plain jitted JAX with no checks.
 
-Each row runs in a new process. The sides take turns, and each counts its best.
+Each row runs in three new processes. The sides take turns, and each counts its best.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import jaxcorpcor as jc
 from .measure import describe_machine, in_new_process, print_table, seconds
 from .workloads import complete
 
-ROUNDS, FITS, LAM, EPS = 8, 256, 0.1, 1e-5
+PROCESSES, ROUNDS, FITS, LAM, EPS = 3, 4, 256, 0.1, 1e-5
 
 
 def ridge(x: Array, lam: Any = LAM) -> tuple[Array, ...]:
@@ -127,8 +127,8 @@ ROWS: dict[str, tuple[Callable[..., Sides], int, int]] = {
 }
 
 
-def measure(title: str) -> list[float]:
-    """Ours over the peer, warm and at first; and our milliseconds."""
+def measure(title: str) -> list[list[float]]:
+    """The seconds of both sides, warm and at first."""
     make, *shape = ROWS[title]
     sides = make(*shape)
     jax.jit(jax.grad(lambda m: jnp.linalg.cholesky(m @ m).sum()))(jnp.eye(2))  # starts the compiler
@@ -137,7 +137,7 @@ def measure(title: str) -> list[float]:
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.abs(theirs).max())
     warm = np.min([[seconds(side, 10) for side in sides[:2]] for _ in range(ROUNDS)], axis=0)
-    return [warm[0] / warm[1], first[0] / first[1], warm[0] * 1e3]
+    return [warm.tolist(), first]
 
 
 def main() -> None:
@@ -149,8 +149,13 @@ def main() -> None:
         return print(json.dumps(measure(args.measure)))
     print(describe_machine())
     titles = [list(ROWS)[i] for i in args.rows] or ROWS
-    rows = ([t, *(f"{v:.2f}" for v in in_new_process("gaussians", "--measure", t))] for t in titles)
-    print_table(["Work", "Time", "First call", "Ours, ms"], rows)
+
+    def row(title: str) -> list[str]:
+        runs = np.array([in_new_process("gaussians", "--measure", title) for _ in range(PROCESSES)])
+        (warm, first), peer = runs.min(axis=0)[:, 0], runs.min(axis=0)[:, 1]
+        return [title, *(f"{v:.2f}" for v in (warm / peer[0], first / peer[1], warm * 1e3))]
+
+    print_table(["Work", "Time", "First call", "Ours, ms"], map(row, titles))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from .low_rank import Form
 
 
 class Covariance(NamedTuple):
-    """Σ = diag(scale) C diag(scale) for the form C. Only a ``ShrinkageFit`` has a scale but 1.
+    """Σ = diag(scale) C diag(scale) for the form C.
 
     Attributes:
         factor: Of the form's lifted core.
@@ -42,7 +42,7 @@ def with_logdet(
     return Covariance(scale, form, factor, ridge, logdet, whole)
 
 
-def factorized(form: Form, scale: Array | None = None) -> Covariance:
+def factorized(scale: Array, form: Form) -> Covariance:
     """Factorise one covariance.
 
     A diagonal part makes the matrix positive definite even where it is lost in the rounding of
@@ -58,7 +58,6 @@ def factorized(form: Form, scale: Array | None = None) -> Covariance:
     ridge = jnp.where(lost, ridge, 0)
     upper = cholesky(core, ridge).T
     logdet = 2 * jnp.sum(jnp.log(diagonal_of(upper))) - surplus
-    scale = jnp.ones_like(form.diagonal) if scale is None else scale
     return with_logdet(scale, form, Cholesky(upper), ridge, logdet)
 
 

@@ -100,13 +100,10 @@ class Dense(NamedTuple):
         """For rows that are 0 where they are not seen."""
         return given_dense(self.core, y, seen, ridge)
 
-    def marginal(self, indices: Array) -> "Dense":
-        """The rows and columns ``indices`` of C."""
-        return Dense(self.diagonal[indices], self.core[indices][:, indices])
-
-    def plus(self, d: Array) -> "Dense":
-        """C + diag(d)."""
-        return Dense(self.diagonal + d, add_diagonal(self.core, d))
+    def refitted(self, indices: Array | slice, added: Array) -> tuple[Array, "Dense"]:
+        """The rows and columns ``indices`` of C, plus diag(``added``): its units and its form."""
+        core = add_diagonal(self.core[indices][:, indices], added)
+        return jnp.ones_like(core[0]), Dense(self.diagonal[indices] + added, core)
 
 
 def _roots(m: Array) -> Spectrum:

@@ -126,8 +126,9 @@ class Gaussian(_Fields):
         deviations = x - self.mean[None, :]
         return self.parts.scaled(deviations if seen is None else jnp.where(seen, deviations, 0))
 
-    def _distances(self, x: Array, *, regular: bool = True) -> Array:
-        return self.parts.form.distance(self.parts.factor, self._deviations(x), regular=regular)
+    def _distances(self, x: Array, seen: Array | None = None, regular: bool = True) -> Array:
+        _, form, factor, *_ = self.parts
+        return form.distance(factor, self._deviations(x, seen), regular=regular)
 
     def _given(self, x: Array, seen: Array) -> Given:
         return self.parts.form.given(self._deviations(x, seen), seen, self.parts.ridge)
@@ -185,18 +186,17 @@ class Gaussian(_Fields):
         cells, at the cost of a factorisation of size min(n, p) per row.
         """
 
-        def complete(g: Gaussian, x: Array) -> Array:
-            return -(g._distances(x) + g.parts.logdet + len(g.mean) * math.log(2 * math.pi)) / 2
+        def complete(g: Gaussian, x: Array, seen: Array | None = None) -> Array:
+            return (
+                -(g._distances(x, seen) + g.parts.logdet + len(g.mean) * math.log(2 * math.pi)) / 2
+            )
 
         def with_gaps(g: Gaussian, x: Array, seen: Array) -> Array:
             def marginal(_: Array) -> Array:
                 units = jnp.sum(jnp.where(seen, jnp.log(g.parts.scale)[None, :], 0), axis=1)
-                density = g._given(x, seen).log_density - units
-                return spoil(~jnp.isnan(g.parts.logdet), density)
+                return g._given(x, seen).log_density - units
 
-            filled = jnp.where(seen, x, jnp.nan_to_num(g.mean)[None, :])
-            known = g._replace(mean=jnp.nan_to_num(g.mean))
-            return rarely(~seen.all(), marginal, complete(known, filled))
+            return rarely(~seen.all(), marginal, complete(g, x, seen))
 
         if choose("missing", missing, ("error", "marginalize")) == "error":
             return self._by_row(complete, self._rows("x", x))
@@ -212,7 +212,7 @@ class Gaussian(_Fields):
 
         def one(g: Gaussian, x: Array, seen: Array) -> Conditional:
             given, scale = g._given(x, seen), g.parts.scale[None, :]
-            ok = ~jnp.isnan(given.log_density + g.parts.logdet)[:, None]
+            ok = ~jnp.isnan(given.log_density)[:, None]
             return Conditional(
                 spoil(ok, jnp.where(seen, x, g.mean[None, :] + scale * given.mean)),
                 spoil(ok, jnp.where(seen, 0, scale * sqrt(given.var))),
@@ -286,12 +286,7 @@ class Gaussian(_Fields):
         p = self.mean.shape[-1]
         require((indices >= -p) & (indices < p), f"indices must lie between {-p} and {p - 1}.")
         require(jnp.diff(jnp.sort(indices % p)) > 0, "indices names a variable twice.")
-
-        def one(g: Gaussian) -> Gaussian:
-            mean, var, scale = (v[indices] for v in (g.mean, g.var, g.parts.scale))
-            return _refactorized(mean, var, g.lam, scale, g.parts.form.marginal(indices))
-
-        return self._by_member(one)
+        return self._by_member(lambda g: refitted(g, indices, jnp.zeros((), g.var.dtype)))
 
     @axes(d="p")
     @compiled_with(like="self")
@@ -302,15 +297,9 @@ class Gaussian(_Fields):
             raise ValueError(f"d must be a number or have shape ({p},) but has shape {d.shape}.")
         valid = jnp.isfinite(d) & (d >= 0)
         require_each(valid, "d must hold finite variances, 0 or above.")
-
-        def one(g: Gaussian, d: Array) -> Gaussian:
-            scale = g.parts.scale
-            return _refactorized(
-                g.mean, g.var + d, g.lam, scale, g.parts.form.plus(d / scale / scale)
-            )
-
         d = jnp.broadcast_to(jnp.where(valid, d, jnp.nan), (*d.shape[:-1], p))
-        return broadcast_map(one, [self._checked(), d], [self.batch_shape, d.shape[:-1]])
+        trees, batches = [self._checked(), d], [self.batch_shape, d.shape[:-1]]
+        return broadcast_map(lambda g, d: refitted(g, slice(None), d), trees, batches)
 
 
 def form_name(form: Form) -> str:
@@ -323,9 +312,13 @@ def in_units(form: Form, unit: Array) -> LowRank:
     return LowRank(unit * diag, sqrt(unit)[:, None] * factor)
 
 
-def _refactorized(mean: Array, var: Array, lam: Array, scale: Array, form: Form) -> Gaussian:
-    parts = factorized(form, scale)
-    return spoil(jnp.isfinite(parts.logdet), Gaussian(mean, var, lam, parts))
+def refitted(g: Gaussian, indices: Array | slice, d: Array) -> Gaussian:
+    """Some variables of one Gaussian, with d added to their variances; NaN if that is singular."""
+    scale = g.parts.scale[indices]
+    unit, form = g.parts.form.refitted(indices, d / scale / scale)
+    parts, mean = factorized(scale * unit, form), g.mean[indices]
+    ok = jnp.isfinite(parts.logdet + jnp.sum(mean))
+    return spoil(ok, Gaussian(mean, g.var[indices] + d, g.lam, parts))
 
 
 def _positions(indices: Any, p: int) -> Any:

@@ -25,9 +25,7 @@ def _check_pair(a: Any, b: Any) -> None:
     if (p := a.mean.shape[-1]) != (q := b.mean.shape[-1]):
         raise ValueError(f"a has {p} columns but b has {q}. They must be equal.")
     if a.mean.ndim == b.mean.ndim == 1:
-        known = ~jnp.isnan(a.mean + b.mean) | jnp.isnan(
-            a.lam + b.lam
-        )  # a failed one says so itself
+        known = ~jnp.isnan(a.mean + b.mean) | jnp.isnan(a.lam + b.lam)  # failure has its message
         require(known, "A fit has no mean for a column that it never observed. Drop that column.")
 
 
@@ -58,18 +56,15 @@ def kl_divergence(a: Any, b: Any) -> Array:
     True
     """
     _check_pair(a, b)
-    a, b = (
-        a._gaussian(regular=False, invertible=False)._checked(b.mean),
-        b._gaussian()._checked(a.mean),
-    )
+    a, b = a._gaussian(regular=False, invertible=False), b._gaussian()
+    a, b = a._checked(b.mean), b._checked(a.mean)
     return broadcast_map(_kl, [a, b], [a.batch_shape, b.batch_shape])
 
 
 def _frechet(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
     """The least ‖A - QB‖² over rotations Q of the two roots, in which nothing cancels."""
-    (mean_a, root_a), (mean_b, root_b) = a, b
-    dtype = jnp.promote_types(mean_a.dtype, mean_b.dtype)
-    root_a, root_b = root_a.astype(dtype), root_b.astype(dtype)
+    dtype = jnp.promote_types(a[0].dtype, b[0].dtype)
+    (mean_a, root_a), (mean_b, root_b) = jax.tree.map(lambda v: v.astype(dtype), (a, b))
     cross = mm(*lax.stop_gradient((root_a, root_b.T)))
     u, _, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(cross), cross, 0))
     return _apart(root_a, root_b, mm(u, vt)) + jnp.sum((mean_a - mean_b) ** 2)
@@ -77,7 +72,7 @@ def _frechet(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
 
 @jax.custom_jvp
 def _apart(a: Array, b: Array, rotation: Array) -> Array:
-    return jnp.sum(jnp.sum((a - mm(rotation, b)) ** 2, axis=1))
+    return jnp.sum((a - mm(rotation, b)) ** 2)
 
 
 @_apart.defjvp

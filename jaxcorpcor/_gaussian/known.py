@@ -14,7 +14,7 @@ from .distribution import Gaussian, LowRank
 from .low_rank import Form, diagonal_plus
 
 
-def _of_parts(diag: Array, factor: Array) -> tuple[Array, Form]:
+def _of_parts(diag: Array, factor: Array) -> tuple[Array, tuple[Array, Form]]:
     if diag.ndim != 1 or not diag.size or factor.ndim != 2 or len(factor) != len(diag):
         raise ValueError(
             f"cov must have a diag of shape (p,) and a factor of shape (p, k), not {diag.shape} "
@@ -49,11 +49,11 @@ def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
     else:
         cov = require_symmetric("cov", cov)
         require_finite("cov", cov)
-        var, form = jnp.diagonal(cov), Dense(jnp.zeros_like(cov[0]), cov)
+        var, form = jnp.diagonal(cov), (jnp.ones_like(cov[0]), Dense(jnp.zeros_like(cov[0]), cov))
     mean = jnp.zeros_like(var) if mean is None else mean
     check_shape("mean", mean, var.shape)
     require_finite("mean", mean)
-    parts = factorized(form)
+    parts = factorized(*form)
     require(
         jnp.isfinite(parts.logdet),
         "cov is not positive definite, or is singular to rounding. Pass a shrunk estimate, or add "

@@ -4,8 +4,9 @@ By Woodbury's identity, with the names of :class:`DiagonalPlus`,
 
     C⁻¹y = (y - w·Aᵀb)/D,    where b = K⁻¹A(y/ρ), which is also AC⁻¹y.
 
-The methods are those of the dense form, which describes them. At a floor of 0 the inverses are
-pseudo-inverses, and a column of A must be 0 unless its D is.
+The methods are those of the dense form, which describes them. A Gaussian has D and the floor at 1.
+Only a ``ShrinkageFit`` has others, with an ``InverseRoot`` for its factor. At a floor of 0 its
+inverses are pseudo-inverses.
 """
 
 from typing import Any, NamedTuple
@@ -60,16 +61,7 @@ class DiagonalPlus(NamedTuple):
 
     def over_rho(self) -> Array:
         """1/ρ, as a row."""
-        floor = jnp.where(self.floor > 0, self.floor, 1)
-        return jnp.where(self.diagonal == 0, 1, floor * self._per_unit() ** 2)[None, :]
-
-    def _per_unit(self) -> Array:
-        """D^(-1/2), and 1 for 0. The derivative of 1/D itself would leave the range far sooner."""
-        return 1 / jnp.sqrt(self.outside_core())
-
-    def _precision(self) -> Array:
-        """1/D, and 0 for 0."""
-        return jnp.where(self.diagonal == 0, 0, self._per_unit() ** 2)
+        return (jnp.where(self.floor > 0, self.floor, 1) / self.outside_core())[None, :]
 
     def project(self, y: Array) -> Array:
         """Ay."""
@@ -89,7 +81,7 @@ class DiagonalPlus(NamedTuple):
         others in a function of K, and cost them most of their float32 digits.
         """
         regular, null = self.floor > 0, self.null
-        typical = jnp.sum(lax.stop_gradient(null**2 * (diagonal_of(self.core) - self.floor)))
+        typical = mm(*lax.stop_gradient((null**2, diagonal_of(self.core) - self.floor)))
         lift, floor = jnp.where(regular, typical, 0), jnp.where(regular, self.floor, 1)
         surplus = len(null) * jnp.log(floor) + jnp.log1p(lift / floor)
         return self.core + lift * (null[:, None] * null[None, :]), surplus
@@ -129,25 +121,22 @@ class DiagonalPlus(NamedTuple):
     def inverse(self, factor: Factor, scale: Array) -> Array:
         c, rows = self._inverse_rows(factor)
         rows = rows * scale[None, :]
-        return add_diagonal(symmetric_product(c * rows, rows), self._precision() * scale**2)
+        return add_diagonal(symmetric_product(c * rows, rows), divide(scale**2, self.diagonal))
 
     def inverse_diagonal(self, factor: Factor) -> Array:
         c, rows = self._inverse_rows(factor)
-        return self._precision() + c * jnp.sum(rows**2, axis=0)
+        return divide(1.0, self.diagonal) + c * jnp.sum(rows**2, axis=0)
 
     def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
-        """With U = √w·AD^(-1/2) and S² = I + UUᵀ, which is K over its floor, I + UᵀU has the
-        square root I + Uᵀ(I + S)⁻¹U, and the inverse of that is I - Uᵀ(S + S²)⁻¹U.
-        """
-        m, per_unit = self.lifted()[0] / self.floor, self._per_unit()[None, :]
+        """With S² = K, C^(1/2) = I + w·Aᵀ(I + S)⁻¹A and C^(-1/2) = I - w·Aᵀ(S + S²)⁻¹A."""
+        m = self.lifted()[0]
         roots = root_spectrum(m, 1)
         root = square_root(m, roots)
         if undo:
-            plus_1 = add_diagonal(root, 1)
-            scores = divided(self.project(y * per_unit), plus_1, roots, lambda s: 1 + s)
-            return self.expand(y / per_unit, self.weight * scores)
-        scores = divided(self.project(y * per_unit**2), root + m, roots, lambda s: s + s * s)
-        return self.expand(y, -self.weight * scores) * per_unit
+            scores = divided(self.project(y), add_diagonal(root, 1), roots, lambda s: 1 + s)
+        else:
+            scores = -divided(self.project(y), root + m, roots, lambda s: s + s * s)
+        return self.expand(y, self.weight * scores)
 
     def colored(self, factor: Factor, noise: Array, scale: Array) -> Array:
         return self.whitened(noise, scale, undo=True)
@@ -161,35 +150,30 @@ class DiagonalPlus(NamedTuple):
     def given(self, y: Array, seen: Array, ridge: Array) -> Given:
         return given_low_rank(self.diagonal, self.weight, self.a, self.null, y, seen, ridge)
 
-    def marginal(self, indices: Array) -> "Form":
-        return diagonal_plus(
-            self.diagonal[indices], self.weight, self.z[:, indices], self.row_scale, self.null
-        )
-
-    def plus(self, d: Array) -> "Form":
-        return diagonal_plus(self.diagonal + d, self.weight, self.z, self.row_scale, self.null)
+    def refitted(self, indices: Array | slice, added: Array) -> tuple[Array, "Form"]:
+        diagonal = self.diagonal[indices] + added
+        return diagonal_plus(diagonal, self.weight, self.z[:, indices], self.row_scale, self.null)
 
 
 Form = Dense | DiagonalPlus
 
 
 def diagonal_plus(
-    diagonal: Array,
-    weight: Array,
-    z: Array,
-    row_scale: Array,
-    null: Array,
-    gram: Array | None = None,
-) -> Form:
-    """diag(D) + w·AᵀA in whichever form has the smaller core. ``gram`` is AD⁻¹Aᵀ, if at hand."""
-    if len(z) >= len(diagonal):
-        products = own_products((z * row_scale[:, None]).T, exactly=False)
-        return Dense(diagonal, add_diagonal(weight * products, diagonal))
-    if gram is None:
-        scaled = z * (1 / jnp.sqrt(diagonal))[None, :]
-        gram = rescale(own_products(scaled, exactly=False), row_scale)
-    core = add_diagonal(weight * gram, 1)
-    return DiagonalPlus(diagonal, core, jnp.ones_like(weight), weight, z, row_scale, null)
+    diagonal: Array, weight: Array, z: Array, u: Array, null: Array
+) -> tuple[Array, Form]:
+    """diag(D) + w·AᵀA for A = diag(u) z: its units, and whichever form has the smaller core.
+
+    The low-rank form is in the units in which D is 1. D may be one number.
+    """
+    ones = jnp.ones_like(z[0])
+    if len(z) >= len(ones):
+        products = own_products((z * u[:, None]).T, exactly=False)
+        return ones, Dense(diagonal * ones, add_diagonal(weight * products, diagonal))
+    unit = jnp.sqrt(diagonal)
+    # One number goes to the rows, and XLA then finds any products of z that it already has.
+    z, u = (z * (1 / unit)[None, :], u) if unit.ndim else (z, u / unit)
+    core = add_diagonal(weight * rescale(own_products(z, exactly=False), u), 1)
+    return unit * ones, DiagonalPlus(ones, core, jnp.ones_like(weight), weight, z, u, null)
 
 
 def _core_solve(factor: Factor, rows: Array) -> Array:
@@ -203,7 +187,7 @@ def _solved(c: DiagonalPlus, factor: Factor, y: Array) -> tuple[Array, Array]:
     scores = jnp.where(regular, -c.weight * b, _core_solve(factor, jnp.where(regular, 0, b)))
     on_diagonal = c.diagonal[None, :] != 0
     s = c.expand(jnp.where(on_diagonal, y, 0), scores)
-    return s * c._per_unit()[None, :] ** 2, b
+    return s * (1 / c.outside_core())[None, :], b
 
 
 def _squares(c: DiagonalPlus, s: Array, b: Array) -> Array:
@@ -216,9 +200,7 @@ def _distance(c: DiagonalPlus, factor: Factor, y: Array) -> Array:
     """A difference takes one pass over A, not two, but cancels for a y like the rows of A."""
     if not isinstance(factor, Cholesky):
         return _squares(c, *_solved(c, factor, y))
-    # From here on y is made from scaled, so that only one of the two is stored.
-    scaled, rho = y * c.over_rho(), 1 / c.over_rho()
-    half, whole = factor.half_solve(c.project(scaled)), jnp.sum(scaled**2 * rho, axis=1)
+    half, whole = factor.half_solve(c.project(y)), jnp.sum(y**2, axis=1)
     quick = whole - c.weight * jnp.sum(half**2, axis=1)
     # Rounding in K is magnified by as much as each pivot is below its diagonal entry.
     growth = diagonal_of(c.core) / diagonal_of(factor.upper) ** 2
@@ -226,9 +208,9 @@ def _distance(c: DiagonalPlus, factor: Factor, y: Array) -> Array:
 
     def exact(_: Array) -> Array:
         b = factor.half_solve(half, second=True)
-        return _squares(c, c.expand(scaled * rho, -c.weight * b) * c._precision()[None, :], b)
+        return _squares(c, c.expand(y, -c.weight * b), b)
 
-    return rarely(~jnp.all(size * eps(y) ** _LOST_DIGITS <= quick), exact, quick / c.floor)
+    return rarely(~jnp.all(size * eps(y) ** _LOST_DIGITS <= quick), exact, quick)
 
 
 @_distance.defjvp

@@ -67,13 +67,14 @@ class Factored(tuple):
     def migrated(self) -> tuple[Form, Any]:
         """The form, and whether it has ``eps``. By NumPy, which keeps float64 and takes a batch."""
         lam, core, z, row_scale, varies, eps_share = self
-        column = np.asarray(lam)[..., None]
+        column: Any = np.asarray(lam)[..., None]
         if z is None:
-            return Dense(np.repeat(column, core.shape[-1], axis=-1), core), None
-        u, share = np.asarray(row_scale), None if eps_share is None else np.asarray(eps_share)
+            return Dense(column.repeat(core.shape[-1], axis=-1), core), None
+        u: Any = np.asarray(row_scale)
+        share = None if eps_share is None else np.asarray(eps_share)
         diagonal, null = (
             _diagonal(column, varies, share, np),
-            u / np.linalg.norm(u, axis=-1)[..., None],
+            u / np.sqrt(np.vecdot(u, u))[..., None],
         )
-        form = DiagonalPlus(diagonal, core, lam, 1 - column[..., 0], z, row_scale, null)  # type: ignore[arg-type]
+        form = DiagonalPlus(diagonal, core, lam, 1 - column[..., 0], z, u, null)
         return form, None if share is None else np.any(share > 0, axis=-1)

@@ -14,9 +14,9 @@ from .._core.numerics import clip_rounding, rescale, sqrt, with_diagonal
 from .._core.requirements import require, require_each, spoil
 from .._core.results import public_result
 from .._gaussian.conditional import Conditional
-from .._gaussian.covariance import factorized, with_logdet
+from .._gaussian.covariance import Covariance, with_logdet
 from .._gaussian.dense import Dense
-from .._gaussian.distribution import FORMS, Gaussian, LowRank, form_name, in_units
+from .._gaussian.distribution import FORMS, Gaussian, LowRank, form_name, in_units, refitted
 from .._gaussian.low_rank import Form
 from .._gaussian.rows import broadcast_map, checked_rows, members, over_columns, over_rows
 from .._linalg.definite import check_exponent
@@ -126,9 +126,10 @@ class ShrinkageFit:
         """N(mean, Σ*) as a :class:`Gaussian`, factorised once. A batch of fits gives a batch."""
 
         def one(fit: ShrinkageFit) -> Gaussian:
-            parts = factorized(fit._form, jnp.sqrt(fit.var))
-            ok = fit.converged & jnp.isfinite(parts.logdet + jnp.sum(fit.mean))
-            return spoil(ok, Gaussian(fit.mean, fit.var, fit.lam, parts))
+            none: Any = None  # for the factor, which is still to come
+            parts = Covariance(jnp.sqrt(fit.var), fit._form, none, none, none, none)
+            g = refitted(Gaussian(fit.mean, fit.var, fit.lam, parts), slice(None), 0 * fit.lam)
+            return spoil(fit.converged, g)
 
         g = broadcast_map(one, [self], [self.lam.shape])
         if not self.lam.ndim:

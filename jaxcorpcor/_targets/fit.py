@@ -17,12 +17,7 @@ from .._gaussian.dense import Dense
 from .._gaussian.distribution import Gaussian
 from .._gaussian.factor import is_definite
 from .._gaussian.low_rank import Form, diagonal_plus
-from .._sample.moments import (
-    Standardized,
-    given_eps,
-    rescaled,
-    standardize,
-)
+from .._sample.moments import Standardized, given_eps, rescaled, standardize
 from .._shrinkage.fit import intensity_option
 from .._shrinkage.intensity import estimate_lambda, noise_fraction, small_gram
 from .._shrinkage.likelihood import likelihood_intensity
@@ -70,22 +65,16 @@ def _in_units_of(target: Array, data: Standardized) -> Standardized:
     return data._replace(z=z, columns=lambda at, size: lax.dynamic_slice_in_dim(z, at, size, 1))
 
 
-def _form(rows: Scatter, weight: Array, share: Array, eps: Array) -> Form:
-    """weight·S + share + eps·I, for a ``share`` that is a matrix or else lies on the diagonal."""
-    diagonal = jnp.broadcast_to(eps if share.ndim == 2 else share + eps, rows.var.shape)
-    if rows.wide is None or share.ndim == 2:
-        s = (
-            rows.gram()
-            if rows.wide is None
-            else own_products(rows.wide[0].T * rows.wide[1][None, :])
-        )
-        return Dense(
-            diagonal, add_diagonal(weight * s + (share if share.ndim == 2 else 0), diagonal)
-        )
-    centered, row_scale = rows.wide
-    null = row_scale * (1 - rows.concentration) ** 0.5
-    gram = None if share.ndim else rows.gram() * (1 / jnp.sqrt(share + eps)) ** 2
-    return diagonal_plus(diagonal, weight, centered, row_scale, null, gram)
+def _form(rows: Scatter, weight: Array, share: Array, eps: Array) -> tuple[Array, Form]:
+    """The units and the form of weight·S + share + eps·I. ``share`` is a matrix or a diagonal."""
+    if rows.wide is not None and share.ndim < 2:
+        centered, row_scale = rows.wide
+        null = row_scale * (1 - rows.concentration) ** 0.5
+        return diagonal_plus(share + eps, weight, centered, row_scale, null)
+    s = rows.gram() if rows.wide is None else own_products((rows.wide[0] * rows.wide[1][:, None]).T)
+    core, diagonal = (weight * s + share, eps) if share.ndim == 2 else (weight * s, share + eps)
+    ones = jnp.ones_like(rows.var)
+    return ones, Dense(diagonal * ones, add_diagonal(core, diagonal))
 
 
 @axes(target="p pp")
@@ -125,9 +114,7 @@ def gaussian_fit(
     >>> g.log_prob(x[20:]).shape, g.sample(jax.random.key(1), 3).shape
     ((10,), (3, 1000))
     """
-    kind = (
-        choose("target, if not an array,", target, _NAMED) if isinstance(target, str) else "given"
-    )
+    kind = choose("A named target", target, _NAMED) if isinstance(target, str) else "given"
     if kind == "learned" and lam is not None:
         raise ValueError(
             "target='learned', the default, finds lam by itself. Omit lam, or pass "
@@ -151,9 +138,8 @@ def gaussian_fit(
     frozen: Any = lax.stop_gradient(x)
     w = lax.stop_gradient(w)
 
-    total = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var)
-    mean_var = total / len(rows.var)
-    require(jnp.isfinite(total), _RANGE)
+    mean_var = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var) / len(rows.var)
+    require(jnp.isfinite(mean_var), _RANGE)
     if kind == "learned":
         intensity, shape = learned_target(standardize(frozen, w))
         share = shape * divide(mean_var, lax.stop_gradient(mean_var))
@@ -171,16 +157,16 @@ def gaussian_fit(
             intensity = lax.stop_gradient(jnp.where(found > 0, found, _NO_NOISE))
         share = intensity * t
 
-    parts = factorized(_form(rows, 1 - intensity, share, eps))
+    parts = factorized(*_form(rows, 1 - intensity, share, eps))
     var = (1 - intensity) * rows.var + (diagonal_of(share) if share.ndim == 2 else share) + eps
-    # Where eps is a constant above 0, this leaves a whitening layer no factorisation to compile.
+    # XLA folds a `where` on a constant eps, and then compiles no factor for a whitening layer.
     regular, limits = jnp.isfinite(parts.logdet), jnp.finfo(var.dtype)
     require(
-        (eps > 0) | regular,
+        jnp.where(eps > 0, True, regular),
         "The covariance is singular: lam is 0 with too few rows, a column is constant under "
         "target='diagonal', or all are. Pass eps, such as 1e-5, or another lam or target.",
     )
-    require((eps > 0) | jnp.all(var > float(limits.tiny / limits.eps)), _RANGE)
-    require_each(regular, _RANGE)
+    require(jnp.where(eps > 0, True, jnp.all(var > float(limits.tiny / limits.eps))), _RANGE)
+    require_each(regular, "eps is too small for data of this size. Raise it, or rescale them.")
     caution_if_lost(parts)
     return Gaussian(rows.mean, var, intensity, parts)

@@ -33,8 +33,7 @@ class Scatter(NamedTuple):
 def of_rows(x: Array, w: Array | None, min_rows: int) -> Scatter:
     weights, origin, shifted = shifted_rows(x, w, min_rows)
     n, p = x.shape
-    # With the sign turned, XLA sums the differences without storing them.
-    offset = jnp.sum(origin[None, :] - x, axis=0) / -n if w is None else mm(weights, shifted)
+    offset = jnp.mean(shifted, axis=0) if w is None else mm(weights, shifted)
     require_each(~jnp.isnan(offset), INCOMPLETE)
     require_each(~jnp.isinf(offset), "x contains infinity (the logarithm of 0?). Replace it.")
     centered = used_rows(shifted - offset[None, :], weights, w is not None)

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -205,6 +207,15 @@ def test_float32_keeps_its_digits_with_a_million_rows():
     g = jc.gaussian_fit(x, target="identity", lam=0)
     assert_close(g.mean - 100, x.mean(axis=0, dtype=float) - 100, 1e-4)
     assert_close(g.cov(), np.cov(x.T), 1e-4)
+
+
+@pytest.mark.optimized
+def test_a_whitening_layer_compiles_one_eigendecomposition_and_no_factor():
+    def loss(x):
+        return weighted_sum(jc.gaussian_fit(x, target="diagonal", lam=0.1, eps=1e-5).whiten(x))
+
+    text = jax.jit(jax.grad(loss)).lower(np.float32(data(8, 20))).compile().as_text()
+    assert re.findall(r'custom_call_target="lapack_s([a-z]+)', text) == ["syevd"]
 
 
 def test_new_numbers_do_not_recompile():
