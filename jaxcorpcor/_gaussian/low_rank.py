@@ -82,7 +82,9 @@ class DiagonalPlus(NamedTuple):
         """
         regular, null = self.floor > 0, self.null
         typical = mm(*lax.stop_gradient((null**2, diagonal_of(self.core) - self.floor)))
-        lift, floor = jnp.where(regular, typical, 0), jnp.where(regular, self.floor, 1)
+        # As a power of 2 it is constant between jumps, which is what a derivative takes it for.
+        lift = jnp.where(regular & (typical > 0), jnp.exp2(jnp.round(jnp.log2(typical))), 0)
+        floor = jnp.where(regular, self.floor, 1)
         surplus = len(null) * jnp.log(floor) + jnp.log1p(lift / floor)
         return self.core + lift * (null[:, None] * null[None, :]), surplus
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.compiled import compiled
 from .._core.inputs import is_traced
 from .._core.requirements import require_each
 
@@ -108,9 +109,13 @@ def members(tree: Any, batch: Shape, index: Any) -> Any:
     # Through the flat positions, so that an ellipsis stands for leading axes only.
     size, index = math.prod(batch), np.asarray(index) if isinstance(index, list) else index
     positions = jnp.arange(size).reshape(batch).at[index].get(mode="fill", fill_value=size)
+    return _at(tree, positions, len(batch))
 
-    def at(leaf: Any) -> Array:
-        flat = jnp.reshape(leaf, (size, *leaf.shape[len(batch) :]))
+
+@compiled
+def _at(tree: Any, positions: Array, rank: int) -> Any:
+    def at(leaf: Array) -> Array:
+        flat = jnp.asarray(leaf).reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])
         return flat.at[positions].get(mode="fill", fill_value=False if leaf.dtype == bool else None)
 
     return jax.tree.map(at, tree)

@@ -27,7 +27,6 @@ from .learned import learned_target
 from .scatter import Scatter, of_rows, of_state
 
 _NAMED = "learned", "identity", "diagonal"
-_RANGE = "A variance is beyond the dtype's range. Rescale the data."
 _NO_NOISE = 1e-3  # the λ that takes the place of an estimate of 0
 
 
@@ -139,7 +138,7 @@ def gaussian_fit(
     w = lax.stop_gradient(w)
 
     mean_var = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var) / len(rows.var)
-    require(jnp.isfinite(mean_var), _RANGE)
+    require(jnp.isfinite(mean_var), "A variance is beyond the dtype's range. Rescale the data.")
     if kind == "learned":
         intensity, shape = learned_target(standardize(frozen, w))
         share = shape * divide(mean_var, lax.stop_gradient(mean_var))
@@ -166,7 +165,8 @@ def gaussian_fit(
         "The covariance is singular: lam is 0 with too few rows, a column is constant under "
         "target='diagonal', or all are. Pass eps, such as 1e-5, or another lam or target.",
     )
-    require(jnp.where(eps > 0, True, jnp.all(var > float(limits.tiny / limits.eps))), _RANGE)
+    in_range = jnp.where(eps > 0, True, jnp.all(var > float(limits.tiny / limits.eps)))
+    require(in_range, "A variance is below the dtype's range. Rescale the data.")
     require_each(regular, "eps is too small for data of this size. Raise it, or rescale them.")
     caution_if_lost(parts)
     return Gaussian(rows.mean, var, intensity, parts)

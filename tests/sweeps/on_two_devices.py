@@ -59,7 +59,7 @@ def nothing_of_the_datas_size_is_gathered():
 
     def normal(x, options):
         g = jc.gaussian_fit(x, **options)
-        return g.log_prob(2 * x).mean() + jnp.sin(g.whiten(x)).sum() + g.matvec(x[0]).mean()
+        return g.log_prob(2 * x).mean() + jnp.sin(g.whiten(x)).sum() + g.matvec(g.mean).mean()
 
     wide, tall = (data(12, 20_002), (None, "d")), (data(20_002, 12), ("d", None))
     inside = {"lam": "likelihood", "eps": 1e-5}

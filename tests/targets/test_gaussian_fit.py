@@ -250,7 +250,7 @@ def test_bad_input_is_refused_with_its_cause():
         (0 * x, {"target": "identity", "lam": 0.5}, "or all are"),
         (x * np.nan, {"target": "identity", "lam": 0.5}, "needs complete data"),
         (x * 1e160, {"target": "identity", "lam": 0.5}, "beyond the dtype's range"),
-        (x * 1e-150, {"target": "identity", "lam": 0.5}, "beyond the dtype's range"),
+        (x * 1e-150, {"target": "identity", "lam": 0.5}, "below the dtype's range"),
         (x[:2], {}, "at least 3"),
         (x[None], {}, "jax.vmap"),
         (state, {}, "needs the rows themselves"),
