@@ -108,7 +108,7 @@ def main() -> None:
         **{
             f"`target={target!r}, lam={lam}`".replace("'", '"'): shrinkage(target, lam)
             for target in ("diagonal", "identity")
-            for lam in (0.5, 0.1, None)
+            for lam in (0.5, None)
         },
     }
     times: list[float] = []

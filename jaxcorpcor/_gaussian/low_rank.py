@@ -135,6 +135,8 @@ class DiagonalPlus(NamedTuple):
         roots = root_spectrum(m, 1)
         root = square_root(m, roots)
         if undo:
+            # Times 1: XLA's GPU compiler fails on rows that a batch of small forms shares.
+            y = y * self.floor
             scores = divided(self.project(y), add_diagonal(root, 1), roots, lambda s: 1 + s)
         else:
             scores = -divided(self.project(y), root + m, roots, lambda s: s + s * s)

@@ -139,4 +139,5 @@ def power_of_rows(r: Form, lam: Array, z: Array, u: Array, alpha: Array) -> Arra
     When p > n that is zᵀK^α u, in which nothing cancels, unlike in the identity for any vector.
     """
     power = _of_core(_direct, r.lifted()[0], lam, alpha)
-    return mm(power, mm(z.T, u)) if isinstance(r, Dense) else mm(z.T, mm(power, u))
+    # With the power on the right: XLA's GPU compiler fails on a batch of small ones on the left.
+    return mm(mm(z.T, u).T, power).T if isinstance(r, Dense) else mm(z.T, mm(u.T, power).T)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcorpcor as jc
 from benchmarks import a100, gpu
 from jaxcorpcor._batch.plan import make_plan
 from tests.public_functions import CASES, LOWERED_ONLY
@@ -33,6 +34,14 @@ def test_compiles_batched_within_the_plan(case):
     program = a100.compile_for_it(jax.vmap(call), (BATCH, *shape))
     needed = program.memory_analysis().temp_size_in_bytes + BATCH * plan.io_bytes
     assert needed <= BATCH * plan.peak_bytes(1) + WORKSPACE
+    assert "lapack" not in program.as_text()
+
+
+def test_a_batch_of_gaussians_may_share_its_noise():
+    def loss(x):
+        return (jc.gaussian_fit(x, target="identity").sample(jax.random.key(0), 2) ** 2).sum()
+
+    program = a100.compile_for_it(jax.vmap(jax.value_and_grad(loss)), (BATCH, 6, 9))
     assert "lapack" not in program.as_text()
 
 
