@@ -36,6 +36,8 @@ from ._sample.convert import (
     rebuild_invcov,
 )
 from ._sample.moments import Moments, wt_moments, wt_scale, wt_var
+from ._sample.outliers import outlier_weights
+from ._sample.padding import Padded, pad_rows
 from ._sample.ranks import rank_inverse_normal
 from ._sample.residuals import residualize
 from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
@@ -83,6 +85,7 @@ __all__ = [
     "Moments",
     "NearestCorrelation",
     "NonlinearShrinkage",
+    "Padded",
     "Pool",
     "PooledCor",
     "Prior",
@@ -129,6 +132,8 @@ __all__ = [
     "nearest_correlation",
     "nonlinear_shrinkage",
     "oas",
+    "outlier_weights",
+    "pad_rows",
     "pair_counts",
     "pcor2cor",
     "pcor_shrink",

@@ -6,13 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ._core.compiled import Number, Sample, compiled
 from ._core.extras import needs_extra
-from ._models.lda import shrinkage_lda
-from ._models.regression import shrinkage_regression
+from ._core.inputs import to_array
+from ._models.lda import weighted_lda
+from ._models.regression import weighted_regression
+from ._sample.padding import padded, usual_size
 from ._shrinkage.fit import shrinkage_fit
-from ._shrinkage.result import ShrinkageFit
 from ._shrinkage.running import running_fit, running_init, running_merge, running_update
 from ._shrinkage.state import RunningState
 
@@ -41,17 +44,71 @@ def _precision(cov: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(cov * scales, rounding, hermitian=True) * scales
 
 
-def _updated(state: RunningState | None, x: np.ndarray) -> RunningState:
-    return jax.device_get(running_update(running_init(x.shape[1]) if state is None else state, x))
+def _weights(x: np.ndarray, sample_weight: Any) -> np.ndarray:
+    """Checked, and padded with zeros to the size for which ``x`` is compiled."""
+    w = to_array("sample_weight", 1 if sample_weight is None else sample_weight)
+    if w.shape not in ((), (len(x),)):
+        raise ValueError(f"sample_weight must have shape ({len(x)},) but has shape {w.shape}.")
+    w = np.broadcast_to(np.asarray(w, np.float64), len(x))
+    if not np.all(np.isfinite(w) & (w >= 0)):
+        raise ValueError("sample_weight has a negative, NaN or infinite entry.")
+    if not w.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+    return padded(w, usual_size(len(x)), 0)
 
 
-def _usable(fit: ShrinkageFit) -> ShrinkageFit:
+def _padded(a: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """To the length of ``w``, with copies of the first row, which show no false spread."""
+    return padded(a, len(w), a[0])
+
+
+def _count(w: np.ndarray, least: int) -> float:
+    """The rows that weights stand for. scikit-learn requires a weight of 2 to count as two."""
+    count = max(w.sum(), w.sum() ** 2 / (w @ w))
+    if np.count_nonzero(w) < least or count <= least - 1:
+        raise ValueError(f"At least {least} samples are needed, each with a real share of weight.")
+    return float(count)
+
+
+def _updated(state: RunningState | None, x: np.ndarray, w: np.ndarray) -> RunningState:
+    start = running_init(x.shape[1]) if state is None else state
+    return jax.device_get(running_update(start, _padded(x, w), w=w))
+
+
+def _warn_unless(converged: Any, steps: Any) -> None:
     """As in scikit-learn, a fit that did not converge is a warning."""
-    if fit.converged:
-        return fit
-    message = f"EM stopped after {fit.steps} steps without converging. Raise lam."
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return dataclasses.replace(fit, converged=~fit.converged)
+    if not converged:
+        message = f"EM stopped after {steps} steps without converging. Raise lam."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+@compiled
+def _estimates(
+    x: Sample | RunningState,
+    w: Number | None,
+    lam: Number | str | None,
+    lam_var: Number | None,
+    dependence: Number | str | None,
+    missing: str,
+    precision: bool,
+    moments: bool,
+) -> dict[str, Any]:
+    """All that ``ShrinkageCovariance`` keeps, as one program."""
+    options: dict[str, Any] = {"lam": lam, "lam_var": lam_var, "dependence": dependence}
+    if isinstance(x, RunningState):
+        fit = running_fit(x, **options)
+    else:
+        fit = shrinkage_fit(x, w=w, missing=missing, **options)
+    found: dict[str, Any] = {
+        name: getattr(fit, name) for name in ("mean", "var", "lam", "lam_var", "converged", "steps")
+    }
+    fit = dataclasses.replace(fit, converged=jnp.array(True))
+    found["cov"] = fit.cov()
+    if precision:  # It is not used where a variance is 0.
+        found["invcov"] = dataclasses.replace(fit, var=jnp.where(fit.var > 0, fit.var, 1)).invcov()
+    if moments and not isinstance(x, RunningState):
+        found["state"] = running_update(running_init(x.shape[1]), jnp.nan_to_num(x), w=w)
+    return found
 
 
 class _NotOffered(ValueError, AttributeError):
@@ -61,9 +118,10 @@ class _NotOffered(ValueError, AttributeError):
 class ShrinkageCovariance(EmpiricalCovariance):
     """James-Stein shrinkage of correlations and variances, computed in float64.
 
-    ``lam``, ``lam_var`` and ``missing`` are those of :func:`jaxcorpcor.shrinkage_fit`. With
-    ``missing="em"``, ``score`` and ``mahalanobis`` use the observed cells of each row. Two rows
-    cannot estimate an intensity, and shrink fully.
+    ``lam``, ``lam_var``, ``missing`` and ``dependence`` are those of
+    :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``. With ``missing="em"``,
+    ``score`` and ``mahalanobis`` use the observed cells of each row. Two rows cannot estimate an
+    intensity, and shrink fully. Rows are padded to a few sizes, so most new lengths do not compile.
 
     Attributes:
         location_: The column means.
@@ -71,8 +129,10 @@ class ShrinkageCovariance(EmpiricalCovariance):
         precision_: Its inverse, or None without ``store_precision``.
         lam_: The intensity used for the correlations.
         lam_var_: The intensity used for the variances.
-        n_samples_seen_: The rows since the last ``fit``, its own included.
+        n_samples_seen_: The rows since the last ``fit``, its own included, but none of weight 0.
     """
+
+    dependence: Any = None  # for instances that were saved without it
 
     def __init__(
         self,
@@ -81,11 +141,13 @@ class ShrinkageCovariance(EmpiricalCovariance):
         lam_var: float | None = None,
         missing: str = "error",
         store_precision: bool = True,
+        dependence: Any = None,
     ) -> None:
         super().__init__(store_precision=store_precision)
         self.lam = lam
         self.lam_var = lam_var
         self.missing = missing
+        self.dependence = dependence
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -96,31 +158,34 @@ class ShrinkageCovariance(EmpiricalCovariance):
         finite = "allow-nan" if self.missing == "em" else True
         return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=finite)
 
-    def fit(self, X: Any, y: Any = None) -> "ShrinkageCovariance":
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ShrinkageCovariance":
         """Fit to ``X`` of shape (n, p); ``y`` is ignored."""
         x = self._validated(X, reset=True)
+        w = _weights(x, sample_weight)
+        count, tall = int(np.count_nonzero(w)), len(w) >= 3 * x.shape[1]
+        rows = (x[w[: len(x)] > 0], padded(np.ones(2), len(w), 0)) if count == 1 else (x, w)
+        # What partial_fit would go on from: the rows, or their moments if those are smaller.
         with jax.enable_x64(True):
-            lam, lam_var = self._intensities(len(x))
-            rows = np.vstack([x, x]) if len(x) == 1 else x
-            fit = _usable(shrinkage_fit(rows, lam=lam, lam_var=lam_var, missing=self.missing))
-            self._read(fit, len(x))
-            # What partial_fit would go on from: the rows, or their moments if those are smaller.
-            self._seen: Any = None
-            if not np.isnan(x).any():
-                self._seen = x.copy() if len(x) < 3 * x.shape[1] else _updated(None, x)
+            state = self._estimate(_padded(*rows), rows[1], count, moments=tall and count > 1)
+        self._seen: Any = (state or (x.copy(), w)) if not np.isnan(x).any() else None
         return self
 
     @property
     def partial_fit(self) -> Callable[..., "ShrinkageCovariance"]:
-        """``partial_fit(X, y=None)``: as ``fit`` to all rows so far, in O(p²) memory."""
-        if self.missing == "em" or isinstance(self.lam, str):
+        """``partial_fit(X, y=None, sample_weight=None)``: as ``fit`` to all rows so far.
+
+        It takes O(p²) memory.
+        """
+        if self.missing == "em" or isinstance(self.lam, str) or isinstance(self.dependence, str):
             raise _NotOffered(
-                "partial_fit keeps moments, but missing='em' and lam='likelihood' need the rows "
-                "themselves. Use fit, or leave those options out."
+                "partial_fit keeps moments, but missing='em', lam='likelihood' and "
+                "dependence='serial' need the rows themselves. Use fit, or leave those options out."
             )
         return self._partial_fit
 
-    def _partial_fit(self, X: Any, y: Any = None) -> "ShrinkageCovariance":
+    def _partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None
+    ) -> "ShrinkageCovariance":
         fitted, seen = hasattr(self, "covariance_"), getattr(self, "_seen", None)
         if fitted and seen is None:
             raise ValueError(
@@ -129,31 +194,30 @@ class ShrinkageCovariance(EmpiricalCovariance):
             )
         x = self._validated(X, reset=not fitted)
         with jax.enable_x64(True):
-            state = _updated(_updated(None, seen) if isinstance(seen, np.ndarray) else seen, x)
+            if isinstance(seen, np.ndarray):  # as release 0.3 saved its rows
+                seen = seen, _weights(seen, None)
+            state: Any = _updated(None, *seen) if type(seen) is tuple else seen
+            state = _updated(state, x, _weights(x, sample_weight))
             count = int(state.count)
-            lam, lam_var = self._intensities(count)
-            rows = running_merge(state, state) if count == 1 else state
-            self._read(running_fit(rows, lam=lam, lam_var=lam_var), count)
+            self._estimate(running_merge(state, state) if count == 1 else state, None, count)
         self._seen = state
         return self
 
-    def _intensities(self, rows: int) -> list[Any]:
-        if rows == 1:
+    def _estimate(self, x: Any, w: Any, count: int, moments: bool = False) -> RunningState | None:
+        if count == 1:
             warnings.warn("X has only one sample, so its covariance is 0.", stacklevel=3)
-        given = self.lam, self.lam_var
-        return [1 if rows < 3 and v in (None, "likelihood") else v for v in given]
-
-    def _read(self, fit: ShrinkageFit, rows: int) -> None:
-        covariance, lam, precision = np.array(fit.cov()), float(fit.lam), None
-        if self.store_precision:
-            regular = lam > 0 and np.all(np.asarray(fit.var) > 0)
-            precision = np.array(fit.invcov()) if regular else _precision(covariance)
-        self.covariance_, self.precision_, self.location_ = (
-            covariance,
-            precision,
-            np.array(fit.mean),
+        lam, lam_var = (
+            1 if count < 3 and v in (None, "likelihood") else v for v in (self.lam, self.lam_var)
         )
-        self.lam_, self.lam_var_, self.n_samples_seen_ = lam, float(fit.lam_var), rows
+        options = self.dependence, self.missing, bool(self.store_precision), moments
+        found = jax.tree.map(np.array, _estimates(x, w, lam, lam_var, *options))
+        _warn_unless(found["converged"], found["steps"])
+        self.covariance_, self.location_, self.n_samples_seen_ = found["cov"], found["mean"], count
+        self.lam_, self.lam_var_ = float(found["lam"]), float(found["lam_var"])
+        self.precision_ = found.get("invcov")
+        if self.store_precision and not (self.lam_ > 0 and np.all(found["var"] > 0)):
+            self.precision_ = _precision(self.covariance_)
+        return found.get("state")
 
     def get_precision(self) -> np.ndarray:
         """``precision_``, whether or not it was stored."""
@@ -188,9 +252,10 @@ class ShrinkageCovariance(EmpiricalCovariance):
 class ShrinkageImputer(TransformerMixin, BaseEstimator):
     """Fills each NaN with its conditional mean, under a normal fitted by penalised EM in float64.
 
-    ``lam`` is that of :func:`jaxcorpcor.shrinkage_fit`. Variances are not shrunk, so the units of
-    the columns do not matter. A column with no value in ``fit`` is dropped with a warning, or with
-    ``keep_empty_features`` filled with 0, as in scikit-learn's imputers.
+    ``lam`` is that of :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``.
+    Variances are not shrunk, so the units of the columns do not matter. A column with no value in
+    ``fit`` is dropped with a warning, or with ``keep_empty_features`` filled with 0, as in
+    scikit-learn's imputers.
 
     Attributes:
         location_: The column means; NaN for an empty column.
@@ -206,20 +271,24 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> "ShrinkageImputer":
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ShrinkageImputer":
         """Fit to ``X`` of shape (n, p), with NaN where a value is missing; ``y`` is ignored."""
         x = validate_data(
             self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=3
         )
-        missing = "em" if np.isnan(x).any() else "error"
+        missing, w = "em" if np.isnan(x).any() else "error", _weights(x, sample_weight)
         with jax.enable_x64(True):
             fit = jax.device_get(
-                _usable(shrinkage_fit(x, lam=self.lam, lam_var=0, missing=missing))
+                shrinkage_fit(_padded(x, w), lam=self.lam, lam_var=0, w=w, missing=missing)
             )
+        _warn_unless(fit.converged, fit.steps)
         self.location_, self.lam_ = np.array(fit.mean), float(fit.lam)
         # Constant and empty columns are uncorrelated with the rest, so any variance serves.
         self._fit = dataclasses.replace(
-            fit, mean=np.nan_to_num(fit.mean), var=np.where(fit.var > 0, fit.var, 1)
+            fit,
+            mean=np.nan_to_num(fit.mean),
+            var=np.where(fit.var > 0, fit.var, 1),
+            converged=np.array(True),
         )
         if not self._kept().all():
             empty = np.flatnonzero(~self._kept()).tolist()
@@ -271,17 +340,18 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         self.lam = lam
         self.lam_var = lam_var
 
-    def fit(self, X: Any, y: Any) -> "ShrinkageLDA":
-        """Fit to ``X`` of shape (n, p) and one class per row."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShrinkageLDA":
+        """Fit to ``X`` of shape (n, p) and one class per row. A weight of 2 counts as two rows."""
         x, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        w = _weights(x, sample_weight)
+        classes = np.unique(y[w[: len(y)] > 0])
         if len(classes) < 2:
             raise ValueError("y holds one class, and at least two are needed.")
+        labels = np.minimum(np.searchsorted(classes, y), len(classes) - 1)
+        rows = _padded(x, w), _padded(labels, w), w, _count(w, len(classes) + 1)
         with jax.enable_x64(True):
-            model = shrinkage_lda(
-                x, labels, classes=len(classes), lam=self.lam, lam_var=self.lam_var
-            )
+            model = weighted_lda(*rows, len(classes), self.lam, self.lam_var)
         self.cat_, self.coef_, self.intercept_ = map(np.array, model)
         self.classes_, self.feature_importances_ = classes, np.sum(self.cat_**2, axis=1)
         return self
@@ -323,13 +393,13 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         self.lam = lam
         self.lam_var = lam_var
 
-    def fit(self, X: Any, y: Any) -> "ShrinkageRegression":
-        """Fit to ``X`` of shape (n, p) and one value per row."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShrinkageRegression":
+        """Fit to ``X`` of shape (n, p) and one value per row. A weight of 2 counts as two rows."""
         x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        w = _weights(x, sample_weight)
+        rows = _padded(x, w), _padded(y.astype(np.float64), w), w, _count(w, 3)
         with jax.enable_x64(True):
-            model = shrinkage_regression(
-                x, y.astype(np.float64), lam=self.lam, lam_var=self.lam_var
-            )
+            model = weighted_regression(*rows, self.lam, self.lam_var)
         self.car_, self.coef_ = np.array(model.car), np.array(model.coef)
         self.intercept_, self.feature_importances_ = float(model.intercept), self.car_**2
         return self

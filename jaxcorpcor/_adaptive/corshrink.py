@@ -12,7 +12,16 @@ from .._core.requirements import require_no_infinity, require_symmetric
 from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
+from .._sample.dependence import (
+    caution_if_serial,
+    effective_counts,
+    given_dependence,
+    looks_serial,
+    pair_factors,
+)
+from .._sample.folds import folds_for
 from .._sample.permutation import permutations
+from .._sample.ranks import ranks
 from .._sample.stats import METHODS, method_uses, pairwise_cor, with_constant_column
 from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
@@ -124,6 +133,7 @@ def corshrink_data(
     null_weight: Number = 10.0,
     clip: Number = 0.99,
     max_steps: int = 200,
+    dependence: Number | str | None = None,
 ) -> CorShrinkMatrix:
     """Empirical Bayes shrinkage of the correlations of data with missing cells.
 
@@ -151,6 +161,9 @@ def corshrink_data(
             it would, counting both triangles of the matrix.
         clip: Correlations are clipped to ±clip before atanh.
         max_steps: The step cap of the mixture solver, and of the repair.
+        dependence: ``"serial"`` for rows in order of time, or a factor f, as in
+            :func:`shrinkage_fit`. A pair's n rows then count as 1 + (n - 1)/f, and ``se`` is
+            multiplied by √f. Without it, rows that look like a series get a warning.
 
     >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 1)
     >>> result = jc.corshrink_data(genes.x[0])
@@ -169,22 +182,42 @@ def corshrink_data(
         prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
     )
 
-    def shrunk(x: Array, errors: Array | None, settings: Settings) -> tuple[Any, Array, Array]:
+    dependence = given_dependence(dependence, x.shape[1])
+    series = x if method == "pearson" else ranks(x)
+    if dependence is None:
+        caution_if_serial(looks_serial(series))
+    f = pair_factors(series, dependence)
+
+    def shrunk(
+        x: Array, errors: Array | None, settings: Settings, f: Array | None
+    ) -> tuple[Any, Array, Array]:
         if permuted:
             r, n, null = permutations(x, method)
             errors = permutation_errors(r, n, null, method, settings.clip)
         else:
             r, n = pairwise_cor(x, None, method)
-            errors = normal_error(pack(n), method) if errors is None else errors
-        pairs = shrink(pack(r), pack(n), errors, settings)
+        worth = pack(effective_counts(n, f))
+        if errors is None:
+            errors = normal_error(worth, method)
+        elif f is not None:
+            errors = errors * jnp.sqrt(pack(f))
+            errors = jnp.maximum(errors, normal_error(worth, method)) if permuted else errors
+        pairs = shrink(pack(r), worth, errors, settings)
         return _as_null(pairs, pack(with_constant_column(r, n))), r, n
 
-    pairs, r, n = shrunk(x, errors, settings)
+    pairs, r, n = shrunk(x, errors, settings, f)
     if isinstance(min_eigenvalue, str):
         choose("min_eigenvalue, if not a number,", min_eigenvalue, ("auto",))
         numbers = (pairs.prior.mode, settings.null_count, settings.clip, settings.prior)
-        frozen = lax.stop_gradient(errors), Settings(settings.fit, *lax.stop_gradient(numbers))
-        min_eigenvalue = choose_floor(x, lambda x: unpack(shrunk(x, *frozen)[0].cor, len(r), 1))
+        frozen = (
+            lax.stop_gradient(errors),
+            Settings(settings.fit, *lax.stop_gradient(numbers)),
+            lax.stop_gradient(f),
+        )
+        folds = folds_for(x, f if isinstance(dependence, str) else None)
+        min_eigenvalue = choose_floor(
+            x, folds, lambda x: unpack(shrunk(x, *frozen)[0].cor, len(r), 1)
+        )
     floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
     result = _as_matrix(pairs, r, n, floor, max_steps)
     # The repair leaves those zeros in place, but for rounding.

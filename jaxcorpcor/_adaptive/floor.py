@@ -7,39 +7,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import to_blocks, while_loop
+from .._core.control import while_loop
 from .._core.device.backend import map_items
 from .._core.numerics import with_diagonal
 from .._linalg.nearest import nearest_unchecked
+from .._sample.folds import Folds
 from .._sample.pearson import shift_variables
 from .._shrinkage.em.observed import Rows, deviance, group_rows
 
-_FOLDS = 5
 _CANDIDATES = np.array([0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.002])
 
 
-def choose_floor(x: Array, estimate: Callable[[Array], Array]) -> Array:
+def choose_floor(x: Array, folds: Folds, estimate: Callable[[Array], Array]) -> Array:
     """The candidate floor under which ``estimate`` of the other rows best predicts each fold.
 
-    Row i belongs to fold i mod 5. The candidates are tried from the highest down, until one does
-    worse. The choice is piecewise constant in the data, so its derivative is 0.
+    The candidates are tried from the highest down, until one does worse. The choice is piecewise
+    constant in the data, so its derivative is 0.
     """
     x = lax.stop_gradient(x)
     # A constant column says nothing about the floor, and is left out of the likelihood.
     varies = jnp.nanmax(x, axis=0) > jnp.nanmin(x, axis=0)
     z = jnp.where(jnp.isfinite(x) & varies[None, :], shift_variables(x).z.T, jnp.nan)
     z = (z - jnp.nanmean(z, axis=0, keepdims=True)) / jnp.nanstd(z, axis=0, ddof=1, keepdims=True)
-    folds = to_blocks(z, _FOLDS, jnp.nan)
     candidates = jnp.asarray(_CANDIDATES, x.dtype)
 
-    def prepare(fold: Array) -> tuple[Array, Rows]:
-        left_out = jnp.arange(len(x), dtype=jnp.int32) % _FOLDS == fold
-        rows = folds[:, fold]
+    def prepare(fold: tuple[Array, Array]) -> tuple[Array, Rows]:
+        rows, train = fold
         held_out = group_rows(rows, ~jnp.isnan(rows), jnp.ones(len(rows), x.dtype))
-        cor = estimate(jnp.where(left_out[:, None], jnp.nan, x))
+        cor = estimate(jnp.where(train[:, None], x, jnp.nan))
         return with_diagonal(jnp.where(varies[:, None] & varies[None, :], cor, 0), 1), held_out
 
-    prepared = lax.map(prepare, jnp.arange(_FOLDS, dtype=jnp.int32))
+    prepared = lax.map(prepare, (folds.of(z, jnp.nan), folds.train))
 
     def descend(state: Any) -> Any:
         index, best, _ = state

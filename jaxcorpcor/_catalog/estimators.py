@@ -25,27 +25,36 @@ _NUMBERS: dict[str, tuple[float, float, str | None]] = {
     "penalty": (0, math.inf, None),
 }
 _OPTIONS = ("prior", "method", "se", "use", "missing", "rule", "target", *_NUMBERS)
+# Not among those: donors have no order, and a run on genes works out what covariates cost.
+_NUMBERS["dependence"] = 1, math.inf, "serial"
 
 _PENALTIES = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9])
 
 
-def _on_correlations(estimator: Callable, loss: str, x: Array, penalty: float | None) -> Any:
-    r = jc.cor_shrink(x, lam=0)
+def _on_correlations(
+    estimator: Callable, loss: str, x: Array, penalty: Any, dependence: Any
+) -> Any:
     if penalty is None:
-        return estimator(r, jc.cross_validate_penalty(estimator, x, _PENALTIES, loss=loss).penalty)
-    return estimator(r, penalty)
+        search = jc.cross_validate_penalty(
+            estimator, x, _PENALTIES, loss=loss, dependence=dependence
+        )
+        penalty = search.penalty
+    return estimator(jc.cor_shrink(x, lam=0), penalty)
 
 
-def _threshold_cor(x: Array, *, penalty: float | None = None, rule: str = "soft") -> Any:
-    return _on_correlations(functools.partial(jc.threshold_cor, rule=rule), "frobenius", x, penalty)
+def _threshold_cor(
+    x: Array, *, penalty: float | None = None, rule: str = "soft", dependence: Any = None
+) -> Any:
+    estimator = functools.partial(jc.threshold_cor, rule=rule)
+    return _on_correlations(estimator, "frobenius", x, penalty, dependence)
 
 
-def _graphical_lasso(x: Array, *, penalty: float | None = None) -> Any:
-    return _on_correlations(jc.graphical_lasso, "likelihood", x, penalty)
+def _graphical_lasso(x: Array, *, penalty: float | None = None, dependence: Any = None) -> Any:
+    return _on_correlations(jc.graphical_lasso, "likelihood", x, penalty, dependence)
 
 
-def _pdsce(x: Array, *, penalty: float | None = None) -> Any:
-    return _on_correlations(jc.pdsce, "frobenius", x, penalty)
+def _pdsce(x: Array, *, penalty: float | None = None, dependence: Any = None) -> Any:
+    return _on_correlations(jc.pdsce, "frobenius", x, penalty, dependence)
 
 
 class Estimator(NamedTuple):

@@ -15,7 +15,7 @@ from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, null_tolerance, spectrum
 from .._linalg.svd import svd_unchecked
 from .._sample.moments import standardize
-from .._shrinkage.fit import ShrinkageFit, chosen_intensity, shrinkage_fit
+from .._shrinkage.fit import ShrinkageFit, chosen_intensities, shrinkage_fit
 
 
 @public_result
@@ -84,7 +84,7 @@ def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> C
     n = len(x)
     if len(y) != n:
         raise ValueError(f"x has {n} rows but y has {len(y)}. They must be the same rows.")
-    lam = chosen_intensity(jnp.hstack([x, y]), lam)
+    lam = chosen_intensities(jnp.hstack([x, y]), lam)[0]
     k = min(x.shape[1], y.shape[1], n - 1)
 
     def whitened(table: Array) -> tuple[ShrinkageFit, Array]:

@@ -8,11 +8,12 @@ from jax import Array
 
 from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
-from .._core.inputs import check_count, check_dataset, check_shape
+from .._core.inputs import check_count, check_shape
 from .._core.numerics import divide, mm
 from .._core.requirements import require, require_finite
 from .._core.results import public_result
-from .._shrinkage.fit import chosen_intensity, shrinkage_fit
+from .._sample.moments import row_weights
+from .._shrinkage.fit import chosen_intensities, shrinkage_fit
 from .._shrinkage.intensity import noise_fraction
 
 
@@ -54,29 +55,43 @@ def shrinkage_lda(
     >>> print((x @ model.coef.T + model.intercept).argmax(axis=1)[:4])
     [0 1 0 1]
     """
+    return weighted_lda(x, labels, None, None, classes, lam, lam_var)
+
+
+@compiled
+def weighted_lda(
+    x: Sample,
+    labels: Number,
+    w: Number | None,
+    count: Number | None,
+    classes: int,
+    lam: Number | str | None,
+    lam_var: Number | None,
+) -> Discriminant:
+    """The same with weights that stand for ``count`` rows. Every row must be finite."""
     check_count("classes", classes, 2)
-    check_dataset("x", x, min_rows=classes + 1)
-    n = len(x)
-    check_shape("labels", labels, (n,))
+    weights, n = row_weights(x, w, classes + 1), len(x) if count is None else count
+    check_shape("labels", labels, (len(x),))
     require_finite("x", x)
     member = labels[None, :] == jnp.arange(classes, dtype=x.dtype)[:, None]
     require(member.any(axis=0), f"labels must be whole numbers from 0 to {classes - 1}.")
+    own, member = jnp.argmax(member, axis=0), member & (weights[None, :] > 0)
     require(
         member.any(axis=1),
         f"A class has no rows: labels must hold each of 0 to {classes - 1}. Renumber them.",
     )
-    counts, own = jnp.sum(member, axis=1, dtype=x.dtype), jnp.argmax(member, axis=0)
-    u = counts / n
+    u = mm(member.astype(x.dtype), weights)
+    within = divide(weights, u[own])  # each row's share in its class
     to_equal = noise_fraction(1 - mm(u, u), (n - 1) * jnp.sum((u - 1 / classes) ** 2))
     prior = to_equal / classes + (1 - to_equal) * u
 
     # Measured from one of its rows, a class in which a column is constant has exact zeros there.
     first = x[jnp.argmax(member, axis=1)]
     shifted = x - first[own]
-    offsets = mm(divide(member.astype(x.dtype), counts[:, None]), shifted)
+    offsets = mm(jnp.where(member, within[None, :], 0), shifted)
     residuals = shifted - offsets[own]
-    lam = chosen_intensity(residuals, lam, 1 / counts[own])
-    fit = shrinkage_fit(residuals, lam=lam, lam_var=lam_var)
+    lam, estimated = chosen_intensities(residuals, lam, w, count, within)
+    fit = shrinkage_fit(residuals, lam=lam, lam_var=estimated if lam_var is None else lam_var, w=w)
     means = first - first[:1] + offsets
     require(
         (fit.var > 0) | jnp.all(means == 0, axis=0),
@@ -85,7 +100,7 @@ def shrinkage_lda(
     )
     fit = dataclasses.replace(fit, var=jnp.where(fit.var > 0, fit.var, 1))
     pooled = mm(prior, means)[None, :]
-    difference, inflation = (means - pooled).T, (n - 1) / (n - classes)
+    difference, inflation = (means - pooled).T, (1 - mm(weights, weights)) * n / (n - classes)
 
     t = difference / jnp.sqrt(inflation * fit.var[:, None] * ((1 - prior) / (n * prior))[None, :])
     coef = fit.solve(difference).T / inflation

@@ -11,7 +11,7 @@ from .._core.numerics import divide, mm, sqrt
 from .._core.requirements import require, require_finite
 from .._core.results import public_result
 from .._sample.moments import standardize
-from .._shrinkage.fit import shrinkage_fit
+from .._shrinkage.fit import chosen_intensities, shrinkage_fit
 
 
 @public_result
@@ -46,16 +46,31 @@ def shrinkage_regression(
     >>> print(jc.shrinkage_regression(x, x[:, 7]).car.argmax())
     7
     """
+    return weighted_regression(x, y, None, None, lam, lam_var)
+
+
+@compiled
+def weighted_regression(
+    x: Sample,
+    y: Sample,
+    w: Number | None,
+    count: Number | None,
+    lam: Number | str | None,
+    lam_var: Number | None,
+) -> Regression:
+    """The same with weights that stand for ``count`` rows. Every row must be finite."""
     check_dataset("x", x, min_rows=3)
     check_shape("y", y, (len(x),))
     require_finite("x", x)
     require_finite("y", y)
-    data, response = standardize(x, None), standardize(y[:, None], None)
+    data, response = standardize(x, w), standardize(y[:, None], w)
     require(response.sd > 0, "y is constant, so there is nothing to predict.")
-    joint = shrinkage_fit(jnp.column_stack([y, x]), lam=lam, lam_var=lam_var)
-    fit = shrinkage_fit(x, lam=joint.lam, lam_var=0.0)
+    both = jnp.column_stack([y, x])
+    lam, estimated = chosen_intensities(both, lam, w, count)
+    joint = shrinkage_fit(both, lam=lam, lam_var=estimated if lam_var is None else lam_var, w=w)
+    fit = shrinkage_fit(x, lam=lam, lam_var=0.0, w=w)
     # The shrunk correlations of x with y are zᵀu.
-    u, sd = (1 - joint.lam) / (len(x) - 1) * response.z, sqrt(joint.var)
+    u, sd = (1 - lam) * data.h * data.w[:, None] * response.z, sqrt(joint.var)
     car, slopes = (fit._power_of_rows(data.z, u, alpha)[:, 0] for alpha in (-0.5, -1))
     coef = slopes * divide(sd[0], sd[1:])
     return Regression(car, coef, response.mean[0] - mm(coef, data.mean), mm(car, car))

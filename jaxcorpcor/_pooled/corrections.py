@@ -40,10 +40,10 @@ def for_ties(pairs: Pairs, null: Permutations) -> Array:
     return (score * null.sd / size) ** 2
 
 
-def honest_pairs(r: Array, n: Array, null: Permutations, inflation: Array | None) -> Pairs:
-    """With the lesser of those two. ``inflation`` is that of removed covariates."""
+def honest_pairs(r: Array, n: Array, null: Permutations, f: Array | None) -> Pairs:
+    """With the lesser of those two, and the factors f of dependent rows."""
     pairs = plain_pairs(r, n)
-    w = pairs.w if inflation is None else pairs.w / pack(inflation).astype(r.dtype)
+    w = pairs.w if f is None else pairs.w / pack(f).astype(r.dtype)
     return Pairs(pairs.r, w * jnp.minimum(for_skewness(pairs, null), for_ties(pairs, null)))
 
 

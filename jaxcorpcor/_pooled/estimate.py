@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
-from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Sample, compiled
 from .._core.numerics import clip
 from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
+from .._sample.dependence import Dependence, pair_factors
 from .._sample.permutation import permutations
 from .._sample.stats import with_constant_column
 from . import corrections
 from .evidence import weigh
-from .inputs import as_datasets, check_pool
-from .learn import learn_pool
+from .inputs import as_datasets, check_dependence, check_pool, map_with
+from .learn import learn_checked
 from .pool import Parts, Pool
 from .posterior import place, posterior_mean, posterior_variance
 
@@ -43,13 +43,13 @@ class PooledCor(NamedTuple):
 
 
 @compiled
-def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> PooledCor:
+def estimate_one(x: Sample, pool: Pool, dependence: Dependence = None) -> PooledCor:
     """:func:`pooled_cor` of one dataset."""
     require_no_infinity("xs", x)
     pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), pool)
     p = x.shape[1]
     r, n, null = permutations(x, "pearson")
-    pairs = corrections.honest_pairs(r, n, null, inflation)
+    pairs = corrections.honest_pairs(r, n, null, pair_factors(x, dependence))
     evidence = weigh(pairs, pack(pool.target), pack(pool.target_sd) ** 2)
     fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool)
     variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))
@@ -78,7 +78,7 @@ def estimate_one(x: Sample, pool: Pool, inflation: Array | None = None) -> Poole
 
 
 @axes(across=True, xs="gnp", converged="g")
-def pooled_cor(xs: Any, *, pool: Pool | None = None) -> PooledCor:
+def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> PooledCor:
     """Correlation matrices of many datasets, each helped by what all of them share.
 
     Args:
@@ -87,6 +87,9 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None) -> PooledCor:
             time. These are Pearson correlations: give skewed data to
             :func:`rank_inverse_normal` first.
         pool: From :func:`learn_pool`. By default it is learnt from ``xs``.
+        dependence: ``"serial"`` for rows in order of time, or a factor for all datasets, as in
+            :func:`shrinkage_fit`. Without it, rows that look like a series get a warning. A pool
+            does not remember it: pass it here too.
 
     With a given pool a dataset's result depends on no other, and is differentiable in its data.
     The pool is a constant to derivatives, also where it is learnt here. A dataset that holds
@@ -98,5 +101,7 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None) -> PooledCor:
     (20, 8, 8)
     """
     xs = as_datasets(xs)
-    pool = learn_pool(xs) if pool is None else check_pool(pool, xs.shape[2])
-    return map_datasets(estimate_one, xs, pool)
+    pool = None if pool is None else check_pool(pool, xs.shape[2])
+    dependence = check_dependence(xs, dependence)
+    pool = learn_checked(xs, dependence) if pool is None else pool
+    return map_with(estimate_one, xs, pool, dependence=dependence)

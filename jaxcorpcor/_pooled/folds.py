@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import to_blocks
 from .._core.inputs import float_type
+from .._linalg.triangle import pack
+from .._sample.dependence import Dependence, pair_factors
+from .._sample.folds import FOLDS, folds_for
 from .._sample.permutation import permutations
 from .._sample.stats import pairwise_cor
 from .corrections import honest_pairs
 from .evidence import Pairs, plain_pairs
-
-FOLDS = 5
 
 
 class Summary(NamedTuple):
@@ -24,20 +24,24 @@ class Summary(NamedTuple):
     held: Pairs
 
 
-def summarize(x: Array, inflation: Array | None) -> Summary:
-    """Row i is in half-fold i mod 10. A dataset that holds infinity has no pairs."""
+def summarize(x: Array, dependence: Dependence) -> Summary:
+    """A dataset that holds infinity has no pairs."""
     x = lax.stop_gradient(x).astype(float_type(x.dtype))
     x = jnp.where(jnp.isinf(x).any(), jnp.nan, x)
-    fold = jnp.arange(len(x), dtype=jnp.int32)[:, None] % (2 * FOLDS) // 2
+    f, serial = pair_factors(x, dependence), isinstance(dependence, str)
+    halves = folds_for(x, f if serial else None, 2 * FOLDS)
 
-    def leave_out(k: Array) -> Pairs:
-        rest = jnp.where(fold == k, jnp.nan, x)
-        return honest_pairs(*permutations(rest, "pearson"), inflation)
+    def of_rows(train: Array) -> Pairs:
+        return honest_pairs(*permutations(jnp.where(train[:, None], x, jnp.nan), "pearson"), f)
 
-    # No row is in the fold past the last, so that one gives the whole.
-    without = lax.map(leave_out, jnp.arange(FOLDS + 1, dtype=jnp.int32))
-    halves = to_blocks(x, 2 * FOLDS, jnp.nan).swapaxes(0, 1)
-    r, w = lax.map(lambda half: plain_pairs(*pairwise_cor(half, None, "pearson")), halves)
+    without = lax.map(
+        of_rows, jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
+    )
+    r, w = lax.map(
+        lambda half: plain_pairs(*pairwise_cor(half, None, "pearson")), halves.of(x, jnp.nan)
+    )
+    # What removing covariates costs all the rows together is hardly felt in a tenth of them.
+    w = w / pack(f)[None, :] if serial else w
     # The correlation of a few rows is too near 0 on average (Olkin and Pratt 1958).
     unbiased = r * (1 + (1 - r**2) / (2 * jnp.maximum(w - 1.5, 1)))
     return Summary(

@@ -1,14 +1,24 @@
-"""Checks of a stack of datasets and of a pool, which read no data."""
+"""Checks of a stack of datasets, of the dependence between their rows, and of a pool."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._batch.api import map_datasets
 from .._batch.chunks import as_batch
+from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_shape, is_traced, to_array
+from .._sample.dependence import Dependence, caution_if_serial, given_dependence, looks_serial
 from .._sample.permutation import MIN_SHARED
 from .pool import SPREADS, USUAL_PARTS, Pool
 
+T = TypeVar("T")
+
+_LOOKED_AT = 8  # datasets, for signs of a series
 MAX_COLUMNS = 256
 MIN_DATASETS = 5
 
@@ -56,3 +66,36 @@ def check_pool(pool: Any, p: int) -> Pool:
         if not is_traced(leaf) and not np.isfinite(np.asarray(leaf)).all():
             raise ValueError(f"pool.{name} holds NaN or infinity. Learn the pool again.")
     return pool
+
+
+@compiled
+def _checked_factors(dependence: Number, p: int) -> Any:
+    return given_dependence(dependence, p)
+
+
+@compiled
+def _warn_of_series(xs: Data) -> None:
+    caution_if_serial(4 * jnp.sum(jax.lax.map(looks_serial, xs), dtype=jnp.int32) >= len(xs))
+
+
+def check_dependence(xs: Any, dependence: Any) -> Dependence:
+    """If it is None, a direct call warns when a quarter of a few datasets look like series."""
+    if isinstance(dependence, str):
+        return given_dependence(dependence)
+    if dependence is not None:
+        return _checked_factors(dependence, xs.shape[2])
+    if xs.shape[0] and not is_traced((xs, jax.lax.add(0, 0))):
+        _warn_of_series(xs[np.linspace(0, xs.shape[0] - 1, _LOOKED_AT).astype(int)])
+    return None
+
+
+@functools.cache
+def _bound(fn: Callable[..., T], dependence: str) -> Callable[..., T]:
+    return functools.partial(fn, dependence=dependence)
+
+
+def map_with(fn: Callable[..., T], xs: Any, *shared: Any, dependence: Dependence) -> T:
+    """``fn(x, *shared, dependence)`` of each dataset. A word cannot be shared as an array."""
+    if isinstance(dependence, str):
+        return map_datasets(_bound(fn, dependence), xs, *shared)
+    return map_datasets(fn, xs, *shared, dependence)

@@ -17,9 +17,11 @@ from .._core.requirements import require
 from .._core.sampling import sample_of, sample_priority
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
+from .._sample.dependence import Dependence
+from .._sample.folds import FOLDS
 from .evidence import Pairs, weigh
-from .folds import FOLDS, Summary, summarize
-from .inputs import MIN_DATASETS, as_datasets
+from .folds import Summary, summarize
+from .inputs import MIN_DATASETS, as_datasets, check_dependence, map_with
 from .pool import SPREADS, USUAL_PARTS, Pool
 from .target import Totals, fit_target, shared_noise, totals
 from .tuning import Case, improve, normal_equations
@@ -113,7 +115,7 @@ def _cases(s: Summary, shared: _Shared, first: Array, size: int, p: int) -> Case
 
 
 @axes(across=True, xs="gnp", spread_weights="-", coefficients="-")
-def learn_pool(xs: Any) -> Pool:
+def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
     """Learn what many datasets share, as a prior for :func:`pooled_cor`.
 
     Args:
@@ -121,6 +123,7 @@ def learn_pool(xs: Any) -> Pool:
             columns. Of more than 512 datasets a fixed sample of 512 is read (fewer if p is above
             64 or n·p above 65,536), so time and memory do not grow with their number. Datasets
             that hold infinity are left out.
+        dependence: As in :func:`pooled_cor`.
 
     The result is deterministic, and a constant to derivatives. It can be saved, and used on other
     datasets with the same columns, whatever their rows.
@@ -132,6 +135,11 @@ def learn_pool(xs: Any) -> Pool:
     ((3, 8, 8), True)
     """
     xs = as_datasets(xs)
+    return learn_checked(xs, check_dependence(xs, dependence))
+
+
+def learn_checked(xs: Any, dependence: Dependence) -> Pool:
+    """The same, of checked arguments."""
     datasets = xs.shape[0]
     if datasets < MIN_DATASETS:
         raise ValueError(
@@ -140,20 +148,22 @@ def learn_pool(xs: Any) -> Pool:
         )
     chosen = sample_indices(xs.shape)
     if on_mesh(xs) and isinstance(xs, Array):
-        return _learn_on_mesh(xs, chosen)
+        return _learn_on_mesh(xs, chosen, dependence)
     sample = xs if len(chosen) == datasets else xs[chosen]
-    return _learn_on_mesh(sample, None) if on_mesh(xs) else learn_from(sample)
+    return (
+        _learn_on_mesh(sample, None, dependence) if on_mesh(xs) else learn_from(sample, dependence)
+    )
 
 
 @compiled
-def _learn_on_mesh(xs: Data, chosen: Any) -> Pool:
-    return learn_from(xs if chosen is None else xs[chosen])
+def _learn_on_mesh(xs: Data, chosen: Any, dependence: Dependence) -> Pool:
+    return learn_from(xs if chosen is None else xs[chosen], dependence)
 
 
-def learn_from(sample: Any, inflation: Any = None) -> Pool:
+def learn_from(sample: Any, dependence: Any = None) -> Pool:
     """:func:`learn_pool` of datasets that are checked and few enough."""
     datasets, _, p = sample.shape
-    summary = map_datasets(summarize, sample, inflation)
+    summary = map_with(summarize, sample, dependence=dependence)
     pool, shared = _untuned_pool(summary, p)
     available = FOLDS * datasets
     size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.axes import axes
-from .._core.compiled import Data, Sample, Use, compiled, compiled_with
+from .._core.compiled import Data, Number, Sample, Use, compiled, compiled_with
 from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
     as_correlation,
@@ -19,6 +19,7 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.requirements import require, require_finite, require_no_infinity
+from .dependence import effective_counts, given_dependence, pair_factors
 from .kendall import kendall_sums
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import ranks
@@ -198,9 +199,23 @@ def var(
 
 @axes(_between_columns)
 @compiled
-def pair_counts(x: Data, y: Data | None = None) -> Array:
-    """The number of rows on which both variables are observed, as integers. Shapes as in cor."""
-    return _scalar_for_vectors(_shared_rows(*_as_columns(x, y)).astype(jnp.int32), x, y)
+def pair_counts(x: Data, y: Data | None = None, *, dependence: Number | str | None = None) -> Array:
+    """The number of rows on which both variables are observed, as integers. Shapes as in cor.
+
+    With ``dependence``, as in :func:`shrinkage_fit`, they are the independent rows that those are
+    worth, 1 + (n - 1)/f, as floats. Pass them to :func:`edge_test` or :func:`corshrink_matrix`.
+
+    >>> print(jc.pair_counts([1, 2, 4, 3, 5], dependence=2))
+    3.0
+    """
+    a, b = _as_columns(x, y)
+    n, p = _shared_rows(a, b), a.shape[1]
+    f = given_dependence(dependence, *n.shape[: 1 if b is None else 2])
+    if isinstance(f, str):
+        both = pair_factors(a if b is None else jnp.hstack([a, b]), f)
+        f = both if b is None else both[:p, p:]
+    counts = n.astype(jnp.int32) if f is None else effective_counts(n.astype(x.dtype), f)
+    return _scalar_for_vectors(counts, x, y)
 
 
 @axes(_between_rows, a="p np", b="p qp")

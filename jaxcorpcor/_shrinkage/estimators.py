@@ -14,6 +14,7 @@ from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
 from .._linalg.triangle import pack, unpack
 from .._sample.convert import cor2pcor, rebuild_cov
+from .._sample.dependence import Dependence
 from .fit import ShrinkageFit, shrinkage_fit
 from .protect import limit_translation
 
@@ -34,11 +35,12 @@ def _fit(
     lam_var: Array | float | None,
     w: Array | None,
     missing: str,
+    dependence: Dependence,
     protect: Array | None = None,
 ) -> ShrinkageFit:
     if protect is not None and missing == "em":
         raise ValueError("protect needs sample correlations, which missing='em' lacks. Omit one.")
-    return shrinkage_fit(x, lam=lam, lam_var=lam_var, w=w, missing=missing)
+    return shrinkage_fit(x, lam=lam, lam_var=lam_var, w=w, missing=missing, dependence=dependence)
 
 
 @compiled
@@ -49,13 +51,14 @@ def var_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """Variances shrunk towards their median, of shape (p,). Arguments as in :func:`cov_shrink`.
 
     Each depends on the units of the other columns. As in R, a constant column counts in the median.
     """
     lam = None if missing == "em" else 1.0
-    return _protected_var(_fit(x, lam, lam_var, w, missing, protect), protect)
+    return _protected_var(_fit(x, lam, lam_var, w, missing, dependence, protect), protect)
 
 
 @compiled
@@ -66,6 +69,7 @@ def cor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The correlation matrix shrunk towards the identity. Arguments as in :func:`cov_shrink`.
 
@@ -73,7 +77,7 @@ def cor_shrink(
     [[1.  0.4]
      [0.4 1. ]]
     """
-    fit = _fit(x, lam, 0.0, w, missing, protect)
+    fit = _fit(x, lam, 0.0, w, missing, dependence, protect)
     return fit.cor() if protect is None else _protected_cor(x, w, fit, protect)
 
 
@@ -86,15 +90,16 @@ def cov_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The covariance matrix of shrunk correlations and shrunk variances, of shape (p, p).
 
-    ``x``, ``lam``, ``lam_var``, ``w`` and ``missing`` are those of :func:`shrinkage_fit`.
-    ``protect``, a fraction in [0, 1], caps the shrinkage of that share of the entries which would
-    move most; 1 gives the sample values. A protected estimate need not be positive definite.
-    Unless ``lam_var`` is 0, the result depends on the units of the columns.
+    ``x``, ``lam``, ``lam_var``, ``w``, ``missing`` and ``dependence`` are those of
+    :func:`shrinkage_fit`. ``protect``, a fraction in [0, 1], caps the shrinkage of that share of
+    the entries which would move most; 1 gives the sample values. A protected estimate need not be
+    positive definite. Unless ``lam_var`` is 0, the result depends on the units of the columns.
     """
-    fit = _fit(x, lam, lam_var, w, missing, protect)
+    fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
         return fit.cov()
     return rebuild_cov(_protected_cor(x, w, fit, protect), _protected_var(fit, protect))
@@ -108,11 +113,16 @@ def invcor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The inverse of :func:`cor_shrink`, or its pseudo-inverse if it is singular."""
     if protect is None:
-        return _fit(x, lam, 0.0, w, missing).invcor()
-    return symmetrize(pseudoinverse(cor_shrink(x, lam=lam, w=w, protect=protect, missing=missing)))
+        return _fit(x, lam, 0.0, w, missing, dependence).invcor()
+    return symmetrize(
+        pseudoinverse(
+            cor_shrink(x, lam=lam, w=w, protect=protect, missing=missing, dependence=dependence)
+        )
+    )
 
 
 @compiled
@@ -124,14 +134,17 @@ def invcov_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The inverse of :func:`cov_shrink`. It depends on the units unless ``lam_var`` is 0."""
-    fit = _fit(x, lam, lam_var, w, missing, protect)
+    fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
         return fit.invcov()
     var = _protected_var(fit, protect)
     require(var > 0, "A protected variance is 0, so there is no inverse. Drop constant columns.")
-    return rebuild_cov(invcor_shrink(x, lam=lam, w=w, protect=protect), 1 / var)
+    return rebuild_cov(
+        invcor_shrink(x, lam=lam, w=w, protect=protect, dependence=dependence), 1 / var
+    )
 
 
 @compiled
@@ -142,11 +155,14 @@ def pcor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The partial correlations of :func:`cor_shrink`: each pair given all other variables."""
     if protect is None:
-        return _fit(x, lam, 0.0, w, missing).pcor()
-    return cor2pcor(cor_shrink(x, lam=lam, w=w, protect=protect, missing=missing))
+        return _fit(x, lam, 0.0, w, missing, dependence).pcor()
+    return cor2pcor(
+        cor_shrink(x, lam=lam, w=w, protect=protect, missing=missing, dependence=dependence)
+    )
 
 
 @compiled
@@ -158,15 +174,16 @@ def pvar_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """The partial variances of :func:`cov_shrink`: each variable given all others.
 
     They depend on the units of the other columns unless ``lam_var`` is 0.
     """
-    fit = _fit(x, lam, lam_var, w, missing, protect)
+    fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
         return fit.pvar()
-    precision = jnp.diagonal(invcor_shrink(x, lam=lam, w=w, protect=protect))
+    precision = jnp.diagonal(invcor_shrink(x, lam=lam, w=w, protect=protect, dependence=dependence))
     require(precision > 0, "The protected correlation matrix is indefinite. Lower protect.")
     return _protected_var(fit, protect) / precision
 
@@ -179,9 +196,10 @@ def powcor_shrink(
     lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """:func:`cor_shrink` to the power ``alpha``, from a decomposition of size min(n, p)."""
-    return _fit(x, lam, 0.0, w, missing).power(alpha)
+    return _fit(x, lam, 0.0, w, missing, dependence).power(alpha)
 
 
 @axes(COLUMNS, y=COLUMNS)
@@ -194,6 +212,7 @@ def crossprod_powcor_shrink(
     lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
+    dependence: Number | str | None = None,
 ) -> Array:
     """``powcor_shrink(x, alpha) @ y`` in O(np) memory, for ``y`` of shape (p,) or (p, k).
 
@@ -201,4 +220,4 @@ def crossprod_powcor_shrink(
     >>> jc.crossprod_powcor_shrink(x, x[0], -0.5).shape
     (50000,)
     """
-    return _fit(x, lam, 0.0, w, missing).apply_power(y, alpha)
+    return _fit(x, lam, 0.0, w, missing, dependence).apply_power(y, alpha)

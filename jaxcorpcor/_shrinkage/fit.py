@@ -7,6 +7,7 @@ from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import choose
 from .._core.numerics import quantile
 from .._core.requirements import require
+from .._sample.dependence import Factors, factors
 from .._sample.moments import Standardized, given_eps, standardize
 from .em.fit import fit_incomplete
 from .forms import tall_form, wide_form
@@ -33,10 +34,31 @@ def intensity_option(lam: Array | str | None) -> Array | str | None:
     return lam if lam is None or isinstance(lam, str) else given_intensity("lam", lam)
 
 
-def chosen_intensity(x: Array, lam: Array | str | None, leverage: Array | None = None) -> Array:
-    """The λ that ``lam`` stands for in complete data; see ``likelihood_intensity``."""
-    data = standardize(x, None, min_rows=3)
-    return _intensity(data, small_gram(data), intensity_option(lam), None, leverage)
+def chosen_intensities(
+    x: Array,
+    lam: Array | str | None,
+    w: Array | None = None,
+    count: Array | None = None,
+    leverage: Array | None = None,
+) -> tuple[Array, Array]:
+    """The λ that ``lam`` stands for in complete data, and the estimate of λ_var.
+
+    The weights stand for ``count`` rows, if that is given. For ``leverage`` see
+    ``likelihood_intensity``.
+    """
+    data = standardize(x, w, min_rows=3)
+    factor = None if count is None else 1 / ((data.h - 1) * (count - 1))
+    f = None if factor is None else Factors(factor, factor)
+    # The likelihood leaves a row out together with its copies, so their number hardly matters.
+    lam = _intensity(
+        data,
+        small_gram(data),
+        intensity_option(lam),
+        None,
+        None if isinstance(lam, str) else f,
+        leverage,
+    )
+    return lam, variance_intensity(data.sd, variance_noise(data, f), jnp.ones_like(data.sd))
 
 
 def _intensity(
@@ -44,16 +66,19 @@ def _intensity(
     gram: Gram,
     lam: Array | str | None,
     eps: Array | None,
+    f: Factors | None,
     leverage: Array | None = None,
 ) -> Array:
     if isinstance(lam, str):
-        return likelihood_intensity(data, gram.matrix, leverage)
-    return correlation_intensity(data, gram, eps) if lam is None else lam
+        return likelihood_intensity(data, gram.matrix, f, leverage)
+    return correlation_intensity(data, gram, f, eps) if lam is None else lam
 
 
-def _fit_complete(data: Standardized, lam: Array | str | None, eps: Array | None) -> Estimates:
+def _fit_complete(
+    data: Standardized, lam: Array | str | None, eps: Array | None, f: Factors | None
+) -> Estimates:
     gram = small_gram(data)
-    lam = usable_intensity(_intensity(data, gram, lam, eps), gram.matrix, eps)
+    lam = usable_intensity(_intensity(data, gram, lam, eps, f), gram.matrix, eps)
     wide = is_wide(data)
     return Estimates(
         lam=lam,
@@ -62,7 +87,7 @@ def _fit_complete(data: Standardized, lam: Array | str | None, eps: Array | None
         else tall_form(lam, gram.matrix),
         mean=data.mean,
         sd=data.sd,
-        variance_noise=variance_noise(data),
+        variance_noise=variance_noise(data, f),
         column_weight=jnp.ones_like(data.sd),
         converged=jnp.array(True),
         steps=jnp.int32(0),
@@ -79,6 +104,7 @@ def shrinkage_fit(
     w: Number | None = None,
     missing: str = "error",
     eps: Number | None = None,
+    dependence: Number | str | None = None,
 ) -> ShrinkageFit:
     """Shrink correlations towards 0 and variances towards their median.
 
@@ -89,7 +115,7 @@ def shrinkage_fit(
         x: Data of shape (n, p). A constant column is uncorrelated with the rest.
         lam: λ, clipped to [0, 1]. By default it is estimated as in corpcor, for the least error in
             the entries of R*. That is too little for a density or an inverse: ``"likelihood"``
-            maximises the leave-one-out likelihood instead. Both need n ≥ 3.
+            maximises the likelihood of held-out rows instead. Both need n ≥ 3.
         lam_var: λ_var: a number, or by default estimated. Unless it is 0 the variances, and all
             that is read from them, depend on the units of the other columns.
         w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
@@ -97,6 +123,10 @@ def shrinkage_fit(
             penalised EM, holding a p x p matrix; on complete data the result is the same.
         eps: A variance added to every column's, as in batch normalisation. Above 0, values and
             gradients stay finite as columns die, and λ is kept above rounding. For complete data.
+        dependence: By default the rows are independent. ``"serial"`` says that they are in order of
+            time, in which rows that are missing or have weight 0 keep their place. A number f ≥ 1,
+            or a (p, p) matrix of them, says that each correlation has f times the variance that
+            independent rows would give it. Either raises the estimated intensities.
 
     Derivatives flow through the estimated intensities, so a model that is trained through this fit
     can learn to move them, and collapse its features. Train through :func:`gaussian_fit` instead.
@@ -110,13 +140,13 @@ def shrinkage_fit(
     lam, eps = intensity_option(lam), None if eps is None else given_eps(eps)
     min_rows = 2 if isinstance(lam, Array) and lam_var is not None else 3
     if not use_em:
-        estimates = _fit_complete(standardize(x, w, min_rows=min_rows, eps=eps), lam, eps)
-        return from_estimates(estimates, lam_var)
+        data = standardize(x, w, min_rows=min_rows, eps=eps)
+        return from_estimates(_fit_complete(data, lam, eps, factors(data, dependence)), lam_var)
     if isinstance(lam, str):
         raise ValueError("lam='likelihood' needs complete data. Omit it, or missing='em'.")
     if eps is not None:
         require(eps == 0, "eps needs complete data. Omit it, or missing='em'.")
-    return from_estimates(fit_incomplete(x, lam, w, min_rows), lam_var)
+    return from_estimates(fit_incomplete(x, lam, w, min_rows, dependence), lam_var)
 
 
 def from_estimates(e: Estimates, lam_var: Array | None) -> ShrinkageFit:

@@ -21,6 +21,7 @@ from .._core.numerics import eps as machine_eps
 from .._core.requirements import require
 from .._gaussian.factor import rounding
 from .._gaussian.low_rank import Form
+from .._sample.dependence import Factors, factors
 from .._sample.moments import Standardized, standardize
 
 
@@ -94,10 +95,13 @@ def usable_intensity(lam: Array, gram: Array, eps: Array | None) -> Array:
     return lam if eps is None else clip(lam, jnp.where(eps > 0, least_intensity(gram), 0), 1)
 
 
-def intensity_from_sums(a: Array, b: Array, h_less_1: Array, eps: Array | None) -> Array:
-    """λ = (h - 1)(b - a)/a, with a = Σ_{k≠l} (Σ w z_k z_l)² and b = Σ_{k≠l} Σ w z_k² z_l²."""
+def intensity_from_sums(
+    a: Array, b: Array, h_less_1: Array, eps: Array | None, f: Factors | None
+) -> Array:
+    """λ = f·(h - 1)(b - a)/a, with a = Σ_{k≠l} (Σ w z_k z_l)² and b = Σ_{k≠l} Σ w z_k² z_l²."""
     # b = a when every product z_k z_l is constant; rounding must not turn that into a tiny λ.
     noise = h_less_1 * jnp.where(b - a > 16 * machine_eps(b) * b, b - a, 0)
+    noise = noise if f is None else f.mean * noise
     if eps is None:
         return noise_fraction(noise, a)
     # Both vanish with the spread of the columns. λ then goes smoothly to 1.
@@ -105,7 +109,9 @@ def intensity_from_sums(a: Array, b: Array, h_less_1: Array, eps: Array | None) 
     return noise_fraction(noise + least, a + least)
 
 
-def correlation_intensity(data: Standardized, products: Gram, eps: Array | None = None) -> Array:
+def correlation_intensity(
+    data: Standardized, products: Gram, f: Factors | None, eps: Array | None = None
+) -> Array:
     """λ of standardised data."""
     gram, row_squares = products
     b = mm(data.w, row_squares**2) - jnp.sum(data.fourth)
@@ -115,7 +121,7 @@ def correlation_intensity(data: Standardized, products: Gram, eps: Array | None 
         a = jnp.sum(with_diagonal(gram, 0) ** 2)
     several = jnp.sum(data.own_share > 0, dtype=gram.dtype) > 1
     a, b = (jnp.where(several, total, 0) for total in (a / data.h**2, b))
-    return intensity_from_sums(a, b, data.h * mm(data.w, data.w), eps)
+    return intensity_from_sums(a, b, data.h * mm(data.w, data.w), eps, f)
 
 
 def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
@@ -126,26 +132,32 @@ def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array
     return noise_fraction(jnp.sum(weight * relative_noise * v**2), jnp.sum(weight * distance**2))
 
 
-def variance_noise(data: Standardized) -> Array:
+def variance_noise(data: Standardized, f: Factors | None) -> Array:
     """The estimated Var(v) / v² of each column."""
-    return data.h * mm(data.w, data.w) * (data.h**2 * data.fourth - data.own_share**2)
+    noise = data.h * mm(data.w, data.w) * (data.h**2 * data.fourth - data.own_share**2)
+    return noise if f is None else f.own * noise
 
 
 @compiled
-def estimate_lambda(x: Sample, *, w: Number | None = None) -> Array:
+def estimate_lambda(
+    x: Sample, *, w: Number | None = None, dependence: Number | str | None = None
+) -> Array:
     """The intensity λ with which correlations are shrunk to 0: Σ Var(r) / Σ r², within [0, 1].
 
-    ``x`` is (n, p) with n ≥ 3, and ``w`` holds one weight per row.
+    ``x`` is (n, p) with n ≥ 3. ``w`` and ``dependence`` are those of :func:`shrinkage_fit`.
     """
     data = standardize(x, w, min_rows=3)
-    return correlation_intensity(data, small_gram(data))
+    return correlation_intensity(data, small_gram(data), factors(data, dependence))
 
 
 @compiled
-def estimate_lambda_var(x: Sample, *, w: Number | None = None) -> Array:
+def estimate_lambda_var(
+    x: Sample, *, w: Number | None = None, dependence: Number | str | None = None
+) -> Array:
     """The intensity with which variances are shrunk to their median: Σ Var(v) / Σ (v - median)².
 
     Arguments as in :func:`estimate_lambda`. It depends on the units of the columns.
     """
     data = standardize(x, w, min_rows=3)
-    return variance_intensity(data.sd, variance_noise(data), jnp.ones_like(data.sd))
+    noise = variance_noise(data, factors(data, dependence))
+    return variance_intensity(data.sd, noise, jnp.ones_like(data.sd))

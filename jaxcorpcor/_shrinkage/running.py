@@ -11,6 +11,7 @@ from .._core.compiled import Number, Sample, compiled, compiled_with
 from .._core.inputs import check_count, check_dataset, check_shape, default_float, float_type
 from .._core.numerics import divide, rescale, symmetrize, with_diagonal
 from .._core.requirements import require
+from .._sample.dependence import given_factors
 from .._sample.moments import BAD_WEIGHTS, given_eps, with_eps
 from .fit import from_estimates
 from .forms import tall_form
@@ -147,10 +148,12 @@ def running_fit(
     lam: Number | str | None = None,
     lam_var: Number | None = None,
     eps: Number = 0,
+    dependence: Number | str | None = None,
 ) -> ShrinkageFit:
     """:func:`shrinkage_fit` of all rows in the state, with their weights; both intensities too.
 
-    ``lam="likelihood"`` needs the rows themselves. The fit holds a p x p matrix.
+    ``lam="likelihood"`` and ``dependence="serial"`` need the rows themselves. The fit holds a
+    p x p matrix.
     """
     state = _checked("state", state)
     if isinstance(lam, str):
@@ -159,7 +162,8 @@ def running_fit(
             "themselves. Pass the lam of shrinkage_fit(batch, lam='likelihood')."
         )
     dtype = state.mean.dtype
-    lam, lam_var, eps = jax.tree.map(lambda v: v.astype(dtype), (lam, lam_var, eps))
+    f = given_factors(dependence, len(state.mean))
+    lam, lam_var, eps, f = jax.tree.map(lambda v: jnp.asarray(v, dtype), (lam, lam_var, eps, f))
     eps = given_eps(eps)
     concentration = squared_weights("state", state, 3 if lam is None or lam_var is None else 2)
     h, squares = 1 / (1 - concentration), jnp.diagonal(state.m2)
@@ -169,16 +173,17 @@ def running_fit(
     gram, fourth = h * rescale(symmetrize(state.m2), factor), rescale(state.m4, factor**2)
     if lam is None:
         a, b = (jnp.sum(with_diagonal(m, 0)) for m in ((gram / h) ** 2, fourth))
-        lam = intensity_from_sums(a, b, h * concentration, eps)
+        lam = intensity_from_sums(a, b, h * concentration, eps, f)
     else:
         lam = given_intensity("lam", lam)
     lam = usable_intensity(lam, gram, eps)
+    noise = h * concentration * (h**2 * jnp.diagonal(fourth) - own_share**2)
     estimates = Estimates(
         lam=lam,
         form=tall_form(lam, gram),
         mean=state.mean,
         sd=sd,
-        variance_noise=h * concentration * (h**2 * jnp.diagonal(fourth) - own_share**2),
+        variance_noise=noise if f is None else f.own * noise,
         column_weight=jnp.ones_like(sd),
         converged=jnp.array(True),
         steps=jnp.int32(0),

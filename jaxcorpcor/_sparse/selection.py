@@ -8,11 +8,14 @@ from jax import Array, lax
 
 from .._core.axes import axes
 from .._core.compiled import Data, Number, Sample, compiled
+from .._core.control import select
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
 from .._core.requirements import isolated, require, require_finite
 from .._core.results import public_result
 from .._linalg.inverse import spd_inverse
+from .._sample.dependence import factors
+from .._sample.folds import blocks, interleaved
 from .._sample.moments import standardize
 from .._shrinkage.estimators import cor_shrink
 
@@ -50,17 +53,21 @@ def cross_validate_penalty(
     *,
     folds: int = 5,
     loss: str = "frobenius",
+    dependence: Number | str | None = None,
 ) -> CrossValidation:
     """Choose the penalty for ``estimator(cor(x), penalty)`` by cross-validation.
 
     Args:
         estimator: :func:`threshold_cor`, :func:`graphical_lasso`, :func:`pdsce`, or any JAX
             function of a correlation matrix and a penalty that returns a matrix or has a ``cov``.
-        x: Complete data of shape (n, p). Row i is held out in fold i mod ``folds``.
+        x: Complete data of shape (n, p). By default row i is held out in fold i mod ``folds``.
         penalties: A vector of candidates.
         folds: The number of folds.
         loss: With S the second moments of the standardised held-out rows, ``"frobenius"`` is
             ‖Σ - S‖² and ``"likelihood"``, the choice for a precision, log det Σ + tr(Σ⁻¹S).
+        dependence: With ``"serial"``, or a factor above 1 as in :func:`shrinkage_fit`, the folds
+            are blocks of consecutive rows with a gap beside each. No choice of folds allows for
+            dependence that has nothing to do with the order of the rows, as in residuals.
 
     >>> truth = jc.simulate.correlation_structure("hub", 20)
     >>> x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 50)
@@ -75,12 +82,15 @@ def cross_validate_penalty(
     require(
         jnp.isfinite(penalties) & (penalties >= 0), "penalties must be finite and not negative."
     )
-    z = standardize(x, None, min_rows=max(folds, 4)).z
+    data = standardize(x, None, min_rows=max(folds, 4))
+    z, split = data.z, interleaved(len(x), folds)
+    if (f := factors(data, dependence)) is not None:
+        split = select(f.serial | (f.mean > 1), blocks(data.w > 0, f.mean, folds), split)
 
-    def fold_losses(fold: Array) -> Array:
-        held = (jnp.arange(len(z), dtype=jnp.int32) % folds == fold).astype(z.dtype)
-        r = isolated(cor_shrink)(z, lam=0, w=1 - held)
-        s = mm(z.T * held[None, :], z) / jnp.sum(held)
+    def fold_losses(fold: tuple[Array, ...]) -> Array:
+        held, count, train = fold
+        r = isolated(cor_shrink)(z, lam=0, w=train.astype(z.dtype))
+        s = mm(held.T, held) / count
 
         def score(penalty: Array) -> Array:
             result = isolated(estimator)(r, penalty)
@@ -94,6 +104,7 @@ def cross_validate_penalty(
 
         return lax.map(score, penalties)
 
-    losses = jnp.mean(lax.map(fold_losses, jnp.arange(folds, dtype=jnp.int32)), axis=0)
+    counts = jnp.sum(split.held < len(z), axis=1, dtype=z.dtype)
+    losses = jnp.mean(lax.map(fold_losses, (split.of(z, 0), counts, split.train)), axis=0)
     require(jnp.isfinite(losses).any(), "Every penalty failed in some fold. Try larger penalties.")
     return CrossValidation(penalties[jnp.argmin(losses)], losses)

@@ -17,6 +17,7 @@ from .._gaussian.dense import Dense
 from .._gaussian.distribution import Gaussian
 from .._gaussian.factor import is_definite
 from .._gaussian.low_rank import Form, diagonal_plus
+from .._sample.dependence import NEEDS_ROWS, Dependence, Factors, factors, given_factors
 from .._sample.moments import Standardized, given_eps, rescaled, standardize
 from .._shrinkage.fit import intensity_option
 from .._shrinkage.intensity import estimate_lambda, noise_fraction, small_gram
@@ -30,17 +31,19 @@ _NAMED = "learned", "identity", "diagonal"
 _NO_NOISE = 1e-3  # the λ that takes the place of an estimate of 0
 
 
-def _ledoit_wolf(rows: Scatter, mean_var: Array) -> Array:
+def _ledoit_wolf(rows: Scatter, mean_var: Array, f: Factors | None) -> Array:
     """Their λ: the noise in S, over its squared distance from the target."""
     gram, kurtosis, p = rows.gram() * divide(1.0, mean_var), rows.kurtosis(mean_var), len(rows.var)
     distance = jnp.sum(add_diagonal(gram, -1) ** 2) + (p - len(gram))
     excess = kurtosis - (distance + p)
     noise = jnp.where(excess > 16 * machine_eps(gram) * kurtosis, excess, 0)
-    return noise_fraction(rows.concentration * noise, distance)
+    return noise_fraction(rows.concentration * (noise if f is None else f.mean * noise), distance)
 
 
-def _corpcor(x: Array | RunningState, w: Array | None) -> Array:
-    return running_fit(x).lam if isinstance(x, RunningState) else estimate_lambda(x, w=w)
+def _corpcor(x: Array | RunningState, w: Array | None, dependence: Dependence) -> Array:
+    if isinstance(x, RunningState):
+        return running_fit(x, dependence=dependence).lam
+    return estimate_lambda(x, w=w, dependence=dependence)
 
 
 def _given_target(target: Array, p: int) -> Array:
@@ -85,6 +88,7 @@ def gaussian_fit(
     lam: Number | str | None = None,
     w: Number | None = None,
     eps: Number = 0,
+    dependence: Number | str | None = None,
 ) -> Gaussian:
     """The Gaussian with the data's mean and Σ = (1 - λ)S + λT + eps·I, factorised once.
 
@@ -100,13 +104,15 @@ def gaussian_fit(
             ``"diagonal"``, for a whitening layer: the variances of S. Of these three only the last
             does not depend on the units of the columns. Or positive (p,) variances, or a positive
             definite (p, p) matrix, such as a group's mean covariance.
-        lam: λ: a number, which is clipped to [0, 1], or ``"likelihood"`` for the best leave-one-out
+        lam: λ: a number, which is clipped to [0, 1], or ``"likelihood"`` for the best held-out
             likelihood. By default it is Ledoit and Wolf's for ``"identity"``, corpcor's for
             ``"diagonal"``, and by likelihood for a given target. Estimating it needs n ≥ 3, and
             ignores ``eps``.
         w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
         eps: A variance added to every column's. Above 0, values and gradients stay finite as
             columns die. ``lam=0`` with ``eps`` is the plain ridge.
+        dependence: ``"serial"`` for rows in order of time, or a factor, as in
+            :func:`shrinkage_fit`. It raises an estimated λ.
 
     >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
     >>> g = jc.gaussian_fit(x[:20])
@@ -136,11 +142,17 @@ def gaussian_fit(
         rows = of_state(x, min_rows)
     frozen: Any = lax.stop_gradient(x)
     w = lax.stop_gradient(w)
+    if not isinstance(dependence, str):
+        f = given_factors(lax.stop_gradient(dependence), len(rows.var))
+    elif isinstance(x, RunningState):
+        raise ValueError(NEEDS_ROWS)
+    else:
+        f = factors(standardize(frozen, w), dependence)
 
     mean_var = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var) / len(rows.var)
     require(jnp.isfinite(mean_var), "A variance is beyond the dtype's range. Rescale the data.")
     if kind == "learned":
-        intensity, shape = learned_target(standardize(frozen, w))
+        intensity, shape = learned_target(standardize(frozen, w), f)
         share = shape * divide(mean_var, lax.stop_gradient(mean_var))
     else:
         named = {"identity": mean_var, "diagonal": rows.var}
@@ -149,9 +161,13 @@ def gaussian_fit(
             intensity = lam
         elif by_likelihood:
             data = _in_units_of(lax.stop_gradient(t), standardize(frozen, w))
-            intensity = likelihood_intensity(data, small_gram(data).matrix)
+            intensity = likelihood_intensity(data, small_gram(data).matrix, f)
         else:
-            found = _ledoit_wolf(rows, mean_var) if kind == "identity" else _corpcor(frozen, w)
+            found = (
+                _ledoit_wolf(rows, mean_var, f)
+                if kind == "identity"
+                else _corpcor(frozen, w, dependence)
+            )
             # Two points, however often repeated, seem to have no noise.
             intensity = lax.stop_gradient(jnp.where(found > 0, found, _NO_NOISE))
         share = intensity * t

@@ -1,7 +1,7 @@
 """A diagonal target that is learnt from how well each row is predicted by the others.
 
 Variances blend each column's own with a constant, twice: first for the errors about the mean, then
-for the errors of each cell given the rest of its row. After each, the leave-one-out likelihood
+for the errors of each cell given the rest of its row. After each, the held-out likelihood
 weighs that diagonal against the sample covariance. All is in units of each column's own variance,
 and constant columns take no part.
 """
@@ -17,9 +17,11 @@ from jax import Array
 from .._core.control import fori_loop
 from .._core.device.kernels import sums
 from .._core.numerics import divide, mm
+from .._sample.dependence import Factors
 from .._sample.moments import Standardized, rescaled
 from .._shrinkage.intensity import row_scale, small_gram
-from .._shrinkage.likelihood import LeftOut, Problem, left_out, problem_of, search, squared_vectors
+from .._shrinkage.likelihood import HeldOut, chosen_logit, search
+from .._shrinkage.rows_out import Rows, left_out, rows_of
 
 # Stopping early is part of the estimator. Run to the end, the second blend drops the constant
 # on a dozen rows of mostly dead features, and loses several nats a cell on new rows.
@@ -30,12 +32,11 @@ _LEAST_LAMBDA = 0.1
 
 
 class _Mixture(NamedTuple):
-    """size·((1 - share)·S + share·diag(t)), and how it predicts the rows."""
+    """size·((1 - share)·S + share·diag(t)), with share = sigmoid(u); and its single rows."""
 
     size: Array
-    share: Array
-    problem: Problem
-    terms: LeftOut
+    u: Array
+    rows: Rows
 
 
 def _blend(parts: Sequence[Array], errors: Array, w: Array, live: Array, updates: int) -> Array:
@@ -63,36 +64,41 @@ def _harmonic_mean(values: Array, live: Array) -> Array:
     return least * jnp.sum(live, dtype=least.dtype) / jnp.sum(least / values)
 
 
-def _size(u: Array, problem: Problem, terms: LeftOut) -> Array:
+def _size(u: Array, distance: Array, columns: Array) -> Array:
     most = (1 - _LEAST_LAMBDA * jax.nn.sigmoid(u)) / jax.nn.sigmoid(-u)
-    size = divide(terms.distance, problem.columns)
+    size = divide(distance, columns)
     return jnp.where(size > 0, jnp.minimum(size, most), 1)
 
 
-def _score_at_best_size(u: Array, problem: Problem, squares: Array) -> Array:
-    terms = left_out(u, problem, squares)
-    size = _size(u, problem, terms)
-    return -terms.distance / size - terms.logdet - problem.columns * jnp.log(size)
+def _score_at_best_size(u: Array, distance: Array, logdet: Array, columns: Array) -> Array:
+    size = _size(u, distance, columns)
+    return -distance / size - logdet - columns * jnp.log(size)
 
 
-def _mixture(data: Standardized) -> _Mixture:
+def _best_logit(held: HeldOut, least: Array) -> Array:
+    return search(held, least, _score_at_best_size)[0]
+
+
+def _mixture(data: Standardized, f: Factors | None) -> _Mixture:
     """For data in the units of t."""
-    problem = problem_of(data, small_gram(data).matrix)
-    u = search(problem, _score_at_best_size)[0]
-    terms = left_out(u, problem, squared_vectors(problem))
-    return _Mixture(_size(u, problem, terms), jax.nn.sigmoid(u), problem, terms)
+    gram = small_gram(data).matrix
+    u, held = chosen_logit(data, gram, f, _best_logit)
+    size = _size(u, held.quick_terms()(u)[0], held.columns)
+    if f is not None:  # dependent rows can seem nearer to each other than new ones will be
+        size = jnp.where(f.mean > 1, jnp.maximum(size, 1), size)
+    return _Mixture(size, u, held if isinstance(held, Rows) else rows_of(data, gram))
 
 
-def _cell_errors(data: Standardized, mixture: _Mixture) -> Array:
+def _cell_errors(data: Standardized, u: Array, rows: Rows) -> Array:
     """The squared error of each cell, given the rest of its row under the fit of the other rows,
     as a variance: times the precision of that cell, over the precision that the diagonal has alone.
     """
-    (t, vectors), z, w = mixture.problem.eigen, data.z, data.w
-    share, (_, _, c, d, k) = mixture.share, mixture.terms
+    (t, vectors), z, w = rows.eigen, data.z, data.w
+    share, (_, _, c, d, k) = jax.nn.sigmoid(u), left_out(u, rows, rows.squared_vectors())
     spread = share / (share + c * jnp.maximum(t, 0))
-    kept = vectors * jnp.where(t > mixture.problem.threshold, spread, 0)[None, :]
+    kept = vectors * jnp.where(t > rows.threshold, spread, 0)[None, :]
     # s is z times the inverse of I + cR/share, whose diagonal is the precision.
-    if mixture.problem.a is None:
+    if rows.a is None:
         scale = row_scale(data)
         s = mm(mm(kept, vectors.T) * (divide(1.0, scale)[:, None] * scale[None, :]), z)
         precision = jnp.maximum(1 - c / share * data.h * mm(w, s * z), jnp.min(spread))
@@ -117,7 +123,7 @@ def _least_variance(data: Standardized) -> Array:
     return jnp.where(rare, typical * mm(data.w, data.w), 0)
 
 
-def learned_target(data: Standardized) -> tuple[Array, Array]:
+def learned_target(data: Standardized, f: Factors | None) -> tuple[Array, Array]:
     """λ, and the diagonal λT. Neither has a derivative."""
     z, w, var = data.z, data.w[:, None], data.sd**2
     live, k = var > 0, 1 / (1 - w)
@@ -139,7 +145,7 @@ def learned_target(data: Standardized) -> tuple[Array, Array]:
     t = t[0]
 
     scaled = normalized(t)[1]
-    errors = _cell_errors(scaled, _mixture(scaled))
+    errors = _cell_errors(scaled, *_mixture(scaled, f)[1:])
     errors = divide(errors, jnp.sum(mm(data.w, errors)) / jnp.sum(live, dtype=z.dtype)) * t[None, :]
     typical, more = mm(data.w, errors), _harmonic_mean(t * var, live)
     parts = jnp.maximum(typical[None, :] - w * errors, 0) * k, own, per_column(more)[None, :]
@@ -147,7 +153,8 @@ def learned_target(data: Standardized) -> tuple[Array, Array]:
     t, constant = u[0] * typical + u[1] * t + u[2] * per_column(more), u[1] * constant + u[2] * more
 
     unit, scaled = normalized(t)
-    size, share, *_ = _mixture(scaled)
+    size, logit, _ = _mixture(scaled, f)
+    share = jax.nn.sigmoid(logit)
     diagonal = size * share / unit * jnp.where(live, t * var, constant)
     diagonal = jnp.maximum(diagonal, _least_variance(data))
     lam = jnp.maximum(1 - size * (1 - share), _LEAST_LAMBDA * share)

@@ -132,7 +132,7 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
     >>> bool(jc.nonlinear_shrinkage(x).eigenvalues[0] > 0.5)
     True
     """
-    x, sd, unit = centered_data(x, min_rows=3)
+    x, sd, unit, *_ = centered_data(x, None, min_rows=3)
     m, p = len(x) - 1, x.shape[1]
     x, wide = x / m**0.5, p > m
     singular, left, right = svd_unchecked(x)

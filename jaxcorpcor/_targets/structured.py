@@ -23,25 +23,26 @@ def _off_diagonal_sum(m: Array) -> Array:
     return jnp.sum(jnp.sum(with_diagonal(m, 0), axis=1))
 
 
-# Each target gives F off the diagonal, and ρ + Σ F_ij s_ij.
+# Each target gives F off the diagonal, and ρ + Σ F_ij s_ij. A row's weight u is 1/(n - 1) if all
+# are equal.
 
 
-def _constant(x: Array, sd: Array) -> tuple[Array, Array]:
-    m, z = len(x) - 1, x * divide(1.0, sd)[None, :]
+def _constant(x: Array, sd: Array, u: Array) -> tuple[Array, Array]:
+    z = x * divide(1.0, sd)[None, :]
     count = jnp.sum(sd > 0, dtype=x.dtype)
-    mean = divide(_pairs(z, z) / m, count * (count - 1))
+    mean = divide(_pairs(u * z, z), count * (count - 1))
     require(
         jnp.minimum(1 - mean, 1 + (count - 1) * mean) > 64 * eps(x),
         "The constant-correlation target is singular: the columns are all alike, or their "
         "standardised values sum to 0. Drop a redundant column, or use cov_shrink.",
     )
-    return mean * (sd[:, None] * sd[None, :]), mean * _pairs(x * x * z, x * sd[None, :]) / m
+    return mean * (sd[:, None] * sd[None, :]), mean * _pairs(u * x * x * z, x * sd[None, :])
 
 
-def _factor(x: Array, sd: Array) -> tuple[Array, Array]:
-    m, f = len(x) - 1, jnp.mean(x, axis=1)
-    v = mm(f, f) / m
-    b = divide(mm(f, x) / m, v)
+def _factor(x: Array, sd: Array, u: Array) -> tuple[Array, Array]:
+    f = jnp.mean(x, axis=1)
+    v = mm(u[:, 0] * f, f)
+    b = divide(mm(u[:, 0] * f, x), v)
     explained = (sd > 0) & (v * b * b >= (1 - 64 * eps(x)) * sd**2)
     require(
         (v > eps(x) * jnp.mean(sd**2) / len(sd)) & (jnp.sum(explained) < 2),
@@ -49,7 +50,7 @@ def _factor(x: Array, sd: Array) -> tuple[Array, Array]:
         "columns fully. Use target='constant', or cov_shrink.",
     )
     fitted = f[:, None] * b[None, :] * x
-    return v * (b[:, None] * b[None, :]), _pairs(2 * x * x - fitted, fitted) / m
+    return v * (b[:, None] * b[None, :]), _pairs(2 * x * x - fitted, u * fitted)
 
 
 def _given(target: Array, p: int) -> Array:
@@ -69,7 +70,9 @@ def _given(target: Array, p: int) -> Array:
 
 
 @compiled
-def target_shrinkage(x: Sample, *, target: Number | str = "constant") -> LinearShrinkage:
+def target_shrinkage(
+    x: Sample, *, target: Number | str = "constant", w: Number | None = None
+) -> LinearShrinkage:
     """The covariance δF + (1 - δ)S, where F has the variances of S and a target's correlations.
 
     Use it when one factor moves every variable, as with stock returns. δ weighs the pairs by their
@@ -79,24 +82,25 @@ def target_shrinkage(x: Sample, *, target: Number | str = "constant") -> LinearS
         x: Complete data of shape (n, p). A constant column keeps its variance of 0.
         target: ``"constant"``: the mean correlation for every pair. ``"factor"``: what regressing
             each column on the row means implies. Or a positive definite correlation matrix.
+        w: One non-negative weight per row, as in :func:`ledoit_wolf`.
 
     >>> x = jax.random.normal(jax.random.key(0), (20, 50))
     >>> result = jc.target_shrinkage(x + x[:, :1])
     >>> result.cov.shape, bool(result.shrinkage > 0.3)
     ((50, 50), True)
     """
-    x, sd, unit = centered_data(x, min_rows=3)
-    m = len(x) - 1
-    s = symmetric_product(x, x / m)
+    x, sd, unit, w, n = centered_data(x, w, min_rows=3)
+    u = (w * n / (n - 1))[:, None]
+    s = symmetric_product(x, u * x)
     if isinstance(target, str):
         kind = choose("target, if not a matrix,", target, ("constant", "factor"))
-        f, shared = (_constant if kind == "constant" else _factor)(x, sd)
+        f, shared = (_constant if kind == "constant" else _factor)(x, sd, u)
         rho = shared - _off_diagonal_sum(f * s)
     else:
         f, rho = rescale(_given(target, len(s)), sd), jnp.zeros_like(unit)
     squares, distance = _off_diagonal_sum(s * s), _off_diagonal_sum((s - f) ** 2)
     # With two variables F may be S but for rounding.
     distance = jnp.where(distance > (16 * eps(x)) ** 2 * squares, distance, 0)
-    shrinkage = noise_fraction(_pairs(x * x, x * x) / m - squares - rho, m * distance)
+    shrinkage = noise_fraction(_pairs(u * x * x, x * x) - squares - rho, (n - 1) * distance)
     cov = with_diagonal(s + shrinkage * (f - s), sd**2)
     return LinearShrinkage(cov * unit * unit, shrinkage)

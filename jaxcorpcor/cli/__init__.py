@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Any, *details: Any) -> None:
+    message = re.sub(r"dependence='?(\w+)'?", r"--dependence \1", str(message))
     print(f"jaxcorpcor: warning: {message}", file=sys.stderr)
 
 

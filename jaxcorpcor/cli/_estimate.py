@@ -16,7 +16,7 @@ from .._sample.stats import PAIRWISE, pair_counts
 from ..io._arrange.transforms import mostly_tied, rank_normal
 from ..io._table.read import Table, read_table
 from ..io._table.write import check_outputs, labels_path, write_columns, write_matrix, writing
-from ._options import add_estimator_arguments, given_options
+from ._options import add_estimator_arguments, given_options, number_flag
 from ._room import MAX_ITERATED, check_disk, check_memory
 
 _TESTABLE = ("pcor_shrink", "cor_shrink", "cor")
@@ -34,6 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("none", "rank-normal"),
         default="none",
         help="rank-normal replaces each column by normal scores (default: none)",
+    )
+    parser.add_argument(
+        "--dependence",
+        type=number_flag("dependence", "serial"),
+        help="'serial' if the rows are in order of time, or the factor by which the variance of a "
+        "correlation exceeds that of independent rows",
     )
     group = parser.add_argument_group("reading the table (detected unless given)")
     group.add_argument("--header", action=argparse.BooleanOptionalAction)
@@ -76,10 +82,21 @@ def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -
         )
 
 
-def _unequal_counts(name: str, options: dict, x: np.ndarray) -> Any:
+def _with_dependence(args: argparse.Namespace, estimator: Estimator, options: dict) -> dict:
+    if args.dependence is not None and estimator.accepts("dependence"):
+        return options | {"dependence": args.dependence}
+    if args.dependence is not None and not args.edges:
+        raise ValueError(f"--dependence does not apply to {args.estimator}.")
+    return options
+
+
+def _unequal_counts(name: str, options: dict, x: np.ndarray, dependence: Any) -> Any:
     """Each pair's rows, where the edge test has to allow for them."""
     if name == "cor":
-        return pair_counts(x) if PAIRWISE.startswith(options["use"]) and np.isnan(x).any() else None
+        unequal = PAIRWISE.startswith(options["use"]) and np.isnan(x).any()
+        if dependence is not None and options["use"].startswith(("c", "n")):  # complete rows only
+            x = np.where(np.isnan(x).any(axis=1, keepdims=True), np.nan, x)
+        return pair_counts(x, dependence=dependence) if unequal or dependence else None
     seen = np.sum(~np.isnan(x), axis=0)
     if np.any((seen > 1) & (seen < _NEARLY_COMPLETE * seen.max())):
         raise ValueError(
@@ -106,6 +123,7 @@ def run(args: argparse.Namespace) -> None:
     estimator = ESTIMATORS[args.estimator]
     options = check_options(args.estimator, estimator, given_options(args))
     _check_edges(args)
+    options = _with_dependence(args, estimator, options)
     written = [
         path for path in (args.output, args.output and labels_path(args.output), args.edges) if path
     ]
@@ -122,7 +140,7 @@ def run(args: argparse.Namespace) -> None:
     _check_room(args, options, table.values.shape)
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
-    counts = _unequal_counts(args.estimator, options, x) if args.edges else None
+    counts = _unequal_counts(args.estimator, options, x, args.dependence) if args.edges else None
     result = jax.device_get(estimator.function(x, **options))
     matrix, converged = estimator.matrix(result)
     if not converged:

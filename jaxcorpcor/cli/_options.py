@@ -9,7 +9,7 @@ from .._catalog.estimators import ESTIMATORS, check_number
 from .._sample.stats import METHODS
 
 
-def _number(option: str, word: str | None = None) -> Callable[[str], Any]:
+def number_flag(option: str, word: str | None = None) -> Callable[[str], Any]:
     def number(text: str) -> Any:
         value = text if text == word else float(text)
         try:
@@ -24,24 +24,30 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "prior": {"choices": tuple(FAMILIES), "help": "corshrink: the prior family"},
     "method": {"choices": METHODS, "help": "corshrink, cor, cov: the kind of correlation"},
     "se": {"choices": ("permutation",), "help": "corshrink: errors that hold for skewed data"},
-    "mode": {"type": _number("mode", "estimate"), "help": "corshrink: the mode, or 'estimate'"},
+    "mode": {"type": number_flag("mode", "estimate"), "help": "corshrink: the mode, or 'estimate'"},
     "min_eigenvalue": {
-        "type": _number("min_eigenvalue", "auto"),
+        "type": number_flag("min_eigenvalue", "auto"),
         "help": "corshrink: a floor, or 'auto'",
     },
     "use": {"help": "cor, cov: what missing cells do, as in R (default: pairwise)"},
     "lam": {
-        "type": _number("lam", "likelihood"),
+        "type": number_flag("lam", "likelihood"),
         "help": "*_shrink: the intensity for correlations, or 'likelihood'",
     },
     "lam_var": {
-        "type": _number("lam_var"),
+        "type": number_flag("lam_var"),
         "help": "cov_shrink, invcov_shrink: the intensity for variances",
     },
-    "protect": {"type": _number("protect"), "help": "*_shrink: the fraction of entries protected"},
+    "protect": {
+        "type": number_flag("protect"),
+        "help": "*_shrink: the fraction of entries protected",
+    },
     "missing": {"choices": ("error", "em"), "help": "*_shrink: 'em' allows missing cells"},
-    "alpha": {"type": _number("alpha"), "help": "powcor_shrink: the exponent"},
-    "penalty": {"type": _number("penalty"), "help": "sparse estimators (default: cross-validated)"},
+    "alpha": {"type": number_flag("alpha"), "help": "powcor_shrink: the exponent"},
+    "penalty": {
+        "type": number_flag("penalty"),
+        "help": "sparse estimators (default: cross-validated)",
+    },
     "target": {"choices": ("constant", "factor"), "help": "target_shrinkage: the target"},
     "rule": {"choices": ("soft", "hard"), "help": "threshold_cor: the rule"},
 }

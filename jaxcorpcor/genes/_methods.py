@@ -68,7 +68,7 @@ def _results(
     if pool is not None:
         extras = {"null_mass": jnp.asarray(pool.null_mass, x.dtype)}
         return estimate_one(x, pool, inflation)._asdict() | extras
-    if inflation is not None:
+    if inflation is not None:  # Unlike `dependence`, it can be a little below 1.
         method = options["method"]
         errors = permutation_errors(*permutations(x, method), method)
         options = options | {"se": unpack(errors, x.shape[1], 0) * jnp.sqrt(inflation)}

@@ -16,6 +16,7 @@ from ..._core.numerics import (
 )
 from ..._core.requirements import require_no_infinity
 from ..._linalg.spectral import compose, spectrum
+from ..._sample.dependence import Dependence, given_dependence, pair_factors
 from ..._sample.moments import row_weights
 from ..._sample.pearson import count_pairs
 from ..forms import dense_form
@@ -35,7 +36,7 @@ def _target(overlap: Array, products: Array, missing_share: Array) -> Array:
 
 
 def _intensity(
-    z: Array, seen: Array, w: Array, overlap: Array, products: Array, target: Array
+    z: Array, seen: Array, w: Array, overlap: Array, products: Array, target: Array, f: Array | None
 ) -> Array:
     """λ = noise / (noise + signal), for the noise that a pair would have if nothing were missing.
 
@@ -49,11 +50,14 @@ def _intensity(
     r = divide(products, overlap)
     spread = divide(mm(z.T**2 * w[None, :], z**2), overlap) - r**2
     variance = spread * divide(squared_weights, overlap**2 - squared_weights)
+    variance = variance if f is None else f * variance
     noise = jnp.sum(overlap**2 * variance)
     return noise_fraction(noise, noise + jnp.sum(overlap * ((r - target) ** 2 - variance)))
 
 
-def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) -> Estimates:
+def fit_incomplete(
+    x: Array, lam: Array | None, w: Array | None, min_rows: int, dependence: Dependence
+) -> Estimates:
     """Fit data whose NaN cells are missing at random."""
     w = row_weights(x, w, min_rows)
     x = jnp.where(w[:, None] > 0, x, jnp.nan)
@@ -61,6 +65,7 @@ def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) 
     seen = jnp.isfinite(x)
     w = jnp.where(seen.any(axis=1), w, 0)
     w = divide(w, jnp.sum(w))
+    f = pair_factors(x, given_dependence(dependence, x.shape[1]), w)
 
     # Standardise each column on its own cells, measuring from one of them as `standardize` does.
     column_weight = mm(w, seen.astype(x.dtype))
@@ -82,7 +87,7 @@ def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) 
     products = symmetrize(mm(z.T * w[None, :], z))
     missing_share = mm(w, (~seen & varies[None, :]).astype(x.dtype))
     target = _target(overlap, products, missing_share)
-    lam = _intensity(z, seen, w, overlap, products, target) if lam is None else lam
+    lam = _intensity(z, seen, w, overlap, products, target, f) if lam is None else lam
     identity = jnp.eye(len(overlap), dtype=x.dtype)
     pairwise = as_correlation(
         divide((1 - lam) * products + lam * target, (1 - lam) * overlap + lam)
@@ -99,13 +104,13 @@ def fit_incomplete(x: Array, lam: Array | None, w: Array | None, min_rows: int) 
     inflation = jnp.sqrt(jnp.diagonal(params[1:]))
     fitted = as_correlation(rescale(params[1:], 1 / inflation))
     fitted = jnp.where(varies[:, None] & varies[None, :], fitted, identity)
-    sd = unit * spread
+    sd, noise = unit * spread, (h - 1) * (divide(mm(w, z**4), column_weight) - 1)
     return Estimates(
         lam=lam,
         form=dense_form(lam, jnp.where(incomplete, fitted, pairwise)),
         mean=jnp.where(counts > 0, origin + offset + sd * params[0], jnp.nan),
         sd=sd * jnp.sqrt(h) * inflation,
-        variance_noise=(h - 1) * (divide(mm(w, z**4), column_weight) - 1),
+        variance_noise=noise if f is None else noise * jnp.diagonal(f),
         column_weight=jnp.where(counts > 1, column_weight, 0),
         converged=converged,
         steps=steps,
