@@ -1,6 +1,7 @@
 """A covariance estimator, an imputer, a classifier and a regressor. Needs the ``sklearn`` extra."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -41,7 +42,8 @@ def _precision(cov: np.ndarray) -> np.ndarray:
     sd = np.sqrt(np.diagonal(cov))
     scale = np.divide(1, sd, np.zeros_like(sd), where=sd > 0)
     scales, rounding = np.outer(scale, scale), max(len(cov), 16) * np.finfo(float).eps
-    return np.linalg.pinv(cov * scales, rounding, hermitian=True) * scales
+    inverse = np.linalg.pinv(cov * scales, rounding, hermitian=True)
+    return (inverse + inverse.T) / 2 * scales
 
 
 def _weights(x: np.ndarray, sample_weight: Any) -> np.ndarray:
@@ -209,15 +211,23 @@ class ShrinkageCovariance(EmpiricalCovariance):
         lam, lam_var = (
             1 if count < 3 and v in (None, "likelihood") else v for v in (self.lam, self.lam_var)
         )
-        options = self.dependence, self.missing, bool(self.store_precision), moments
+        # Only a wide fit has a quicker way to the inverse than the one from the covariance.
+        wide = w is not None and len(w) < self.n_features_in_
+        options = self.dependence, self.missing, wide and bool(self.store_precision), moments
         found = jax.tree.map(np.array, _estimates(x, w, lam, lam_var, *options))
         _warn_unless(found["converged"], found["steps"])
         self.covariance_, self.location_, self.n_samples_seen_ = found["cov"], found["mean"], count
         self.lam_, self.lam_var_ = float(found["lam"]), float(found["lam_var"])
-        self.precision_ = found.get("invcov")
-        if self.store_precision and not (self.lam_ > 0 and np.all(found["var"] > 0)):
-            self.precision_ = _precision(self.covariance_)
+        vars(self).pop("precision_", None)
+        if "invcov" in found and self.lam_ > 0 and np.all(found["var"] > 0):
+            self.precision_ = found["invcov"]
         return found.get("state")
+
+    @functools.cached_property
+    def precision_(self) -> np.ndarray | None:
+        """Made when it is first read, since it would double the time of a small fit."""
+        covariance = self.covariance_
+        return _precision(covariance) if self.store_precision else None
 
     def get_precision(self) -> np.ndarray:
         """``precision_``, whether or not it was stored."""

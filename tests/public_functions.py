@@ -39,6 +39,15 @@ def gappy(seed):
     return data(24, 6, seed, missing=0.3)
 
 
+def series(make):
+    """Each row is mixed with the two before it."""
+    return lambda seed: (a := make(seed)) + np.nan_to_num(np.roll(a, 1, 0) + np.roll(a, 2, 0))
+
+
+def serial(fn, **options):
+    return lambda a, t: fn(a, dependence="serial", **options)
+
+
 def spd(seed):
     return np.cov(tall(seed).T)
 
@@ -163,6 +172,16 @@ CASES = {
     "invcor_shrink-likelihood": Case(
         tall, lambda a, t: jc.invcor_shrink(a, lam="likelihood", w=weights(a))
     ),
+    "cov_shrink-serial": Case(
+        series(lambda seed: data(30, 5, seed)),
+        lambda a, t: jc.cov_shrink(a, w=weights(a), dependence="serial"),
+    ),
+    "cor_shrink-blocks": Case(
+        series(lambda seed: data(20, 24, seed)), serial(jc.cor_shrink, lam="likelihood")
+    ),
+    "pcor_shrink-dependence": Case(
+        tall, lambda a, t: jc.pcor_shrink(a, lam="likelihood", dependence=1 + t)
+    ),
     "condition": Case(spd, lambda a, t: jc.condition(a, with_gaps(a, t), mean=a[0])),
     "kl_divergence": Case(
         wide, lambda a, t: jc.kl_divergence(jc.shrinkage_fit(a), jc.shrinkage_fit(a[2:], lam=t))
@@ -212,6 +231,8 @@ CASES = {
     "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True), halved=(24, 2)),
     "cov2cor": Case(spd, lambda a, t: jc.cov2cor(a)),
     "pair_counts": Case(gappy, lambda a, t: jc.pair_counts(a)),
+    "pair_counts-serial": Case(series(gappy), serial(jc.pair_counts)),
+    "pad_rows": Case(tall, lambda a, t: jc.pad_rows([a, a[:4]]).x, finite_only=False),
     "cosine_similarity": Case(wide, lambda a, t: jc.cosine_similarity(a)),
     "rank_inverse_normal": Case(gappy, lambda a, t: jc.rank_inverse_normal(a, offset=t)),
     "residualize": Case(gappy, lambda a, t: jc.residualize(a[:, 2:], a[:, np.array([0, 1, 1])])),
@@ -236,6 +257,7 @@ CASES = {
     "corshrink_across": Case(stack, lambda a, t: jc.corshrink_across(a, se=t, prior="normal")),
     "ledoit_wolf": Case(tall, lambda a, t: jc.ledoit_wolf(a)),
     "oas": Case(tall, lambda a, t: jc.oas(a)),
+    "ledoit_wolf-w": Case(wide, lambda a, t: jc.ledoit_wolf(a, w=weights(a) + t)),
     "target_shrinkage": Case(tall, lambda a, t: jc.target_shrinkage(a)),
     "target_shrinkage-factor": Case(wide, lambda a, t: jc.target_shrinkage(a, target="factor")),
     "nonlinear_shrinkage": Case(tall, lambda a, t: jc.nonlinear_shrinkage(a)),
@@ -264,6 +286,12 @@ LOWERED_ONLY = {
     ),
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),
+    "corshrink_data-serial": Case(
+        series(gappy), serial(jc.corshrink_data, min_eigenvalue="auto", se="permutation")
+    ),
+    "gaussian_fit-serial": Case(series(tall), serial(jc.gaussian_fit)),
+    "outlier_weights": Case(gappy, lambda a, t: jc.outlier_weights(a**3)),
+    "learn_pool-serial": Case(datasets, serial(jc.learn_pool)),
     "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),
     "corshrink_data-auto": Case(
         gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto", method="kendall")

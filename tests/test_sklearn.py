@@ -18,7 +18,7 @@ from jaxcorpcor.sklearn import (
     ShrinkageLDA,
     ShrinkageRegression,
 )
-from tests.helpers import assert_close, data
+from tests.helpers import assert_close, count_compilations, data
 
 
 def test_as_the_covariance_of_a_discriminant_analysis():
@@ -123,3 +123,40 @@ def test_the_imputer_gives_conditional_means_in_a_pipeline():
         )
     model = make_pipeline(ShrinkageImputer(keep_empty_features=True), ShrinkageRegression())
     assert model.fit(frame, whole[:, 0]).score(frame, whole[:, 0]) > 0.8
+
+
+def test_twenty_lengths_compile_twice():
+    x = data(160, 37)
+    with count_compilations() as compilations:
+        models = [ShrinkageCovariance(dependence="serial").fit(x[:n]) for n in range(100, 160, 3)]
+        precision = models[0].precision_
+    assert len(compilations) <= 2
+    assert_close(models[0].covariance_, jc.cov_shrink(x[:100], dependence="serial"), 1e-10)
+    assert_close(precision @ models[0].covariance_, np.eye(37), 1e-10)
+    assert not hasattr(models[0], "partial_fit")
+    assert_close(models[0].fit(x).precision_ @ models[-1].fit(x).covariance_, np.eye(37), 1e-10)
+
+
+@pytest.mark.parametrize("p", [4, 40])
+def test_sample_weight_is_w(p):
+    x, w = data(14, p), np.arange(14) % 4 / 2
+    expected = jc.cov_shrink(x, w=w, dependence=1.5)
+    whole = ShrinkageCovariance(dependence=1.5).fit(x, sample_weight=w)
+    parts = ShrinkageCovariance(dependence=1.5).fit(x[:9], sample_weight=w[:9])
+    for model in (whole, parts.partial_fit(x[9:], sample_weight=w[9:])):
+        assert_close(model.covariance_, expected, 1e-10)
+        assert_close(model.precision_, np.linalg.inv(expected), 1e-10)
+        assert model.n_samples_seen_ == np.count_nonzero(w)
+    assert_close(ShrinkageImputer().fit(x, sample_weight=w).location_, w @ x / w.sum(), 1e-10)
+    for bad, message in ((-w, "negative"), (0 * w, "is zero"), (w[1:], r"shape \(14,\)")):
+        with pytest.raises(ValueError, match=f"sample_weight.*{message}"):
+            whole.fit(x, sample_weight=bad)
+
+
+@pytest.mark.parametrize("model", [ShrinkageLDA(), ShrinkageRegression(lam_var=None)], ids=repr)
+def test_whole_weights_count_as_repeated_rows_and_small_ones_as_shares(model):
+    x, y, w = data(14, 5), np.arange(14) % 2, np.arange(14) % 3
+    repeated = model.fit(x.repeat(w, axis=0), y.repeat(w)).coef_
+    assert_close(model.fit(x, y, sample_weight=w).coef_, repeated, 1e-10)
+    kept = model.fit(x[w > 0], y[w > 0]).coef_
+    assert_close(model.fit(x, y, sample_weight=(w > 0) / 14).coef_, kept, 1e-10)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.control import fori_loop, rarely, select
+from .._core.device.kernels import after
 from .._core.implicit import first_order_only
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
@@ -65,7 +66,7 @@ def _thin_svd(m: Array) -> Any:
         v, d, ut = _thin_svd(m.T)
         return ut.T, d, v.T
     q, r = jnp.linalg.qr(m)
-    u, d, vt = jnp.linalg.svd(r)
+    u, d, vt = jnp.linalg.svd(after(q, r))
     return mm(q, u), d, vt
 
 

@@ -105,16 +105,15 @@ def _over_pairs(v: Array) -> Array:
     return jnp.sum(jnp.sum(v, axis=0) ** 2) - jnp.sum(v**2)
 
 
-def factors(data: Standardized, dependence: Dependence) -> Factors | None:
-    """Check ``dependence``, and work it out for complete data."""
+def factors(data: Standardized, gram: Array, dependence: Dependence) -> Factors | None:
+    """Check ``dependence``, and work it out for complete data and their smaller Gram matrix."""
     if not isinstance(dependence, str):
         return given_factors(dependence, len(data.sd))
     given_dependence(dependence)
     lags, rows = _lags(data.z.T, data.w[None, :]), 1 / mm(data.w, data.w)
     # Correlated columns share their noise, by the square of their correlation.
-    y = data.z * sqrt(data.w)[:, None] * sqrt(sqrt(lags.noise))[None, :]
-    shared = jnp.sum(own_products(y if len(y) < y.shape[1] else y.T) ** 2)
-    shared = shared - jnp.sum(jnp.sum(y**2, axis=0) ** 2)
+    noise = divide(mm(lags.variance, lags.noise), jnp.sum(lags.variance))
+    shared = noise * (jnp.sum(gram**2) - jnp.sum(data.own_share**2)) / data.h**2
     total = (_over_pairs(lags.a) - shared) / (_over_pairs(lags.variance) + eps(rows))
     mean = _factor(jnp.where(jnp.sum(lags.variance > 0) > 1, total, 0), rows)
     return Factors(mean, _own_factors(lags, rows), serial=True)

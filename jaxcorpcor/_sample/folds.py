@@ -10,7 +10,7 @@ from .._core.numerics import divide, with_diagonal
 FOLDS = 5
 # The gap beside a block, in rows per unit of f above 1. In an autoregression the squared
 # correlation across it is then about 0.01.
-_GAP = 2.5
+_GAP = 2.4
 
 
 class Folds(NamedTuple):

@@ -49,8 +49,10 @@ def _by_distance(distance: Array, cells: Array, rows: Array) -> Array:
     """The cube root of a χ² over its degrees of freedom is nearly normal (Wilson and Hilferty)."""
     variance = divide(2 / 9, cells)
     root = jnp.cbrt(divide(distance, cells)) / (1 - variance)
-    middle = quantile(root, 0.5, root > 0)
     spread = jnp.sqrt(variance + (_RELATIVE_NOISE * variance + _NOISE) / rows) / (1 - variance)
+    # Where most rows are all but equal, as in sparse data, the upper quartile sets the scale.
+    median, upper = (quantile(root, q, root > 0) for q in (0.5, 0.75))
+    middle = jnp.maximum(median, upper / (1 + _USUAL * spread / 2))
     limit = jnp.maximum((1 + _USUAL * spread) ** 3, _LEAST_LIMIT)
     return _falling((root / middle) ** 3, limit, _GROSS * limit)
 

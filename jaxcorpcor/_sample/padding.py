@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.inputs import check_dataset, to_array
+from .._core.inputs import check_dataset, float_type, to_array
 from .._core.results import public_result
 
 _FEWEST_ROWS = 16
@@ -36,7 +36,8 @@ def padded(a: Any, n: int, fill: Any, xp: Any = np) -> Any:
 
 
 def _stacked(arrays: list[Any], xp: Any) -> Padded:
-    n, dtype = max(map(len, arrays)), xp.result_type(*arrays, np.float32)
+    n = max(map(len, arrays))
+    dtype = np.result_type(*(a.dtype if xp is np else float_type(a.dtype) for a in arrays))
     x = xp.stack([padded(a.astype(dtype), n, np.nan, xp) for a in arrays])
     w = np.arange(n)[None, :] < np.array([len(a) for a in arrays])[:, None]
     return Padded(x, xp.asarray(w, dtype))

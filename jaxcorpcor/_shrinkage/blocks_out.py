@@ -21,11 +21,14 @@ from .._sample.moments import Standardized
 from .intensity import is_wide, row_scale
 
 # With fewer, each fit lacks so many rows that λ comes out too large.
-_BLOCKS = 8
+_BLOCKS = 10
 # So many independent rows establish one principal direction.
 _ROWS_PER_DIRECTION = 8
-# A λ this far below the stand-in shows determined rows. Other scans stay above a fifth of it.
-_DETERMINED = 1 / 20
+# Of the variance outside those: the best λ in the median brain scan whose rows are not determined.
+_LEAST_PART = 1 / 3
+_MOST = 0.9  # for data that are far larger than their target
+# A λ this far below the stand-in shows determined rows.
+_DETERMINED = 1 / 10
 
 
 class Blocks(NamedTuple):
@@ -72,13 +75,19 @@ class Blocks(NamedTuple):
 
         Filtering and nuisance regression leave a series fewer dimensions than columns. Every block
         then lies in the span of the rest, as a new recording would not, and λ comes out near 0. The
-        stand-in is half of the variance outside the directions that the rows establish. It fades
-        out between two and three independent rows a column, where a low rank is taken to be real.
+        stand-in is the λ of least squared error in normal data, kept between a part and the whole
+        of the variance outside the directions that the rows establish. It fades out between two and
+        three independent rows a column, where a low rank is taken to be real.
         """
         t, independent, lam = self._moving_values(), self.rows / self.f, jax.nn.sigmoid(u)
         place = jnp.arange(t.shape[1], 0, -1, dtype=t.dtype)
-        rest = mm(self.weight, mm(t, clip(place - independent / _ROWS_PER_DIRECTION, 0, 1)))
-        stand_in = jnp.minimum(divide(rest, self.columns), 1) / 2
+        outside = clip(place - independent / _ROWS_PER_DIRECTION, 0, 1)
+        rest, trace, squares = (
+            mm(self.weight, jnp.sum(t * v, axis=1)) for v in (outside[None], 1, t)
+        )
+        rest = jnp.minimum(divide(rest, self.columns), _MOST)
+        plain = divide(trace**2 / self.rows, squares - divide(trace**2, self.columns))
+        stand_in = clip(plain, _LEAST_PART * rest, rest)
         stand_in = stand_in * clip(3 - divide(independent, self.columns), 0, 1)
         stand_in = clip(2 * (stand_in - lam / _DETERMINED), 0, stand_in)
         return jnp.where(stand_in > lam, logit(jnp.where(stand_in > lam, stand_in, 0.5)), u)

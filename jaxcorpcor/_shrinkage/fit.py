@@ -7,7 +7,7 @@ from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import choose
 from .._core.numerics import quantile
 from .._core.requirements import require
-from .._sample.dependence import Factors, factors
+from .._sample.dependence import Dependence, Factors, factors
 from .._sample.moments import Standardized, given_eps, standardize
 from .em.fit import fit_incomplete
 from .forms import tall_form, wide_form
@@ -75,9 +75,10 @@ def _intensity(
 
 
 def _fit_complete(
-    data: Standardized, lam: Array | str | None, eps: Array | None, f: Factors | None
+    data: Standardized, lam: Array | str | None, eps: Array | None, dependence: Dependence
 ) -> Estimates:
     gram = small_gram(data)
+    f = factors(data, gram.matrix, dependence)
     lam = usable_intensity(_intensity(data, gram, lam, eps, f), gram.matrix, eps)
     wide = is_wide(data)
     return Estimates(
@@ -141,7 +142,7 @@ def shrinkage_fit(
     min_rows = 2 if isinstance(lam, Array) and lam_var is not None else 3
     if not use_em:
         data = standardize(x, w, min_rows=min_rows, eps=eps)
-        return from_estimates(_fit_complete(data, lam, eps, factors(data, dependence)), lam_var)
+        return from_estimates(_fit_complete(data, lam, eps, dependence), lam_var)
     if isinstance(lam, str):
         raise ValueError("lam='likelihood' needs complete data. Omit it, or missing='em'.")
     if eps is not None:

@@ -21,7 +21,7 @@ from .._core.numerics import eps as machine_eps
 from .._core.requirements import require
 from .._gaussian.factor import rounding
 from .._gaussian.low_rank import Form
-from .._sample.dependence import Factors, factors
+from .._sample.dependence import Dependence, Factors, factors
 from .._sample.moments import Standardized, standardize
 
 
@@ -64,6 +64,11 @@ def small_gram(data: Standardized) -> Gram:
     return Gram(
         own_products((data.z * row_scale(data)[:, None]).T), mm(data.z**2, jnp.ones_like(data.sd))
     )
+
+
+def factors_of(data: Standardized, dependence: Dependence) -> Factors | None:
+    """For a caller that has no other use for the Gram matrix."""
+    return None if dependence is None else factors(data, small_gram(data).matrix, dependence)
 
 
 def given_intensity(name: str, value: Array) -> Array:
@@ -147,7 +152,8 @@ def estimate_lambda(
     ``x`` is (n, p) with n ≥ 3. ``w`` and ``dependence`` are those of :func:`shrinkage_fit`.
     """
     data = standardize(x, w, min_rows=3)
-    return correlation_intensity(data, small_gram(data), factors(data, dependence))
+    gram = small_gram(data)
+    return correlation_intensity(data, gram, factors(data, gram.matrix, dependence))
 
 
 @compiled
@@ -159,5 +165,5 @@ def estimate_lambda_var(
     Arguments as in :func:`estimate_lambda`. It depends on the units of the columns.
     """
     data = standardize(x, w, min_rows=3)
-    noise = variance_noise(data, factors(data, dependence))
+    noise = variance_noise(data, factors_of(data, dependence))
     return variance_intensity(data.sd, noise, jnp.ones_like(data.sd))

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import logit
 
 from .._core.control import fori_loop
+from .._core.device.kernels import after
 from .._core.implicit import first_order_only
 from .._core.numerics import divide
 from .._linalg.spectral import slope
@@ -83,14 +84,14 @@ def chosen_logit(
     the λ from blocks, and f times that from single rows, as the noise in corpcor's λ grows.
     """
     least = least_intensity(gram)
-    if f is not None:
+    if f is not None and f.serial:
         blocks = blocks_of(data, gram, f.mean)
-        if f.serial:
-            return blocks.unless_determined(find(blocks, least)), blocks
+        return blocks.unless_determined(find(blocks, least)), blocks
     rows = rows_of(data, gram, leverage)
     u = find(rows, least)
     if f is None:
         return u, rows
+    blocks = blocks_of(data, gram, after(u, f.mean))
     lam = jnp.maximum(f.mean * rows.rank_share(), 1) * jax.nn.sigmoid(u)
     partial = lam < jax.nn.sigmoid(_TOP - 1)
     raised = jnp.where(partial, logit(jnp.where(partial, lam, 0.5)), _TOP)

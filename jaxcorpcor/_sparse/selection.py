@@ -14,10 +14,10 @@ from .._core.numerics import mm
 from .._core.requirements import isolated, require, require_finite
 from .._core.results import public_result
 from .._linalg.inverse import spd_inverse
-from .._sample.dependence import factors
 from .._sample.folds import blocks, interleaved
 from .._sample.moments import standardize
 from .._shrinkage.estimators import cor_shrink
+from .._shrinkage.intensity import factors_of
 
 
 @public_result
@@ -84,7 +84,7 @@ def cross_validate_penalty(
     )
     data = standardize(x, None, min_rows=max(folds, 4))
     z, split = data.z, interleaved(len(x), folds)
-    if (f := factors(data, dependence)) is not None:
+    if (f := factors_of(data, dependence)) is not None:
         split = select(f.serial | (f.mean > 1), blocks(data.w > 0, f.mean, folds), split)
 
     def fold_losses(fold: tuple[Array, ...]) -> Array:

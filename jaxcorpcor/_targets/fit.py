@@ -17,10 +17,10 @@ from .._gaussian.dense import Dense
 from .._gaussian.distribution import Gaussian
 from .._gaussian.factor import is_definite
 from .._gaussian.low_rank import Form, diagonal_plus
-from .._sample.dependence import NEEDS_ROWS, Dependence, Factors, factors, given_factors
+from .._sample.dependence import NEEDS_ROWS, Dependence, Factors, given_factors
 from .._sample.moments import Standardized, given_eps, rescaled, standardize
 from .._shrinkage.fit import intensity_option
-from .._shrinkage.intensity import estimate_lambda, noise_fraction, small_gram
+from .._shrinkage.intensity import estimate_lambda, factors_of, noise_fraction, small_gram
 from .._shrinkage.likelihood import likelihood_intensity
 from .._shrinkage.running import running_fit
 from .._shrinkage.state import RunningState
@@ -53,8 +53,9 @@ def _given_target(target: Array, p: int) -> Array:
         require(target > 0, "target must hold positive variances. Add a small one to each.")
         return target
     target = require_symmetric("target", target)
-    require(is_definite(target), "target is singular or indefinite. Add a little to its diagonal.")
-    return target
+    definite = is_definite(target)
+    require(definite, "target is singular or indefinite. Add a little to its diagonal.")
+    return jnp.where(definite, target, jnp.nan)  # so that the check comes first; see `after`
 
 
 def _in_units_of(target: Array, data: Standardized) -> Standardized:
@@ -147,7 +148,7 @@ def gaussian_fit(
     elif isinstance(x, RunningState):
         raise ValueError(NEEDS_ROWS)
     else:
-        f = factors(standardize(frozen, w), dependence)
+        f = factors_of(standardize(frozen, w), dependence)
 
     mean_var = jnp.sum(diagonal_of(rows.gram()) if kind == "identity" else rows.var) / len(rows.var)
     require(jnp.isfinite(mean_var), "A variance is beyond the dtype's range. Rescale the data.")

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._core.control import fori_loop
-from .._core.device.kernels import sums
+from .._core.device.kernels import after, sums
 from .._core.numerics import divide, mm
 from .._sample.dependence import Factors
 from .._sample.moments import Standardized, rescaled
@@ -86,7 +86,7 @@ def _mixture(data: Standardized, f: Factors | None) -> _Mixture:
     size = _size(u, held.quick_terms()(u)[0], held.columns)
     if f is not None:  # dependent rows can seem nearer to each other than new ones will be
         size = jnp.where(f.mean > 1, jnp.maximum(size, 1), size)
-    return _Mixture(size, u, held if isinstance(held, Rows) else rows_of(data, gram))
+    return _Mixture(size, u, held if isinstance(held, Rows) else rows_of(data, after(u, gram)))
 
 
 def _cell_errors(data: Standardized, u: Array, rows: Rows) -> Array:

@@ -21,6 +21,8 @@ EXPECTED = {
     "cov": lambda: np.cov(X.T),
     "cor_shrink --lam 0.5": lambda: (R + np.eye(4)) / 2,
     "cor_shrink --lam likelihood": lambda: jc.cor_shrink(X, lam="likelihood"),
+    "cov_shrink --dependence serial": lambda: jc.cov_shrink(X, dependence="serial"),
+    "cor_shrink --dependence 2": lambda: jc.cor_shrink(X, lam=2 * jc.estimate_lambda(X)),
     "cov.shrink": lambda: jc.cov_shrink(X),
     "invcor-shrink --lam 0": lambda: np.linalg.inv(R),
     "invcov_shrink --lam 0 --lam-var 0": lambda: np.linalg.inv(np.cov(X.T)),
@@ -194,3 +196,15 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
     for folder in (cache, table):  # nothing can be made inside a file
         (line,) = finish(start_python(*command, XDG_CACHE_HOME=str(folder))).splitlines()
         assert "wrote" in line
+
+
+def test_a_series_is_pointed_to_the_flag(tmp_path, capsys):
+    table, edges = tmp_path / "walk.csv", tmp_path / "edges.csv"
+    walks = np.random.default_rng(0).normal(size=(80, 22)).cumsum(axis=0)
+    pd.DataFrame(walks).add_prefix("c").to_csv(table, index=False)
+    assert estimate(table) is not None
+    assert "pass --dependence serial" in capsys.readouterr().err
+    assert estimate(table, "--estimator", "oas", "--dependence", "serial") is None
+    assert "--dependence does not apply to oas" in capsys.readouterr().err
+    estimate(table, "--estimator", "cor", "--dependence", "serial", "--edges", str(edges))
+    assert pd.read_csv(edges).empty

@@ -4,7 +4,14 @@ import pytest
 
 import jaxcorpcor as jc
 from jaxcorpcor import labeled
-from tests.helpers import assert_close, data, least_squares_residuals, tolerance
+from tests.helpers import (
+    assert_close,
+    data,
+    finish,
+    least_squares_residuals,
+    start_python,
+    tolerance,
+)
 
 X = data(30, 4, missing=0.3)
 C = data(30, 3, seed=1)
@@ -47,3 +54,13 @@ def test_labelled_covariates_are_matched_by_row():
 def test_transposed_covariates_are_refused():
     with pytest.raises(ValueError, match="must be transposed"):
         jc.residualize(X, C.T)
+
+
+def test_a_large_batch_under_vmap_returns():
+    """Its QR and its SVD, if run side by side, wait for each other on two cores."""
+    script = (
+        "import jax, numpy as np, jaxcorpcor as jc; r = np.random.default_rng(0).normal;"
+        "f = jax.vmap(jc.residualize, (0, None));"
+        "print(np.isfinite(f(r(size=(60, 150, 4)), r(size=(150, 68)))).all())"
+    )
+    assert finish(start_python("-c", script), 120).strip().endswith("True")

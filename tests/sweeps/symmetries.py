@@ -71,7 +71,16 @@ SYMMETRIES = {
     **dict.fromkeys(("cor_shrink", "invcor_shrink", "pcor_shrink", "powcor_shrink"), UNITLESS),
     **dict.fromkeys(("cor-pairwise", "cor-spearman", "cor-kendall", "pair_counts"), UNITLESS),
     **{name: UNITLESS for name in CASES | LOWERED_ONLY if name.startswith("corshrink_data")},
-    "corshrink_data-auto": Rule("-p", "pp", 0),
+    **dict.fromkeys(
+        ("corshrink_data-auto", "corshrink_data-serial", "cor_shrink-blocks", "pair_counts-serial"),
+        Rule("-p", "pp", 0),
+    ),
+    "pcor_shrink-dependence": Rule("-p", "pp", 0),
+    **dict.fromkeys(
+        ("cov_shrink-serial", "gaussian_fit-serial", "ledoit_wolf-w"), Rule("-p", "pp", None)
+    ),
+    "outlier_weights": Rule("np", "n", 0),
+    "pad_rows": Rule("-p", "--p", 1, read=np.nan_to_num),
     "var_shrink": Rule("np", "p", 2, of(jc.var_shrink, lam_var=0)),
     "cov_shrink": Rule("np", "pp", 1, of(jc.cov_shrink, lam_var=0)),
     "cov_shrink-protect": Rule("np", "pp", None),
@@ -151,7 +160,7 @@ SYMMETRIES = {
     "corshrink_vector-nonparametric": VALUES._replace(float32=2e-3),
     "corshrink_across": Rule("gpp", "gpp", None),
     "pooled_cor": Rule("gnp", "gpp", 0),
-    "learn_pool": Rule("g-p", "pp", 0),
+    **dict.fromkeys(("learn_pool", "learn_pool-serial"), Rule("g-p", "pp", 0)),
     "ledoit_wolf": Rule("np", "pp", None),
     "oas": Rule("np", "pp", None),
     **{name: Rule("np", "pp", None) for name in CASES if name.startswith(("target", "nonlinear"))},
@@ -200,7 +209,7 @@ SMALLEST = {
     "residualize": Smallest((3, 2), lambda a, t: jc.residualize(a[:, 0], a[:, 1])),
     "bootstrap_se": Smallest((2, 1)),
     "cross_validate_penalty": Smallest((5, 1)),
-    "learn_pool": Smallest((5, 4, 2)),
+    **dict.fromkeys(("learn_pool", "learn_pool-serial"), Smallest((5, 4, 2))),
     "pooled_cor": Smallest((5, 4, 2), of(jc.pooled_cor)),
 }
 
@@ -219,6 +228,7 @@ BESIDE_CONSTANT = {
             *("powcor_shrink", "crossprod_powcor_shrink", "estimate_lambda", "wt_moments"),
             *("wt_scale", "cor", "target_shrinkage", "target_shrinkage-factor"),
             *("cor_shrink-likelihood", "invcor_shrink-likelihood", "shrinkage_fit-spv"),
+            *("cor_shrink-blocks", "pcor_shrink-dependence"),
         )
     },
     "shrinkage_lda": lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2, lam_var=0),
@@ -234,6 +244,8 @@ BESIDE_EMPTY = {
     "cor-pairwise": _pairwise("pearson"),
     "cov": of(jc.cov, use="pairwise"),
     "rank_inverse_normal": of(jc.rank_inverse_normal),
+    "pair_counts-serial": CASES["pair_counts-serial"].call,
+    "outlier_weights": LOWERED_ONLY["outlier_weights"].call,
     "residualize": lambda a, t: jc.residualize(a, np.cos(np.arange(len(a)))),
     "shrinkage_fit-em": of(jc.cov_shrink, lam_var=0, missing="em"),
     "corshrink_data": lambda a, t: jc.corshrink_data(a).cor,

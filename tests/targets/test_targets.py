@@ -168,3 +168,23 @@ def test_residuals_are_not_blamed_on_repeated_rows():
     x = data(20, 100)
     with pytest.warns(UserWarning, match="residuals of covariates"):
         jc.nonlinear_shrinkage(jc.residualize(x, data(20, 3, 1)))
+
+
+def test_weights_in_the_linear_targets():
+    x, w = data(20, 7), np.arange(20) % 4
+    n, repeated = w.sum() ** 2 / (w @ w), x.repeat(w, axis=0)
+    # Repeating rows gives the same moments, and only the count of rows differs.
+    ours, theirs = jc.ledoit_wolf(x, w=w), covariance.ledoit_wolf(repeated)[1]
+    assert_close(ours.shrinkage, theirs * w.sum() / n, 1e-10)
+    s = np.cov(repeated.T, bias=True)
+    assert_close(ours.cov, covariance.shrunk_covariance(s, float(ours.shrinkage)), 1e-10)
+    assert_close(
+        jc.oas(x, w=w).shrinkage, covariance.oas(repeated)[1] * (w.sum() + 1) / (n + 1), 1e-10
+    )
+    gappy = np.where(w[:, None] > 0, x, np.nan)
+    for target in ("constant", "factor", np.eye(7)):
+        result = jc.target_shrinkage(gappy, target=target, w=3 * (w > 0))
+        assert_close(result.cov, jc.target_shrinkage(x[w > 0], target=target).cov, 1e-10)
+    result = jc.target_shrinkage(gappy, target=np.eye(7), w=w)
+    s = np.cov(x.T, aweights=w)
+    assert_close(result.cov, s + result.shrinkage * (np.diag(np.diag(s)) - s), 1e-10)
