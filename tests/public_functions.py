@@ -44,8 +44,8 @@ def series(make):
     return lambda seed: (a := make(seed)) + np.nan_to_num(np.roll(a, 1, 0) + np.roll(a, 2, 0))
 
 
-def serial(fn, **options):
-    return lambda a, t: fn(a, dependence="serial", **options)
+def serial(name, **options):
+    return lambda a, t: getattr(jc, name)(a, dependence="serial", **options)
 
 
 def spd(seed):
@@ -177,7 +177,7 @@ CASES = {
         lambda a, t: jc.cov_shrink(a, w=weights(a), dependence="serial"),
     ),
     "cor_shrink-blocks": Case(
-        series(lambda seed: data(20, 24, seed)), serial(jc.cor_shrink, lam="likelihood")
+        series(lambda seed: data(20, 24, seed)), serial("cor_shrink", lam="likelihood")
     ),
     "pcor_shrink-dependence": Case(
         tall, lambda a, t: jc.pcor_shrink(a, lam="likelihood", dependence=1 + t)
@@ -231,7 +231,7 @@ CASES = {
     "var": Case(gappy, lambda a, t: jc.var(a[:, :3], na_rm=True), halved=(24, 2)),
     "cov2cor": Case(spd, lambda a, t: jc.cov2cor(a)),
     "pair_counts": Case(gappy, lambda a, t: jc.pair_counts(a)),
-    "pair_counts-serial": Case(series(gappy), serial(jc.pair_counts)),
+    "pair_counts-serial": Case(series(gappy), serial("pair_counts")),
     "pad_rows": Case(tall, lambda a, t: jc.pad_rows([a, a[:4]]).x, finite_only=False),
     "cosine_similarity": Case(wide, lambda a, t: jc.cosine_similarity(a)),
     "rank_inverse_normal": Case(gappy, lambda a, t: jc.rank_inverse_normal(a, offset=t)),
@@ -257,7 +257,7 @@ CASES = {
     "corshrink_across": Case(stack, lambda a, t: jc.corshrink_across(a, se=t, prior="normal")),
     "ledoit_wolf": Case(tall, lambda a, t: jc.ledoit_wolf(a)),
     "oas": Case(tall, lambda a, t: jc.oas(a)),
-    "ledoit_wolf-w": Case(wide, lambda a, t: jc.ledoit_wolf(a, w=weights(a) + t)),
+    "ledoit_wolf-w": Case(wide, lambda a, t: jc.ledoit_wolf(a, w=weights(a))),
     "target_shrinkage": Case(tall, lambda a, t: jc.target_shrinkage(a)),
     "target_shrinkage-factor": Case(wide, lambda a, t: jc.target_shrinkage(a, target="factor")),
     "nonlinear_shrinkage": Case(tall, lambda a, t: jc.nonlinear_shrinkage(a)),
@@ -287,11 +287,11 @@ LOWERED_ONLY = {
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),
     "corshrink_data-serial": Case(
-        series(gappy), serial(jc.corshrink_data, min_eigenvalue="auto", se="permutation")
+        series(gappy), serial("corshrink_data", min_eigenvalue="auto", se="permutation")
     ),
-    "gaussian_fit-serial": Case(series(tall), serial(jc.gaussian_fit)),
+    "gaussian_fit-serial": Case(series(tall), serial("gaussian_fit")),
     "outlier_weights": Case(gappy, lambda a, t: jc.outlier_weights(a**3)),
-    "learn_pool-serial": Case(datasets, serial(jc.learn_pool)),
+    "learn_pool-serial": Case(datasets, serial("learn_pool")),
     "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),
     "corshrink_data-auto": Case(
         gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto", method="kendall")

@@ -154,8 +154,9 @@ def test_sample_weight_is_w(p):
 
 
 @pytest.mark.parametrize("model", [ShrinkageLDA(), ShrinkageRegression(lam_var=None)], ids=repr)
-def test_whole_weights_count_as_repeated_rows_and_small_ones_as_shares(model):
-    x, y, w = data(14, 5), np.arange(14) % 2, np.arange(14) % 3
+@pytest.mark.parametrize("p", [5, 40])
+def test_whole_weights_count_as_repeated_rows_and_small_ones_as_shares(model, p):
+    x, y, w = data(14, p), np.arange(14) % 2, np.arange(14) % 3
     repeated = model.fit(x.repeat(w, axis=0), y.repeat(w)).coef_
     assert_close(model.fit(x, y, sample_weight=w).coef_, repeated, 1e-10)
     kept = model.fit(x[w > 0], y[w > 0]).coef_

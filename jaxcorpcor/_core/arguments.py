@@ -38,6 +38,8 @@ def bind(name: str, signature: inspect.Signature, args: tuple, kwargs: dict) -> 
         advice = f" Options are keyword-only, as in {named[0]}=..." if surplus else ""
         raise TypeError(f"{name}(): {error}.{advice}") from None
     bound.apply_defaults()
+    if bound.arguments.get("dependence") is True:  # It would count as 1, for independent rows.
+        raise TypeError("dependence is not a flag. For rows in order of time pass 'serial'.")
     return bound.arguments
 
 

@@ -12,6 +12,7 @@ from .._core.requirements import require, require_finite
 from .._core.results import public_result
 from .._sample.moments import standardize
 from .._shrinkage.fit import chosen_intensities, shrinkage_fit
+from .._shrinkage.intensity import row_scale
 
 
 @public_result
@@ -69,8 +70,9 @@ def weighted_regression(
     lam, estimated = chosen_intensities(both, lam, w, count)
     joint = shrinkage_fit(both, lam=lam, lam_var=estimated if lam_var is None else lam_var, w=w)
     fit = shrinkage_fit(x, lam=lam, lam_var=0.0, w=w)
-    # The shrunk correlations of x with y are zᵀu.
-    u, sd = (1 - lam) * data.h * data.w[:, None] * response.z, sqrt(joint.var)
-    car, slopes = (fit._power_of_rows(data.z, u, alpha)[:, 0] for alpha in (-0.5, -1))
+    # The shrunk correlations of x with y are aᵀu.
+    scale = row_scale(data)[:, None]
+    a, u, sd = scale * data.z, (1 - lam) * scale * response.z, sqrt(joint.var)
+    car, slopes = (fit._power_of_rows(a, u, alpha)[:, 0] for alpha in (-0.5, -1))
     coef = slopes * divide(sd[0], sd[1:])
     return Regression(car, coef, response.mean[0] - mm(coef, data.mean), mm(car, car))

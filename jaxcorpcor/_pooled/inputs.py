@@ -7,11 +7,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._batch.api import map_datasets
 from .._batch.chunks import as_batch
 from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_shape, is_traced, to_array
+from .._core.sampling import sample_of
+from .._core.sharding import on_mesh
 from .._sample.dependence import Dependence, caution_if_serial, given_dependence, looks_serial
 from .._sample.permutation import MIN_SHARED
 from .pool import SPREADS, USUAL_PARTS, Pool
@@ -74,7 +77,8 @@ def _checked_factors(dependence: Number, p: int) -> Any:
 
 
 @compiled
-def _warn_of_series(xs: Data) -> None:
+def _warn_of_series(xs: Data, chosen: Any) -> None:
+    xs = xs if chosen is None else xs[chosen]
     caution_if_serial(4 * jnp.sum(jax.lax.map(looks_serial, xs), dtype=jnp.int32) >= len(xs))
 
 
@@ -85,7 +89,10 @@ def check_dependence(xs: Any, dependence: Any) -> Dependence:
     if dependence is not None:
         return _checked_factors(dependence, xs.shape[2])
     if xs.shape[0] and not is_traced((xs, jax.lax.add(0, 0))):
-        _warn_of_series(xs[np.linspace(0, xs.shape[0] - 1, _LOOKED_AT).astype(int)])
+        chosen = sample_of(xs.shape[0], _LOOKED_AT)
+        _warn_of_series(
+            *((xs, chosen) if isinstance(xs, Array) and on_mesh(xs) else (xs[chosen], None))
+        )
     return None
 
 

@@ -26,8 +26,9 @@ NEEDS_ROWS = (
 # Later lags hold only noise. A column keeps this many times √n of them, or, if that is more, this
 # many times the sum of all its squared autocorrelations, which is about 2f.
 _LAGS_PER_ROOT, _LAGS_PER_SUM = 2, 4
-# The warning looks at so many lags. It needs this f, and one lag this many standard errors from 0.
-_FIRST_LAGS, _NOTICEABLE, _BEYOND_CHANCE = 8, 1.5, 4.0
+# The warning looks at so many rows and lags. It needs this f, and one lag so many standard errors
+# from 0.
+_FIRST_ROWS, _FIRST_LAGS, _NOTICEABLE, _BEYOND_CHANCE = 2048, 8, 1.5, 4.0
 
 
 class Factors(NamedTuple):
@@ -58,8 +59,8 @@ def _lag_sums(y: Array) -> Array:
     """Σ_t y_t y_{t+τ} along the last axis, from τ = 0 on."""
     n = y.shape[-1]
     size = 1 << (2 * n - 1).bit_length()
-    transform = jnp.fft.rfft(y, size)
-    return jnp.fft.irfft(transform.real**2 + transform.imag**2, size)[..., :n]
+    transform = jnp.fft.rfft(y[None], size)  # with fewer axes XLA would gather sharded columns
+    return jnp.fft.irfft(transform.real**2 + transform.imag**2, size)[0, :, :n]
 
 
 class _Lags(NamedTuple):
@@ -176,7 +177,8 @@ def effective_counts(n: Array, f: Array | None) -> Array:
 
 def looks_serial(x: Array) -> Array:
     """Whether the first few lags put the mean f above 1.5, and chance would not."""
-    z = _standardized(lax.stop_gradient(x))[0]
+    x = lax.stop_gradient(x[:_FIRST_ROWS])
+    z = _standardized(x)[0]
     later = jnp.pad(z, ((0, 0), (0, _FIRST_LAGS)))
     products = jnp.stack([z * later[:, lag : lag + len(x)] for lag in range(_FIRST_LAGS + 1)], 2)
     by_column, by_row = jnp.sum(products, axis=1), jnp.sum(products[:, :, 1:], axis=0)

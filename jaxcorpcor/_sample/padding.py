@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.inputs import check_dataset, float_type, to_array
 from .._core.results import public_result
+from .._core.sharding import on_any_mesh, placed
 
 _FEWEST_ROWS = 16
 _DOUBLING_UP_TO = 512  # rows. Beyond that a size is at most a quarter above the last.
@@ -43,7 +44,9 @@ def _stacked(arrays: list[Any], xp: Any) -> Padded:
     return Padded(x, xp.asarray(w, dtype))
 
 
-_stacked_by_jax = jax.jit(lambda arrays: _stacked(arrays, jnp))
+@jax.jit
+def _stacked_by_jax(arrays: list[Any]) -> Padded:
+    return placed(on_any_mesh(lambda arrays: _stacked(arrays, jnp), arrays), arrays, whole=True)
 
 
 def pad_rows(datasets: Iterable[Any]) -> Padded:

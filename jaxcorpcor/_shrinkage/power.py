@@ -134,7 +134,7 @@ def _refined(r: DiagonalPlus, y: Array, w: Array, alpha: Array) -> Array:
 
 
 def power_of_rows(r: Form, lam: Array, z: Array, u: Array, alpha: Array) -> Array:
-    """R*^α zᵀu, for the standardised data z behind R*, in rows of equal weight.
+    """R*^α zᵀu, for the standardised data z behind R*, each row times the root of its weight.
 
     When p > n that is zᵀK^α u, in which nothing cancels, unlike in the identity for any vector.
     """

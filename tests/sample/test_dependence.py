@@ -189,6 +189,8 @@ def test_what_cannot_be_done_is_refused_or_gives_nan():
     state = jc.running_update(jc.running_init(4), x)
     with pytest.raises(ValueError, match="needs the rows themselves"):
         jc.gaussian_fit(state, target="identity", dependence="serial")
+    with pytest.raises(TypeError, match="not a flag"):
+        jc.cor_shrink(x, dependence=True)
     lams = jax.vmap(lambda f: jc.estimate_lambda(x, dependence=f))(np.array([0.5, 1]))
     assert np.isnan(lams[0]) and lams[1] == pytest.approx(float(jc.estimate_lambda(x)))
     with warnings.catch_warnings():

@@ -53,6 +53,8 @@ def arguments_sharded(axis):
     split = []
 
     def shard(a):
+        if isinstance(a, list):
+            return list(map(shard, a))
         if not isinstance(a, jax.Array) or not a.ndim or a.shape[axis] % 2:
             return a
         split.append(a.shape)
