@@ -218,7 +218,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         _warn_unless(found["converged"], found["steps"])
         self.covariance_, self.location_, self.n_samples_seen_ = found["cov"], found["mean"], count
         self.lam_, self.lam_var_ = float(found["lam"]), float(found["lam_var"])
-        vars(self).pop("precision_", None)
+        self.__dict__.pop("precision_", None)
         if "invcov" in found and self.lam_ > 0 and np.all(found["var"] > 0):
             self.precision_ = found["invcov"]
         return found.get("state")

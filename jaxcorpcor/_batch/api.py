@@ -59,7 +59,7 @@ def map_datasets(
     progress: bool = False,
 ) -> T:
     """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
-    devices, total = local_devices(), len(jax.tree.leaves(xs)[0])
+    devices, total = local_devices(), jax.tree.leaves(xs)[0].shape[0]
     on_cpu = is_cpu(devices[0])
     planned = functools.partial(isolated(make_plan), fn, jax.tree.map(item_type, xs), shared)
     plan = planned(cpu=on_cpu)

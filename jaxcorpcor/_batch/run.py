@@ -50,7 +50,7 @@ def run(
 ) -> Any:
     """``fn(x, *shared)`` of every dataset. Input that is on an accelerator stays there."""
     devices, each, stride, lanes, map_chunk, unsplit = schedule
-    on_cpu, total = is_cpu(devices[0]), len(jax.tree.leaves(xs)[0])
+    on_cpu, total = is_cpu(devices[0]), jax.tree.leaves(xs)[0].shape[0]
     program, placement = _program(fn, devices, map_chunk, unsplit)
     if on_cpu:
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)

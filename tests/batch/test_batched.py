@@ -125,3 +125,9 @@ print("equal")
 """
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
     assert "equal" in finish(start_python("-c", script, **env))
+
+
+def test_a_zarr_array_which_has_no_len():
+    import zarr
+
+    assert_close(jc.batched(jc.cor, zarr.array(XS)), [np.corrcoef(x.T) for x in XS], 1e-12)
