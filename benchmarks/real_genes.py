@@ -18,6 +18,7 @@ import jaxcorpcor as jc
 from jaxcorpcor.io import GeneReader
 
 from .accuracy import FIRST_SEED, INCOMPLETE
+from .counts import null_of_counts
 from .measure import describe_machine, print_table, seconds
 from .validation import calls, gain, shuffled, split, squared_error
 
@@ -180,7 +181,7 @@ def main() -> None:
     add_files(parser)
     add = parser.add_argument
     add("--splits", type=int, default=5, help="the number of splits, and of shuffles")
-    add("--only", choices=("shuffle", "held-out", "speed"))
+    add("--only", choices=("shuffle", "counts", "held-out", "speed"))
     args = parser.parse_args()
     if not args.tpm and not args.counts:
         parser.error("give --tpm or --counts")
@@ -194,6 +195,8 @@ def main() -> None:
         cost_of_permutation(expressed)
     if args.only in (None, "shuffle"):
         shuffle_test(expressed, barely, seeds)
+    if args.only in (None, "shuffle", "counts") and args.counts:
+        null_of_counts(_sample(args.counts[0], args.samples, args.genes), FIRST_SEED)
     if args.only in (None, "held-out"):
         held_out_test(expressed, barely, seeds)
 

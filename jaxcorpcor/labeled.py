@@ -13,11 +13,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 import jaxcorpcor as jc
 
+from ._batch.api import map_datasets
+from ._batch.chunks import as_batch
 from ._core.arguments import bind
 from ._core.axes import ARGUMENTS, OTHERWISE, axes_of
 from ._core.extras import needs_extra
@@ -235,12 +238,33 @@ def _call(
     if "g" not in axes or batch or declared.across or first is None:
         return _Labeler(axes, rules, as_xarray, batch).result(fn(*bound.args, **bound.kwargs))
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
+    rest = {key: value for key, value in given.items() if key not in stacks}
+    shared = {key: value for key, value in rest.items() if _is_traceable(value)} if ours else {}
+    shared = jax.tree.map(lambda v: to_array("x", v) if hasattr(v, "iloc") else v, shared)
+    fixed: Any = tuple(
+        (key, type(value), value) for key, value in rest.items() if key not in shared
+    )
+    try:
+        one = _of_one_dataset(fn, fixed)
+    except TypeError:  # An argument cannot be hashed, so this function is compiled anew.
+        one = _of_one_dataset.__wrapped__(fn, fixed)
+    return _Labeler(axes, rules, as_xarray, "g").result(map_datasets(one, as_batch(stacks), shared))
 
-    def one(datasets: dict[str, Array]) -> Any:
-        call = inspect.BoundArguments(bound.signature, given | datasets)
+
+def _is_traceable(value: Any) -> bool:
+    return isinstance(value, float | Array | np.ndarray | pd.Series | pd.DataFrame | jc.Pool)
+
+
+@functools.lru_cache(maxsize=32)
+def _of_one_dataset(fn: Callable, fixed: tuple) -> Callable:
+    """The same object for the same arguments, so that it is compiled once."""
+
+    def one(datasets: dict[str, Array], shared: dict[str, Any]) -> Any:
+        given = {key: value for key, _, value in fixed} | shared | datasets
+        call = inspect.BoundArguments(inspect.signature(fn), given)
         return fn(*call.args, **call.kwargs)
 
-    return _Labeler(axes, rules, as_xarray, "g").result(jc.batched(one, stacks))
+    return one
 
 
 def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

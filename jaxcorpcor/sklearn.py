@@ -13,6 +13,7 @@ import numpy as np
 from ._core.compiled import Number, Sample, compiled
 from ._core.extras import needs_extra
 from ._core.inputs import to_array
+from ._gaussian.known import gaussian
 from ._models.lda import weighted_lda
 from ._models.regression import weighted_regression
 from ._sample.padding import padded, usual_size
@@ -35,6 +36,9 @@ with needs_extra("sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["ShrinkageCovariance", "ShrinkageImputer", "ShrinkageLDA", "ShrinkageRegression"]
+
+_PIECE = 256  # rows
+_RIDGE = 1e-11
 
 
 def _precision(cov: np.ndarray) -> np.ndarray:
@@ -73,8 +77,13 @@ def _count(w: np.ndarray, least: int) -> float:
 
 
 def _updated(state: RunningState | None, x: np.ndarray, w: np.ndarray) -> RunningState:
-    start = running_init(x.shape[1]) if state is None else state
-    return jax.device_get(running_update(start, _padded(x, w), w=w))
+    """In pieces of one size, so that batches of any size compile once."""
+    state = jax.device_get(running_init(x.shape[1])) if state is None else state
+    for start in range(0, len(x), _PIECE):
+        rows, weights = x[start : start + _PIECE], w[: len(x)][start : start + _PIECE]
+        weights = padded(weights, _PIECE, 0)
+        state = jax.device_get(running_update(state, _padded(rows, weights), w=weights))
+    return state
 
 
 def _warn_unless(converged: Any, steps: Any) -> None:
@@ -90,6 +99,7 @@ def _estimates(
     w: Number | None,
     lam: Number | str | None,
     lam_var: Number | None,
+    eps: Number | None,
     dependence: Number | str | None,
     missing: str,
     precision: bool,
@@ -97,6 +107,7 @@ def _estimates(
 ) -> dict[str, Any]:
     """All that ``ShrinkageCovariance`` keeps, as one program."""
     options: dict[str, Any] = {"lam": lam, "lam_var": lam_var, "dependence": dependence}
+    options |= {} if eps is None else {"eps": eps}
     if isinstance(x, RunningState):
         fit = running_fit(x, **options)
     else:
@@ -120,10 +131,15 @@ class _NotOffered(ValueError, AttributeError):
 class ShrinkageCovariance(EmpiricalCovariance):
     """James-Stein shrinkage of correlations and variances, computed in float64.
 
-    ``lam``, ``lam_var``, ``missing`` and ``dependence`` are those of
+    ``lam``, ``lam_var``, ``missing``, ``dependence`` and ``eps`` are those of
     :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``. With ``missing="em"``,
     ``score`` and ``mahalanobis`` use the observed cells of each row. Two rows cannot estimate an
     intensity, and shrink fully. Rows are padded to a few sizes, so most new lengths do not compile.
+
+    If most columns are constant the covariance is singular, and ``eps`` is needed for distances.
+
+    For ``partial_fit`` to go on from, a fit of fewer than three rows per column keeps those rows,
+    and so does a pickle of it. No rows are kept with options under which that is refused.
 
     Attributes:
         location_: The column means.
@@ -134,7 +150,9 @@ class ShrinkageCovariance(EmpiricalCovariance):
         n_samples_seen_: The rows since the last ``fit``, its own included, but none of weight 0.
     """
 
-    dependence: Any = None  # for instances that were saved without it
+    # For instances that were saved without them.
+    dependence: Any = None
+    eps: float = 0
 
     def __init__(
         self,
@@ -144,12 +162,14 @@ class ShrinkageCovariance(EmpiricalCovariance):
         missing: str = "error",
         store_precision: bool = True,
         dependence: Any = None,
+        eps: float = 0,
     ) -> None:
         super().__init__(store_precision=store_precision)
         self.lam = lam
         self.lam_var = lam_var
         self.missing = missing
         self.dependence = dependence
+        self.eps = eps
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -164,12 +184,13 @@ class ShrinkageCovariance(EmpiricalCovariance):
         """Fit to ``X`` of shape (n, p); ``y`` is ignored."""
         x = self._validated(X, reset=True)
         w = _weights(x, sample_weight)
-        count, tall = int(np.count_nonzero(w)), len(w) >= 3 * x.shape[1]
+        count, tall = int(np.count_nonzero(w)), len(x) >= 3 * x.shape[1]
         rows = (x[w[: len(x)] > 0], padded(np.ones(2), len(w), 0)) if count == 1 else (x, w)
+        goes_on = hasattr(self, "partial_fit") and not np.isnan(x).any()
         # What partial_fit would go on from: the rows, or their moments if those are smaller.
         with jax.enable_x64(True):
-            state = self._estimate(_padded(*rows), rows[1], count, moments=tall and count > 1)
-        self._seen: Any = (state or (x.copy(), w)) if not np.isnan(x).any() else None
+            state = self._estimate(_padded(*rows), rows[1], count, goes_on and tall and count > 1)
+        self._seen: Any = (state or (x.copy(), w)) if goes_on else None
         return self
 
     @property
@@ -191,7 +212,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         fitted, seen = hasattr(self, "covariance_"), getattr(self, "_seen", None)
         if fitted and seen is None:
             raise ValueError(
-                "This fit kept no moments to go on from: it had missing cells, or was saved by an "
+                "This fit kept no moments to go on from: it had other options, or was saved by an "
                 "earlier release. Fit again, or start from sklearn.base.clone of it."
             )
         x = self._validated(X, reset=not fitted)
@@ -213,7 +234,13 @@ class ShrinkageCovariance(EmpiricalCovariance):
         )
         # Only a wide fit has a quicker way to the inverse than the one from the covariance.
         wide = w is not None and len(w) < self.n_features_in_
-        options = self.dependence, self.missing, wide and bool(self.store_precision), moments
+        options = (
+            self.eps or None,
+            self.dependence,
+            self.missing,
+            wide and bool(self.store_precision),
+            moments,
+        )
         found = jax.tree.map(np.array, _estimates(x, w, lam, lam_var, *options))
         _warn_unless(found["converged"], found["steps"])
         self.covariance_, self.location_, self.n_samples_seen_ = found["cov"], found["mean"], count
@@ -256,7 +283,14 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared distance of each row from ``location_``."""
-        return self._marginals(X)[0]
+        distances, logdets = self._marginals(X)
+        if np.isinf(logdets).any():
+            warnings.warn(
+                "The covariance is singular, so these distances ignore any departure in a column "
+                "or direction that did not vary in fit. Pass eps, a variance for every column.",
+                stacklevel=2,
+            )
+        return distances
 
 
 class ShrinkageImputer(TransformerMixin, BaseEstimator):
@@ -265,7 +299,8 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
     ``lam`` is that of :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``.
     Variances are not shrunk, so the units of the columns do not matter. A column with no value in
     ``fit`` is dropped with a warning, or with ``keep_empty_features`` filled with 0, as in
-    scikit-learn's imputers.
+    scikit-learn's imputers. A fit to complete data with more columns than rows holds those rows,
+    standardised, and so does a pickle of it.
 
     Attributes:
         location_: The column means; NaN for an empty column.
@@ -318,8 +353,15 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         if len(gappy := np.flatnonzero(np.isnan(x).any(axis=1))):
             rows = np.resize(gappy, 1 << (len(gappy) - 1).bit_length())  # so few shapes compile
             with jax.enable_x64(True):
-                x[rows] = self._fit.condition(x[rows]).mean
+                x[rows] = self._regular().condition(x[rows]).mean
         return x[:, kept]
+
+    def _regular(self) -> Any:
+        """At λ = 0 collinear columns get their limit, by a ridge that changes no other value."""
+        if self.lam_ > _RIDGE:
+            return self._fit
+        cov = self._fit.cov() + np.diag(_RIDGE * self._fit.var)
+        return gaussian(cov, mean=self._fit.mean)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that are kept."""
@@ -334,12 +376,15 @@ def _linear(model: Any, X: Any) -> np.ndarray:
 class ShrinkageLDA(ClassifierMixin, BaseEstimator):
     """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind, with its options.
 
+    ``SelectFromModel`` and ``RFE`` read ``coef_``, which depends on the units of the columns,
+    unless they are given ``importance_getter="feature_importances_"``. Always give them that.
+
     Attributes:
         classes_: The classes, sorted.
         cat_: (p, classes): correlation-adjusted t-scores.
         coef_: (classes, p), with two classes too.
         intercept_: (classes,).
-        feature_importances_: Each variable's sum of squared ``cat_``, for ``SelectFromModel``.
+        feature_importances_: Each variable's sum of squared ``cat_``.
     """
 
     # For instances that were saved without them.
@@ -388,11 +433,14 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
 class ShrinkageRegression(RegressorMixin, BaseEstimator):
     """:func:`jaxcorpcor.shrinkage_regression` in float64, with its options.
 
+    ``SelectFromModel`` and ``RFE`` read ``coef_``, which depends on the units of the columns,
+    unless they are given ``importance_getter="feature_importances_"``. Always give them that.
+
     Attributes:
         car_: (p,): correlation-adjusted marginal correlations.
         coef_: (p,).
         intercept_: A number.
-        feature_importances_: The squares of ``car_``, for ``SelectFromModel``.
+        feature_importances_: The squares of ``car_``.
     """
 
     # For instances that were saved without them.

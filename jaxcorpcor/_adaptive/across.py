@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.device.backend import map_items
 from .._core.inputs import check_shape
+from .._core.limits import pair_indices
 from .._core.requirements import is_symmetric, require
 from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
@@ -138,13 +138,13 @@ def corshrink_across(
             "For one matrix use corshrink_matrix."
         )
     genes, p, _ = r.shape
-    check_repair(repair, min_eigenvalue)
+    check_repair(repair, min_eigenvalue, p)
     settings = check_settings(
         prior, mode, null_weight, clip, max_steps, triangle=False, prior_shape=(p, p)
     )
     values: Any = [_by_pair(*named, r.shape) for named in (("r", r), ("n", n), ("se", se))]
     check_values(*values)
-    rows, columns = np.triu_indices(p, 1)
+    rows, columns = pair_indices(p, 1)
     priors = jax.tree.map(lambda leaf: leaf[rows, columns], settings.prior)
 
     def shrink_pair(pair: tuple[Array, Prior | None]) -> CorShrinkVector:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.compiled import Data, Number, Sample, Use, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import add_diagonal, with_diagonal
@@ -59,8 +60,10 @@ class CorShrinkMatrix(NamedTuple):
     min_eigenvalue: Array | None
 
 
-def check_repair(repair: bool, min_eigenvalue: Array | str | None) -> None:
+def check_repair(repair: bool, min_eigenvalue: Array | str | None, p: int) -> None:
     """A floor is only reached by repairing."""
+    if repair:
+        limits.ITERATED.check("CorShrink, unless repair=False,", p)
     if not repair and min_eigenvalue is not None:
         raise ValueError("min_eigenvalue has no effect with repair=False. Pass only one of them.")
 
@@ -172,7 +175,7 @@ def corshrink_data(
     """
     check_dataset("x", x, min_rows=3)
     require_no_infinity("x", x)
-    check_repair(repair, min_eigenvalue)
+    check_repair(repair, min_eigenvalue, x.shape[1])
     method = choose("method", method, METHODS, abbreviate=True)
     permuted = isinstance(se, str) and bool(choose("se, if not numbers,", se, ("permutation",)))
     errors = None if isinstance(se, str) else _pairs("se", se, x.shape[1])
@@ -245,7 +248,7 @@ def corshrink_matrix(
     needed. The options are those of :func:`corshrink_data`, without ``min_eigenvalue="auto"``.
     """
     check_matrix("r", r)
-    check_repair(repair, min_eigenvalue)
+    check_repair(repair, min_eigenvalue, len(r))
     settings = check_settings(prior, mode, null_weight, clip, max_steps, triangle=True)
     r = require_symmetric("r", r)
     values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))

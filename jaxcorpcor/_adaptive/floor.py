@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._core.control import while_loop
 from .._core.device.backend import map_items
 from .._core.numerics import with_diagonal
+from .._linalg.inverse import spd_inverse
 from .._linalg.nearest import nearest_unchecked
 from .._sample.folds import Folds
 from .._sample.pearson import shift_variables
@@ -44,7 +45,7 @@ def choose_floor(x: Array, folds: Folds, estimate: Callable[[Array], Array]) -> 
 
         def misfit(fold: tuple[Array, Rows]) -> Array:
             cor = nearest_unchecked(fold[0], candidates[index + 1]).cor
-            return deviance(jnp.zeros_like(x[0]), cor, fold[1])[0]
+            return deviance(jnp.zeros_like(x[0]), cor, *spd_inverse(cor), fold[1])[0]
 
         total = jnp.sum(map_items(misfit, prepared, x.size * x.shape[1]))
         no_worse = total <= best

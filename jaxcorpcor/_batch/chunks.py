@@ -60,6 +60,12 @@ def as_batch(xs: Any) -> Any:
 
     def leaf(x: Any) -> Any:
         if isinstance(x, list):
+            if len(shapes := {np.shape(item) for item in x if hasattr(item, "shape")}) > 1:
+                raise ValueError(
+                    f"The datasets in xs differ in shape, as {min(shapes)} and {max(shapes)} do. "
+                    "Stack them with x, w = pad_rows(xs). Pass (x, w) to an estimator that takes "
+                    "weights, or x alone to one that takes NaN as missing."
+                )
             return to_array("xs", [to_array("xs", item) for item in x])
         table = hasattr(x, "iloc") or hasattr(x, "schema")
         return x if hasattr(x, "shape") and not table else to_array("xs", x)

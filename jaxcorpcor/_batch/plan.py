@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.lax import linalg
 
+from .._core.device.memory import nbytes
 from .._core.inputs import is_traced
 from .._core.narrowing import order_only
 
@@ -70,15 +71,11 @@ def _equations(jaxpr: Jaxpr, cpu: bool) -> Iterator[Any]:
                     yield from _equations(inner, cpu)
 
 
-def _nbytes(shaped: Any) -> int:
-    return math.prod(shaped.shape) * shaped.dtype.itemsize
-
-
 @functools.lru_cache(maxsize=32)
 def _survey(jaxpr: Jaxpr, cpu: bool) -> tuple[int, bool, bool]:
     """The fields of the plan that its equations show."""
     equations = list(_equations(jaxpr, cpu))
-    sizes = [_nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
+    sizes = [nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
     batches_lapack = any(
         e.primitive in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1 for e in equations
     )
@@ -90,6 +87,6 @@ def make_plan(fn: Callable[..., Any], item: Any, shared: tuple = (), *, cpu: boo
     """For ``fn(item, *shared)`` on a CPU or an accelerator. Nothing is computed."""
     closed, result = jax.make_jaxpr(fn, return_shape=True)(item, *shared)
     arguments = item, *jax.eval_shape(lambda tree: tree, shared)
-    io_bytes = sum(map(_nbytes, jax.tree.leaves((item, result))))
+    io_bytes = nbytes((item, result))
     survey = _survey(closed.jaxpr, cpu)
     return Plan(fn, arguments, result, io_bytes, *survey, is_traced(closed.consts))

@@ -14,7 +14,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.device.backend import UNSPLIT_KERNELS, is_cpu
-from .._core.device.host import aligned_empty, single_threaded_blas, thread_pool
+from .._core.device.host import aligned_empty, single_threaded_blas, thread_pool, thread_settings
+from .._core.device.memory import ALWAYS_FITS, check_fits, check_program, host_memory, nbytes
 from .chunks import chunk_of, split_evenly
 from .plan import Plan, Schedule
 
@@ -56,25 +57,32 @@ def run(
         xs = jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, xs)
     resident = not on_cpu and all(isinstance(x, Array) for x in jax.tree.leaves(xs))
     stored = 0 if resident else total
+    chunk_bytes = lanes * each * nbytes(plan.result) if on_cpu else 0
+    if (needed := stored * nbytes(plan.result) + chunk_bytes) > ALWAYS_FITS:
+        advice = "Return only the fields that you need, or take fewer datasets or columns at once."
+        check_fits(f"The result for {total} datasets", needed, host_memory(), advice)
     results = jax.tree.map(lambda s: aligned_empty((stored, *s.shape), s.dtype), plan.result)
     shared = jax.device_get(shared)  # so that it follows the chunks to their devices
-    double, chosen = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    settings = thread_settings()
     launch = contextlib.nullcontext() if len(devices) == 1 else threading.Lock()
 
     def run_chunk(start: int) -> Any:
         count = min(stride, total - start)
         datasets, slots, counts = split_evenly(count, each, len(devices))
-        # A context manager's setting does not reach other threads by itself.
-        with jax.enable_x64(double), jax.default_device(chosen):
+        with settings():
             chunk = jax.tree.map(lambda x: chunk_of(x, start, datasets, plan.ranks), xs)
             arguments = jax.device_put((chunk, counts), placement)
+            if plan.peak_bytes(1) > ALWAYS_FITS and not start:
+                check_program("fn", program, *arguments, shared, device=devices[0], at_once=lanes)
             with launch:
                 done = program(*arguments, shared)
+        # If memory ran out, waiting raises, but converting would never return.
+        jax.block_until_ready(done)
         if not resident:
             real = slice(count) if len(devices) == 1 else slots
             for target, part in zip(*map(jax.tree.leaves, (results, done)), strict=True):
                 target[start : start + count] = np.asarray(part)[real]
-        kept = (jax.block_until_ready(done), slots) if resident else None
+        kept = (done, slots) if resident else None
         advance(count)
         return kept
 

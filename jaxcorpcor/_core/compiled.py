@@ -13,7 +13,6 @@ import operator
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_args
 
 import jax
@@ -24,6 +23,7 @@ from jax import Array
 from .arguments import bind, check_key, warn_if_misaligned
 from .device.backend import is_small_direct_call, quick_options
 from .device.host import staged
+from .device.memory import check_call
 from .inputs import default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
 from .requirements import Caution, Local, collected, collecting, spoil
@@ -42,10 +42,6 @@ Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
 Key: TypeAlias = Annotated[Array, "key"]
 """One random key."""
-
-
-# Runs a jitted function on its arguments. The command line has one that keeps whole programs.
-launcher: ContextVar[Callable[..., Any]] = ContextVar("launcher", default=operator.call)
 
 
 class Use(enum.Enum):
@@ -129,6 +125,7 @@ def compiled(
     collective: bool = False,
     uses: Callable[..., Use] = lambda **_: Use.VALUES,
     shared_axis: int = 0,
+    checks: Callable[..., None] = lambda **_: None,
 ) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
@@ -143,6 +140,7 @@ def compiled(
         collective: It pools over ``shard_map``'s devices itself, and may return the same on all.
         uses: From its arguments by name, what it uses of its samples.
         shared_axis: The axis along which later arguments line up with the first.
+        checks: Looks at its arguments, by name, as they were given.
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
@@ -196,6 +194,7 @@ def compiled(
             if signature.parameters[name].annotation == Key:
                 check_key(value)
         warn_if_misaligned(arguments, axis=shared_axis)
+        checks(**arguments)
         use = uses(**arguments)
         traced, static = {}, []
         for name, value in arguments.items():
@@ -210,9 +209,11 @@ def compiled(
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
-        result, met, messages = launcher.get()(program, arrays, tuple(static))
+        check_call(program, arrays, tuple(static))
+        result, met, messages = program(arrays, tuple(static))
         if messages and not is_traced((traced, met)):
-            for message, ok in zip(messages, np.asarray(met), strict=True):
+            # If memory ran out after all, waiting raises, but converting would never return.
+            for message, ok in zip(messages, np.asarray(met.block_until_ready()), strict=True):
                 if not ok and isinstance(message, Caution):
                     warnings.warn(message, stacklevel=2)
                 elif not ok:

@@ -1,13 +1,14 @@
 """float64 from the host while JAX is set to float32: what the rounding would hide."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from .inputs import default_float
+from .inputs import default_float, is_traced, to_array
 
 # Narrowed data should keep three digits of each column's range.
 _VISIBLE_ROUNDING = 1e-3
@@ -30,11 +31,27 @@ def warn_if_narrowed(name: str, array: Any, *, axis: int = 0) -> None:
         rounding = np.maximum(size * float(_LIMITS.eps), float(_LIMITS.tiny))
         lost = (rounding > _VISIBLE_ROUNDING * spread) | (size > float(_LIMITS.max))
     if np.any(lost & (spread > 0) & np.isfinite(size)):
-        warnings.warn(
-            f"{name} is float64 but JAX is set to float32, which cannot hold the spread of some "
-            f"columns at their offset or scale. Centre and scale the columns first, {_ADVICE}",
-            stacklevel=3,
-        )
+        _warn_of_lost_spread(name)
+
+
+def warn_if_narrowed_beside(name: str, value: Any, source: Any, sd_of: Callable) -> None:
+    """For rows or a mean, whose rounding must be small beside ``sd_of(source)``."""
+    if default_float() == np.float64 or value is None or is_traced((value, source)):
+        return
+    if _is_narrowed(array := to_array(name, value), 0):
+        sd = sd_of(source)
+        with np.errstate(invalid="ignore", over="ignore"):
+            lost = np.abs(array - array.astype(np.float32))
+        if sd.shape == array.shape[-1:] and np.any((lost > _VISIBLE_ROUNDING * sd) & (sd > 0)):
+            _warn_of_lost_spread(name)
+
+
+def _warn_of_lost_spread(name: str) -> None:
+    warnings.warn(
+        f"{name} is float64 but JAX is set to float32, which cannot hold the spread of some "
+        f"columns at their offset or scale. Centre and scale the columns first, {_ADVICE}",
+        stacklevel=4,
+    )
 
 
 def warn_if_out_of_range(name: str, array: Any) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.axes import axes
 from .._core.compiled import compiled
 from .._core.implicit import first_order_only
@@ -94,5 +95,6 @@ def frechet_distance(a: Any, b: Any) -> Array:
     5.0
     """
     _check_pair(a, b)
+    limits.DECOMPOSED.check("frechet_distance", a.mean.shape[-1])
     pairs = [(g.mean, g._root()) for g in (a, b)]
     return broadcast_map(_frechet, pairs, [g.mean.shape[:-1] for g in (a, b)])

@@ -1,11 +1,15 @@
 """The Gaussian of a covariance that is already known."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.axes import ROWS, axes
-from .._core.compiled import Data, Sample, compiled, compiled_with
-from .._core.inputs import check_matrix, check_shape, float_type
+from .._core.compiled import Data, Sample, compiled_with
+from .._core.inputs import check_matrix, check_shape, float_type, to_array
+from .._core.narrowing import warn_if_narrowed_beside
 from .._core.requirements import require, require_finite, require_symmetric
 from .conditional import Conditional
 from .covariance import caution_if_lost, factorized
@@ -29,7 +33,20 @@ def _of_parts(diag: Array, factor: Array) -> tuple[Array, tuple[Array, Form]]:
     return var, diagonal_plus(diag, ones[0], factor.T, ones, 0 * ones)
 
 
-@compiled
+def _sd(cov: Any) -> np.ndarray:
+    if isinstance(cov, LowRank):
+        diag, factor = (np.asarray(to_array("cov", part)) for part in cov)
+        return np.sqrt(np.abs(diag)) + np.abs(factor).max(initial=0)
+    cov = np.asarray(to_array("cov", cov))
+    return np.sqrt(np.abs(np.diagonal(cov) if cov.ndim == 2 else cov))
+
+
+def _check_offsets(cov: Any, mean: Any, x: Any = None) -> None:
+    warn_if_narrowed_beside("mean", mean, cov, _sd)
+    warn_if_narrowed_beside("x", x, cov, _sd)
+
+
+@compiled_with(checks=_check_offsets)
 def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
     """The distribution N(mean, cov), factorised once.
 
@@ -64,7 +81,7 @@ def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
 
 
 @axes(ROWS, x=ROWS)
-@compiled_with(like="x")
+@compiled_with(like="x", shared_axis=-1, checks=_check_offsets)
 def condition(cov: Data, x: Sample, *, mean: Data | None = None) -> Conditional:
     """The mean and sd of each missing cell under N(mean, cov), given the rest of its row.
 

@@ -24,7 +24,6 @@ from .._core.numerics import (
     eps,
     mm,
     rescale,
-    sqrt,
     tangent_product,
 )
 from .._linalg.root import divided, root_spectrum, square_root
@@ -149,7 +148,9 @@ class DiagonalPlus(NamedTuple):
         return self.diagonal, self.weight, self.a
 
     def low_rank(self) -> tuple[Array, Array]:
-        return self.diagonal, sqrt(self.weight) * self.a.T
+        # Just above 0 the root has a derivative, and that of its square is right.
+        weight = self.weight + jnp.where(self.weight > 0, 0, eps(self.z) ** 2)
+        return self.diagonal, jnp.sqrt(weight) * self.a.T
 
     def given(self, y: Array, seen: Array, ridge: Array) -> Given:
         return given_low_rank(self.diagonal, self.weight, self.a, self.null, y, seen, ridge)

@@ -9,16 +9,19 @@ logarithms of the eigenvalues. Their nearest copies lie 2π above and below, so 
 gains a factor exp(asinh(2π/L)) per node, for a half-width L.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.control import scan
+from .._core.control import rarely, scan
 from .._core.numerics import add_diagonal, mm
 
 # By bytes per number: enough for rounding's accuracy up to a condition number of 1e7.
 _NODES = {4: 20, 8: 44}
+LARGEST_EXPONENT = 16
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -26,10 +29,24 @@ def _times(a: Array, b: Array) -> Array:
     return lax.complex(mm(a, b.real), mm(a, b.imag))
 
 
+def repeated_power(
+    diagonal: Array, weight: Array, a: Array, null: Array, y: Array, alpha: Array
+) -> Array:
+    """:func:`low_rank_power` in equal steps of at most 1, for |α| up to ``LARGEST_EXPONENT``."""
+    count = jnp.maximum(jnp.ceil(jnp.abs(lax.stop_gradient(alpha))), 1)
+
+    @jax.checkpoint
+    def step(y: Array, done: Array) -> tuple[Array, None]:
+        power = functools.partial(low_rank_power, diagonal, weight, a, null, alpha=alpha / count)
+        return rarely(done < count, power, y), None
+
+    return scan(step, y, jnp.arange(LARGEST_EXPONENT, dtype=y.dtype))[0]
+
+
 def low_rank_power(
     diagonal: Array, weight: Array, a: Array, null: Array, y: Array, alpha: Array
 ) -> Array:
-    """(diag(diagonal) + weight·aᵀa)^α y, for a positive diagonal and ``y`` of shape (p, k).
+    """(diag(diagonal) + weight·aᵀa)^α y, for a positive diagonal, |α| ≤ 1 and ``y`` (p, k).
 
     ``null`` is a unit vector with aᵀnull = 0. In a system of size n its eigenvalue is raised to
     the size of the others, in whose rounding it would be lost.

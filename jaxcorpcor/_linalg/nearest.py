@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.compiled import Data, Number, compiled
 from .._core.control import rarely
 from .._core.inputs import check_count, check_shape
@@ -100,6 +101,7 @@ def nearest_unchecked(
     m: Array, floor: Array, max_steps: int = 500, weights: Array | None = None
 ) -> NearestCorrelation:
     """:func:`nearest_correlation` of a symmetric matrix with a unit diagonal, unchecked."""
+    limits.ITERATED.check("The nearest correlation matrix", len(m))
 
     def repair(_: NearestCorrelation) -> NearestCorrelation:
         # At a floor of 1 only the identity is left, and the dual problem has no solution.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.numerics import eps, mm
 from .spectral import Spectrum, compose, rotate_scale
 
@@ -18,6 +19,7 @@ from .spectral import Spectrum, compose, rotate_scale
 def root_spectrum(m: Array, least: float | None = None) -> Spectrum:
     """Of S, with no eigenvalue of ``m`` below ``least``, or else the rounding of the largest."""
     m = lax.stop_gradient(m)
+    limits.DECOMPOSED.check("An eigendecomposition", len(m))
     vectors, t = lax.linalg.eigh(jnp.where(jnp.isfinite(m), m, 0).T, symmetrize_input=False)
     return Spectrum(jnp.sqrt(jnp.maximum(t, eps(t) * t[-1] if least is None else least)), vectors)
 

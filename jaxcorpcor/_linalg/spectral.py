@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, eps, mm, symmetrize
 
@@ -25,6 +26,7 @@ class Spectrum(NamedTuple):
 
 def spectrum(m: Array) -> Spectrum:
     """Decompose a symmetric matrix. Entries that are not finite give NaN eigenvalues."""
+    limits.DECOMPOSED.check("An eigendecomposition", len(m))
     m = lax.stop_gradient(m)
     finite = jnp.isfinite(m)
     values, vectors = jnp.linalg.eigh(jnp.where(finite, m, 0), symmetrize_input=False)

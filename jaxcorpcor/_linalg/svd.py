@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.control import fori_loop, rarely, select
@@ -60,6 +61,7 @@ def _is_long(m: Array) -> bool:
 
 
 def _thin_svd(m: Array) -> Any:
+    limits.DECOMPOSED.check("An SVD", min(m.shape))
     if not _is_long(m):
         return jnp.linalg.svd(m, full_matrices=False)
     if m.shape[0] < m.shape[1]:
@@ -107,6 +109,7 @@ def _hidden_by_units(m: Array, rank: Array) -> Array:
 
 
 def _singular_values(m: Array) -> Array:
+    limits.DECOMPOSED.check("An SVD", min(m.shape))
     if _is_long(m):
         # The basis is held still, since QR has no derivative at a deficient rank.
         m = m.T if m.shape[0] < m.shape[1] else m

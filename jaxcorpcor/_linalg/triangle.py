@@ -9,20 +9,21 @@ from jax import Array
 from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
+from .._core.limits import pair_indices
 from .._core.requirements import require
 
 
 def pack(m: Array, *, diag: bool = False) -> Array:
     """The lower triangle of the last two axes."""
     p = m.shape[-1]
-    columns, rows = np.triu_indices(p, 0 if diag else 1)
+    columns, rows = pair_indices(p, 0 if diag else 1)
     return m.reshape(*m.shape[:-2], p * p)[..., rows * p + columns]
 
 
 def unpack(vec: Array, p: int, fill: float | None) -> Array:
     """Undo :func:`pack`. ``fill`` is the diagonal, or None if the vector holds that too."""
+    columns, rows = pair_indices(p, 0 if fill is None else 1)
     index = np.full((p, p), vec.shape[-1], np.int32)
-    columns, rows = np.triu_indices(p, 0 if fill is None else 1)
     index[rows, columns] = index[columns, rows] = np.arange(len(rows))
     if fill is not None:
         vec = jnp.concatenate([vec, jnp.full((*vec.shape[:-1], 1), fill, vec.dtype)], axis=-1)
@@ -46,7 +47,7 @@ def sm2vec(m: Data, *, diag: bool = False) -> Array:
 def sm_index(m: Data, *, diag: bool = False) -> Array:
     """One row (i, j), i ≤ j, counted from 0, for each entry of ``sm2vec(m, diag=diag)``."""
     check_matrix("m", m)
-    return jnp.asarray(np.stack(np.triu_indices(len(m), 0 if diag else 1), axis=1), jnp.int32)
+    return jnp.asarray(np.stack(pair_indices(len(m), 0 if diag else 1), axis=1), jnp.int32)
 
 
 @axes("- --")

@@ -159,8 +159,10 @@ def edge_test(r: Data, *, n: Number | None = None) -> EdgeTest:
     unequal = like_unequal_noise(r, known, strongest, counted=n is not None)
     caution(
         (lfdr[0] < _USUAL_CALL) & (count >= _FEW_PAIRS) & unequal,
-        "These edges cannot be trusted: r looks like noise that is larger in some columns, as "
-        "from data with gaps. For those, test cor(x, use='pairwise') with n=pair_counts(x).",
+        "These edges cannot be trusted: r looks like noise that is larger in some columns. In "
+        "complete data a common factor, heavy tails or chance can do that: take partial "
+        "correlations of rank_inverse_normal(x). If some cells are missing, test "
+        "cor(x, use='pairwise') with n=pair_counts(x).",
     )
     surprises = surprise(jnp.where(used, values, 0))
     modest = jnp.max(surprises) * total < 2 * jnp.log(2 * total) * jnp.sum(surprises)

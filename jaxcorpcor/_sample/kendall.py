@@ -14,6 +14,7 @@ from jax import Array, lax
 from .._core.control import scan, to_blocks
 from .._core.device.backend import map_items
 from .._core.device.kernels import BITS, IN_BOUNDS, count_bits, pack_bits, sums, take
+from .._core.limits import pair_indices
 from .._core.numerics import mm, with_diagonal
 from .._linalg.triangle import unpack
 from .ranks import Sorted, order_columns, ordinal_values, untied_pairs
@@ -120,7 +121,7 @@ def _by_counting(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
         u, v = (Sorted(*(leaf[k] for leaf in s)) for s, k in zip((a, b), pair, strict=True))
         return _sign_products(u, v, x.dtype)
 
-    pairs = np.triu_indices(p, 1) if y is None else np.divmod(np.arange(p * q), q)
+    pairs = pair_indices(p, 1) if y is None else np.divmod(np.arange(p * q), q)
     products = map_items(one, tuple(pairs), 8 * len(x))
     xx = untied_pairs(a, b.seen, x.dtype)
     if y is None:

@@ -7,12 +7,14 @@ recomputed directly, a few at a time.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import limits
 from .._core.control import while_loop
 from .._core.device.kernels import extent, transposed
 from .._core.inputs import default_float
@@ -77,6 +79,7 @@ def _exact_sums(x: Variables, y: Variables, i: Array, j: Array, degree: int) -> 
 
 def _recompute(x: Variables, y: Variables, doubtful: Array, sums: list, degree: int) -> list[Array]:
     """The matrices of ``sums``, exact for the doubtful pairs."""
+    limits.PAIRED.check("A pairwise correlation", math.isqrt(doubtful.size - 1) + 1)
     columns = doubtful.shape[1]
     width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // len(x.data))))
 

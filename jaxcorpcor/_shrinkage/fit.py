@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import limits
 from .._core.compiled import Number, Sample, compiled
 from .._core.inputs import choose
 from .._core.numerics import quantile
@@ -79,7 +80,10 @@ def _fit_complete(
 ) -> Estimates:
     gram = small_gram(data)
     f = factors(data, gram.matrix, dependence)
-    lam = usable_intensity(_intensity(data, gram, lam, eps, f), gram.matrix, eps)
+    lam = _intensity(data, gram, lam, eps, f)
+    if eps is not None:
+        unseen = jnp.sum(data.w > 0) <= len(data.sd)
+        lam = usable_intensity(lam, gram.matrix, eps, unseen, data.eps_share)
     wide = is_wide(data)
     return Estimates(
         lam=lam,
@@ -121,7 +125,7 @@ def shrinkage_fit(
             that is read from them, depend on the units of the other columns.
         w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
         missing: ``"error"`` refuses NaN. ``"em"`` treats it as missing at random and fits by
-            penalised EM, holding a p x p matrix; on complete data the result is the same.
+            penalised EM, for up to 1,000 columns; on complete data the result is the same.
         eps: A variance added to every column's, as in batch normalisation. Above 0, values and
             gradients stay finite as columns die, and λ is kept above rounding. For complete data.
         dependence: By default the rows are independent. ``"serial"`` says that they are in order of
@@ -140,6 +144,13 @@ def shrinkage_fit(
     use_em = choose("missing", missing, ("error", "em")) == "em"
     lam, eps = intensity_option(lam), None if eps is None else given_eps(eps)
     min_rows = 2 if isinstance(lam, Array) and lam_var is not None else 3
+    if use_em and x.ndim == 2 and x.shape[1] > limits.EM.columns:
+        gaps = jnp.isnan(x).any(axis=1)
+        require(
+            ~gaps | (w == 0) if w is not None and w.shape == gaps.shape else ~gaps,
+            limits.EM.message("EM", x.shape[1]),
+        )
+        use_em = False
     if not use_em:
         data = standardize(x, w, min_rows=min_rows, eps=eps)
         return from_estimates(_fit_complete(data, lam, eps, dependence), lam_var)

@@ -1,6 +1,6 @@
 """The shrinkage intensities of Schäfer and Strimmer (2005) and Opgen-Rhein and Strimmer (2007)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,11 +18,13 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.numerics import eps as machine_eps
-from .._core.requirements import require
+from .._core.requirements import caution, require
 from .._gaussian.factor import rounding
 from .._gaussian.low_rank import Form
 from .._sample.dependence import Dependence, Factors, factors
 from .._sample.moments import Standardized, standardize
+
+_VISIBLE_FLOOR = 0.02  # of the variance that was asked for
 
 
 class Estimates(NamedTuple):
@@ -95,9 +97,20 @@ def least_intensity(gram: Array) -> Array:
     return jnp.minimum(rounding(gram) * size, 0.5)
 
 
-def usable_intensity(lam: Array, gram: Array, eps: Array | None) -> Array:
-    """With ``eps`` every method must give a number, however far that is below the variances."""
-    return lam if eps is None else clip(lam, jnp.where(eps > 0, least_intensity(gram), 0), 1)
+def usable_intensity(lam: Array, gram: Array, eps: Array, unseen: Array, share: Any) -> Array:
+    """With ``eps`` every method must give a number, however far that is below the variances.
+
+    ``share`` is eps's part in each variance. Where there are too few rows for all directions, so
+    that some are ``unseen``, that and λ are all the variance which those have.
+    """
+    usable = clip(lam, jnp.where(eps > 0, least_intensity(gram), 0), 1)
+    caution(
+        unseen & (usable - lam > _VISIBLE_FLOOR * (lam + jnp.min(share))),
+        "eps is lost in the rounding of the variances, so lam was raised, and the directions that "
+        "the rows do not span have more variance than eps. For S + eps·I use gaussian_fit(x, "
+        "target='identity', lam=0, eps=eps). Or raise eps, or use float64.",
+    )
+    return usable
 
 
 def intensity_from_sums(

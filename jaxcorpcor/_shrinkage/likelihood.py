@@ -13,6 +13,7 @@ from .._core.device.kernels import after
 from .._core.implicit import first_order_only
 from .._core.numerics import divide
 from .._linalg.spectral import slope
+from .._sample.copies import caution_if_filtered
 from .._sample.dependence import Factors
 from .._sample.moments import Standardized
 from .blocks_out import Blocks, blocks_of
@@ -90,6 +91,7 @@ def chosen_logit(
     rows = rows_of(data, gram, leverage)
     u = find(rows, least)
     if f is None:
+        caution_if_filtered(data.z, jax.nn.sigmoid(u))
         return u, rows
     blocks = blocks_of(data, gram, after(u, f.mean))
     lam = jnp.maximum(f.mean * rows.rank_share(), 1) * jax.nn.sigmoid(u)

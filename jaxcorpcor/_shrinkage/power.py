@@ -12,6 +12,7 @@ powers then come from an integral.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +22,7 @@ from .._core.device.products import add_product, symmetric_product, wide_product
 from .._core.numerics import add_diagonal, mm, rescale, symmetrize
 from .._gaussian.dense import Dense
 from .._gaussian.low_rank import DiagonalPlus, Form
-from .._linalg.contour import low_rank_power
+from .._linalg.contour import low_rank_power, repeated_power
 from .._linalg.definite import nonzero_power
 from .._linalg.second_order import smooth_function
 from .._linalg.spectral import null_tolerance, spectrum
@@ -72,14 +73,15 @@ def _wide_power(r: DiagonalPlus, alpha: Array) -> tuple[Array, Array]:
 
 
 def _unless_eps(
-    r: DiagonalPlus, has_eps: Array | None, plain: Callable[[], Array], y: Array, alpha: Array
+    r: DiagonalPlus, has_eps: Array | None, plain: Callable[[], Array], y: Array, alpha: Any
 ) -> Array:
     """R*^α y, which is ``plain()`` unless the fit has an ``eps`` above 0."""
     if has_eps is None:
         return plain()
     parts = jnp.where(has_eps, r.diagonal, 1), r.weight, r.a, r.null, y, alpha
+    power = low_rank_power if isinstance(alpha, float) and abs(alpha) <= 1 else repeated_power
     result = rarely(
-        has_eps, lambda _: low_rank_power(*(v.astype(y.dtype) for v in parts)), jnp.zeros_like(y)
+        has_eps, lambda _: power(*(jnp.asarray(v, y.dtype) for v in parts)), jnp.zeros_like(y)
     )
     return rarely(~has_eps, lambda _: plain(), result)
 
@@ -113,7 +115,7 @@ def apply_power(
         w = add_product(shift[None, :] * rows, mm(middle, wide_product(r.z, y)).T, r.z).T
         return w if isinstance(alpha, float) and alpha > 0 else _refined(r, y, w, exponent)
 
-    return _unless_eps(r, has_eps, plain, y, exponent).T
+    return _unless_eps(r, has_eps, plain, y, alpha).T
 
 
 def _refined(r: DiagonalPlus, y: Array, w: Array, alpha: Array) -> Array:

@@ -19,6 +19,7 @@ from .._gaussian.dense import Dense
 from .._gaussian.distribution import FORMS, Gaussian, LowRank, form_name, in_units, refitted
 from .._gaussian.low_rank import Form
 from .._gaussian.rows import broadcast_map, checked_rows, members, over_columns, over_rows
+from .._linalg.contour import LARGEST_EXPONENT
 from .._linalg.definite import check_exponent
 from . import power as powers
 from .forms import Factored, pseudo_factor
@@ -105,6 +106,15 @@ class ShrinkageFit:
         parts = with_logdet(sd, self._r, factor, jnp.zeros_like(logdet), logdet)
         return Gaussian(self.mean, self.var, self.lam, parts)
 
+    def _check_exponent(self, alpha: Array) -> None:
+        check_exponent(alpha)
+        if self._has_eps is not None:
+            require(
+                ~self._has_eps | (jnp.abs(alpha) <= LARGEST_EXPONENT),
+                f"A wide fit with eps takes exponents up to ±{LARGEST_EXPONENT}. Apply it twice, "
+                "or use mpower(fit.cor(), alpha).",
+            )
+
     def _root(self) -> Array:
         return self.power(0.5) * sqrt(self.var)[None, :]
 
@@ -182,14 +192,14 @@ class ShrinkageFit:
     @compiled
     def power(self, alpha: Number) -> Array:
         """R*^α, of shape (p, p). When λ = 0 it is taken over the non-zero eigenvalues."""
-        check_exponent(alpha)
+        self._check_exponent(alpha)
         return powers.dense_power(self._r, self.lam, self._has_eps, alpha)
 
     @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def apply_power(self, y: Data, alpha: Number) -> Array:
         """R*^α y, for ``y`` of shape (p,) or (p, k)."""
-        check_exponent(alpha)
+        self._check_exponent(alpha)
         self._require_converged()
         return over_columns(lambda _, y: self._powered(y, alpha), None, (), y, self.var.shape[-1])
 

@@ -24,6 +24,7 @@ from .._core.control import rarely
 from .._core.numerics import divide, eps, mm, quantile
 from .._linalg.second_order import smooth_function
 from .._linalg.spectral import Spectrum, spectrum
+from .._sample.copies import noise_of_copies
 from .._sample.moments import Standardized
 from .intensity import is_wide, row_scale
 
@@ -31,6 +32,7 @@ from .intensity import is_wide, row_scale
 _REPEATED = 0.05
 # With more rows per column than this, equal rows are taken for chance, as in discrete data.
 _COPIES_MATTER = 4
+_FEW_ROWS = 256  # that can all be compared with each other, however few the columns
 
 
 class Rows(NamedTuple):
@@ -90,6 +92,10 @@ def rows_of(data: Standardized, gram: Array, leverage: Array | None = None) -> R
     )
     distinct, t = jnp.sum(used / copies), eigen.values
     rounding = 16 * eps(t) * jnp.maximum(t[-1], 1)
+    if len(w) <= max(2 * _COPIES_MATTER * len(t), _FEW_ROWS):
+        noise = noise_of_copies(t, lambda: gram if a is None else mm(a, a.T), scale)
+        rounding = jnp.maximum(rounding, noise)
+        distinct = jnp.where(noise > 0, jnp.sum(t > noise, dtype=t.dtype), distinct)
     rank = jnp.sum(t > rounding, dtype=t.dtype)
     few_rows = (distinct < columns + 0.5) | ((rank < columns - 0.5) & (distinct < 2 * columns))
     edge = (1 - jnp.sqrt(jnp.minimum(divide(rank, columns), 1))) ** 2

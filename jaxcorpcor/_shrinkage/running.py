@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.compiled import Number, Sample, compiled, compiled_with
+from .._core.device.backend import local_devices
+from .._core.device.memory import ALWAYS_FITS, check_fits, free_memory
 from .._core.inputs import check_count, check_dataset, check_shape, default_float, float_type
+from .._core.narrowing import warn_if_narrowed_beside
 from .._core.numerics import divide, rescale, symmetrize, with_diagonal
 from .._core.requirements import require
 from .._sample.dependence import given_factors
@@ -18,6 +21,8 @@ from .forms import tall_form
 from .intensity import Estimates, given_intensity, intensity_from_sums, usable_intensity
 from .result import ShrinkageFit
 from .state import RunningState, merged, of_rows, over_devices, unit_for
+
+_ROWS_FOR_SPREAD = 2
 
 
 def _checked(name: str, state: Any) -> RunningState:
@@ -63,12 +68,27 @@ def running_init(p: int, *, dtype: Any = None) -> RunningState:
         raise TypeError(f"dtype must be a floating-point type, not {np.dtype(dtype)}.")
     # Through an array, so that JAX warns if float64 is switched off.
     dtype = default_float() if dtype is None else float_type(jnp.zeros((), dtype).dtype)
+    if (needed := 3 * p * p * dtype.itemsize) > ALWAYS_FITS:
+        check_fits(f"A state of {p:,} columns", needed, free_memory(local_devices()[0]))
     shapes = [()] * 3 + [(p,)] * 3 + [(p, p)] * 3
     empty = RunningState(jnp.zeros((), jnp.int32), *(jnp.zeros(shape, dtype) for shape in shapes))
     return empty._replace(unit=unit_for(empty.unit))
 
 
-@compiled_with(collective=True)
+def _check_single_row(state: Any, x: Any, **_: Any) -> None:
+    """One row has no spread of its own to compare its rounding with."""
+    if isinstance(state, RunningState) and np.shape(x) == (1, *state.mean.shape):
+        warn_if_narrowed_beside("x", x, state, _spread)
+
+
+def _spread(state: RunningState) -> np.ndarray:
+    """A column that is constant so far may only seem so. It is taken to have a spread of 1."""
+    count, unit, m2 = map(np.asarray, (state.count, state.unit, state.m2))
+    sd = unit * np.sqrt(np.abs(np.diagonal(m2)))
+    return np.where(sd > 0, sd, 1) if count >= _ROWS_FOR_SPREAD else np.full_like(sd, np.inf)
+
+
+@compiled_with(collective=True, checks=_check_single_row)
 def running_update(
     state: RunningState,
     x: Sample,
@@ -119,13 +139,18 @@ def running_update(
         "x contains NaN or infinity, and running statistics need complete rows. Drop those rows "
         "or give them weight 0.",
     )
+    batch = of_rows(x, jnp.where(w > 0, w, 0), axis_name)
+    # With nothing to take their place, the weights stop short of underflow, where λ would be lost.
+    least = divide(float(np.finfo(dtype).tiny / np.finfo(dtype).eps), state.typical_weight)
+    idle = (batch.weight == 0) & (decay > 0) & (decay < lax.stop_gradient(least))
+    decay = jnp.where(idle, jnp.minimum(lax.stop_gradient(least), 1), decay)
     earlier = state._replace(
         count=jnp.where(decay > 0, state.count, 0),
         weight=decay * state.weight,
         weight_error=decay * state.weight_error,
         typical_weight=decay * state.typical_weight,
     )
-    return _in_range(merged(earlier, of_rows(x, jnp.where(w > 0, w, 0), axis_name)))
+    return _in_range(merged(earlier, batch))
 
 
 @compiled
@@ -176,7 +201,7 @@ def running_fit(
         lam = intensity_from_sums(a, b, h * concentration, eps, f)
     else:
         lam = given_intensity("lam", lam)
-    lam = usable_intensity(lam, gram, eps)
+    lam = usable_intensity(lam, gram, eps, state.count <= len(gram), 1 - own_share)
     noise = h * concentration * (h**2 * jnp.diagonal(fourth) - own_share**2)
     estimates = Estimates(
         lam=lam,

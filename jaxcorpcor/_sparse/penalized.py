@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import limits
 from .._core.compiled import Data, Number, compiled, compiled_with
 from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import rescale, with_diagonal
@@ -41,6 +42,7 @@ def _penalty_matrix(name: str, penalty: Array, m: Array) -> Array:
 
 def _checked_cov(s: Array) -> Array:
     s = require_symmetric("s", s)
+    limits.ITERATED.check("A penalised estimator", len(s))
     require_finite("s", s)
     require(jnp.diagonal(s) > 0, "s has a variance that is not positive. Drop constant columns.")
     return s

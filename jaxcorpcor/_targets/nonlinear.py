@@ -28,6 +28,7 @@ from .._core.requirements import caution
 from .._core.results import public_result
 from .._linalg.spectral import Spectrum, matrix_function
 from .._linalg.svd import svd_unchecked
+from .._sample.copies import caution_if_filtered, noise_of_copies
 from .linear import centered_data
 
 # Of the lower edge that Marchenko and Pastur's law has beside the median eigenvalue.
@@ -143,6 +144,8 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
         median = jnp.nan_to_num(quantile(frozen[:m], 0.5, frozen[:m] > 0))
         # Centring leaves one more eigenvalue, which is rounding.
         threshold = jnp.maximum(_REPEATED * (1 - (m / p) ** 0.5) ** 2 * median, frozen[m])
+        noise = noise_of_copies(frozen[::-1], lambda: mm(x, x.T), jnp.ones_like(frozen))
+        threshold = jnp.maximum(threshold, noise)
     kept = frozen > threshold
     count = jnp.sum(kept, dtype=x.dtype)
     _explain_rank(count < min(m, p), mm(x, x.T) if wide else None, threshold)
@@ -169,6 +172,7 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
     params = sample, floor, null
     new = jnp.append(_guarded(wide, values, *params), jnp.full(p - len(values), null))
     scale = divide(mm(sd, sd), jnp.sum(new))
+    caution_if_filtered(x, divide(jnp.min(new), jnp.min(jnp.where(sd > 0, sd, jnp.inf)) ** 2))
     if wide:
         middle = matrix_function(
             _over_null, mm(x, x.T), Spectrum(frozen, lax.stop_gradient(left)), params

@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             # Called from Python, with arguments, it must leave JAX's settings alone.
             if argv is None and not args.no_cache:
-                use_cache(whole_programs=args.run is _estimate.run and _estimate.is_one_call(args))
+                use_cache()
             args.run(args)
     except (ValueError, OSError, ModuleNotFoundError) as error:
         message = re.sub(r"^\[Errno \w+\] ", "", " ".join(str(error).splitlines()))

@@ -2,28 +2,18 @@
 
 import contextlib
 import functools
-import gzip
 import hashlib
 import itertools
 import os
-import pickle
 import platform
 import re
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
-import numpy as np
 import platformdirs
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
-
-from .._core.compiled import launcher
-from .._core.device.backend import is_cpu, local_devices
-from .._core.device.host import cores
 
 _MOST_BYTES = 2**28
 
@@ -34,36 +24,6 @@ def _processor() -> str:
     with contextlib.suppress(OSError, TypeError):
         features = re.search("(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # type: ignore[index]
     return hashlib.sha256(features.encode()).hexdigest()[:16]
-
-
-def _fingerprint(*call: Any) -> str:
-    """Of a call, and of everything else that decides its program."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), cores()
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return hashlib.sha256(
-        b"".join([*sources, repr((call, settings, versions)).encode()])
-    ).hexdigest()
-
-
-def _launch(folder: Path, jitted: Any, arrays: Any, static: Any) -> Any:
-    """Run a whole program from the folder. JAX's own cache must trace and lower it to find it.
-
-    A repeated ``estimate`` takes a quarter longer that way.
-    """
-    types = jax.tree.map(jax.typeof, arrays)
-    path = folder / f"{_fingerprint(jitted.__name__, types, static)}.gz"
-    try:
-        program = deserialize_and_load(*pickle.loads(gzip.decompress(path.read_bytes())))
-        # jaxlib links LAPACK when it first lowers a call to it.
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
-    except Exception:  # not there, or damaged in any way
-        program = jitted.lower(arrays, static).compile()
-        with contextlib.suppress(OSError):
-            scratch = path.with_suffix(f".{os.getpid()}")
-            scratch.write_bytes(gzip.compress(pickle.dumps(serialize(program)), 1))
-            scratch.replace(path)
-    return program(arrays)
 
 
 def _folder() -> Path | None:
@@ -100,7 +60,7 @@ def _healing(folder: Path, show: Callable[..., None], message: Any, *details: An
         show(message, *details)
 
 
-def use_cache(*, whole_programs: bool) -> None:
+def use_cache() -> None:
     """Keep compiled code, unless JAX has been given a cache already."""
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if jax.config.jax_compilation_cache_dir or not (folder := _folder()):  # type: ignore[attr-defined]
@@ -112,8 +72,5 @@ def use_cache(*, whole_programs: bool) -> None:
     # machine lacks, and logs pages of false alarms. Real faults are still raised.
     if "JAX_LOGGING_LEVEL" not in os.environ:
         jax.config.update("jax_logging_level", "CRITICAL")
-    if whole_programs and is_cpu(local_devices()[0]):
-        launcher.set(functools.partial(_launch, folder))
-    else:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

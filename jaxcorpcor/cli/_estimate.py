@@ -17,9 +17,10 @@ from ..io._arrange.transforms import mostly_tied, rank_normal
 from ..io._table.read import Table, read_table
 from ..io._table.write import check_outputs, labels_path, write_columns, write_matrix, writing
 from ._options import add_estimator_arguments, given_options, number_flag
-from ._room import MAX_ITERATED, check_disk, check_memory
+from ._room import check_disk, check_memory
 
 _TESTABLE = ("pcor_shrink", "cor_shrink", "cor")
+_MAX_DRAWN = 5_000
 _NEARLY_COMPLETE = 0.9  # of the fullest column's rows
 
 
@@ -67,8 +68,8 @@ def _check_room(args: argparse.Namespace, options: dict, shape: tuple[int, ...])
     check_memory(args.estimator, options, (n, p), itemsize, bool(args.edges))
     if args.output:
         check_disk(args.output, p, itemsize)
-    if args.plot and p > MAX_ITERATED:
-        raise ValueError(f"--plot draws at most {MAX_ITERATED} columns, and the table has {p}.")
+    if args.plot and p > _MAX_DRAWN:
+        raise ValueError(f"--plot draws at most {_MAX_DRAWN} columns, and the table has {p}.")
 
 
 def _check_table(table: Table, name: str, estimator: Estimator, options: dict) -> None:
@@ -112,11 +113,6 @@ def _advise(x: np.ndarray, shared: np.ndarray) -> None:
         f"pairs share only 3 to {TINY_OVERLAP} rows": count_tiny_overlaps(shared),
     }
     advise(counts, "--se permutation")
-
-
-def is_one_call(args: argparse.Namespace) -> bool:
-    """Whether the estimate is one public function of arrays and plain options."""
-    return not ESTIMATORS[args.estimator].accepts("penalty")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -10,7 +10,7 @@ from ._options import add_estimator_arguments, given_options
 
 _PASSED_ON = (
     *("samples", "estimator", "transform", "covariates", "tissues", "extras", "impute"),
-    *("dtype", "scratch"),
+    *("dtype", "scratch", "layer"),
     *("sample_column", "donor_column", "tissue_column"),
     *("distributed", "coordinator", "num_processes", "process_id"),
 )
@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="covariates to remove, in files named TISSUE.covariates.txt or all.covariates.txt",
     )
+    add("--layer", metavar="NAME", help="the layer of an .h5ad file to read in place of X")
     add("--gene", action="append", help="keep this id or symbol (repeatable)")
     add("--gene-list", type=Path, metavar="FILE", help="keep the ids or symbols in this file")
     add("--tissue", action="append", dest="tissues", help="keep this tissue (repeatable)")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..genes._methods import ESTIMATES
+from ..genes._summary import by_gene
 from ..io._arrange.selection import gene_names
-from ..io._table.write import writing
+from ..io._table.write import check_outputs, writing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _position(results: Any, name: str, store: Path) -> int:
     genes = results.gene.values.tolist()
-    labels = list(zip(genes, results.symbol.values.tolist(), strict=True))
+    labels = list(
+        zip(genes, np.broadcast_to(results.get("symbol", ""), len(genes)).tolist(), strict=True)
+    )
     found = [i for i, gene in enumerate(genes) if gene == name] or [
         i for i, label in enumerate(labels) if name.upper() in map(str.upper, gene_names(*label))
     ]
@@ -42,9 +45,11 @@ def run(args: argparse.Namespace) -> None:
     from .. import plot
     from ..genes._store import open_finished
 
+    check_outputs(args.store, [args.output])
     store, results = open_finished(args.store)
+    results = by_gene(results)
     position = _position(results, args.gene, args.store)
-    if lost := store.damage(position - position % store.block_size, ESTIMATES):
+    if store and (lost := store.damage(position - position % store.block_size, ESTIMATES)):
         raise ValueError(
             f"{args.store} has lost the part with {args.gene}: {lost}. Run genes again."
         )

@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from .._core.extras import needs_extra
 from .._pooled.pool import Pool
 from .._version import __version__
 from ..io import GeneReader
+from ..io._table.write import check_writable
 from ._durable import sync, sync_folders
 from ._integrity import record_fixed
 from ._methods import CELLS, PAIRS, Variable
-from ._store import FORMAT_VERSION, checked_attributes, partial
+from ._store import FORMAT_VERSION, checked_attributes, local, partial
 
 with needs_extra("genes"):
     import xarray as xr
@@ -30,10 +32,14 @@ _QUICK_PACKING: Any = {"id": "zstd", "level": -5}
 _POOL_DIMS = PAIRS, PAIRS, (), ("spread",), ("part",)
 
 
-def check_destination(out: Path, options: dict[str, Any], fingerprint: str | None = None) -> bool:
+def check_destination(
+    out: Path, options: dict[str, Any], fingerprints: Collection[str] = ()
+) -> bool:
     """Refuse a path that holds anything but this same run. Returns whether it holds that."""
     if not out.parent.is_dir():
         raise ValueError(f"The folder {out.parent} does not exist. Create it first.")
+    if not os.path.lexists(out):
+        check_writable(out)
     place, store = (out, out) if os.path.lexists(out) else (partial(out), partial(out) / "store")
     if not os.path.lexists(place):
         return False
@@ -48,7 +54,7 @@ def check_destination(out: Path, options: dict[str, Any], fingerprint: str | Non
                 f"{place} was made with {name}={old.get(name)}, not {options[name]}, says "
                 f"{store / '.zattrs'}. Use the same options, or another path."
             )
-    if fingerprint not in (None, recorded.get("input_sha256")):
+    if fingerprints and recorded.get("input_sha256") not in fingerprints:
         raise ValueError(
             f"{place} was made from other data, genes, tissues or covariates "
             f"({recorded.get('input_name')}), says {store / '.zattrs'}. Use the same input, or "
@@ -94,14 +100,15 @@ def create_store(
         store = draft / "store"
         layout: dict[str, Any] = {"zarr_format": 2, "consolidated": False}
         with zarr.config.set({"array.write_empty_chunks": True}):  # older xarray cannot pass it on
-            xr.Dataset(coords=genes | tissues, attrs=attributes).to_zarr(store, **layout)
+            xr.Dataset(coords=genes | tissues, attrs=attributes).to_zarr(local(store), **layout)
             if pool is not None:
                 parts = zip(_POOL_DIMS, map(np.asarray, pool), strict=True)
                 arrays = dict(zip(Pool._fields, parts, strict=True))
-                xr.Dataset(arrays, tissues).to_zarr(store, group="pool", **layout)
-                zarr.consolidate_metadata(store / "pool", zarr_format=2)  # older xarray looks there
+                xr.Dataset(arrays, tissues).to_zarr(local(store), group="pool", **layout)
+                # Older xarray looks there.
+                zarr.consolidate_metadata(local(store / "pool"), zarr_format=2)
         # xarray cannot declare an array without holding it or needing dask.
-        group = zarr.open_group(store, mode="r+", zarr_format=2)
+        group = zarr.open_group(local(store), mode="r+", zarr_format=2)
         for name, (dims, shape, dtype, described) in variables.items():
             group.create_array(
                 name,

@@ -46,6 +46,12 @@ def has_checksums(store: Path) -> bool:
     return (store / _SUMS).is_dir()
 
 
+def recorded_attributes(store: Path) -> dict[str, Any]:
+    """Those that the store was created with, if it has checksums."""
+    found = read_json(store / _SUMS / "fixed").get("attributes") if has_checksums(store) else None
+    return found if isinstance(found, dict) else {}
+
+
 def record_fixed(store: Path) -> None:
     """Record the files of a new store, which no block of results will change."""
     files = [path for path in store.rglob("*") if path.is_file() and path != store / ".zattrs"]
@@ -88,15 +94,30 @@ def is_whole(chunk: Path) -> bool:
     return size > 0 and (not blosc or int.from_bytes(header[12:], "little") == size)
 
 
+def _was_rewritten(store: Path, name: str, attributes: dict[str, Any]) -> bool:
+    """Whether a file changed as it does when xarray adds to a store.
+
+    xarray writes new attributes in two places, and no chunk for symbols that are all empty.
+    """
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        if name.endswith(".zattrs"):
+            found = read_json(store / name)
+            kept = all(found.get(k, v) == v for k, v in attributes.items())
+            return kept and found == read_json(store / ".zmetadata")["metadata"][name]
+        if name.startswith("symbol/") and not (store / name).exists():
+            return read_json(store / "symbol/.zarray")["dtype"] == "<U1"
+    return False
+
+
 def _check_sums(store: Path) -> None:
     record = store / _SUMS / "fixed"
     attributes, files = map(read_json(record).get, ("attributes", "files"))
     if not isinstance(attributes, dict) or not isinstance(files, dict):
         raise damaged(record)
-    found = read_json(store / ".zattrs")
     changed = [name for name, crc in files.items() if _crc(store / name) != crc]
-    changed += [".zattrs" for key, value in attributes.items() if found.get(key) != value]
-    if changed:
+    if not read_json(store / ".zattrs").items() >= attributes.items():
+        changed.append(".zattrs")
+    if changed := [name for name in changed if not _was_rewritten(store, name, attributes)]:
         raise damaged(store / changed[0], f"is lost, or differs from its record in {record}")
 
 

@@ -25,7 +25,8 @@ class Locks:
             except filelock.Timeout:
                 self.release()
                 raise ValueError(
-                    f"Another run is writing {out}. Wait for it to end, or stop it."
+                    f"Another run is writing {out}. Wait for it to end, or stop it. If there is "
+                    f"none, a killed job left its marker: delete {lock.lock_file}."
                 ) from None
             except (OSError, NotImplementedError) as error:
                 if os.access(out.parent, os.W_OK):

@@ -20,6 +20,7 @@ from .._pooled.inputs import MAX_COLUMNS
 from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
 from .._sample.permutation import MIN_SHARED, permutations
 from ._impute import impute
+from ._noise import Noise
 
 POOLED = "pooled"
 PAIRS = ("tissue_a", "tissue_b")
@@ -83,10 +84,11 @@ def _results(
 def per_gene(
     name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...]
 ) -> Callable[..., dict[str, Array]]:
-    """A function of a gene, the pool and the inflation, which is compiled once."""
+    """A function of a gene, the pool and the noise, which is compiled once."""
 
-    def results(x: Array, pool: Pool | None, inflation: Array | None) -> dict[str, Array]:
-        found = _results(name, dict(options), x, pool, inflation) | {"n": jc.pair_counts(x)}
+    def results(x: Array, pool: Pool | None, noise: Noise) -> dict[str, Array]:
+        found = _results(name, dict(options), x, pool, noise.inflation(x))
+        found["n"] = jc.pair_counts(x)
         if _IMPUTED[0] in variables:
             found |= zip(_IMPUTED, impute(x, found["cor"], found["n"]), strict=True)
         return {key: found[key] for key in variables if key in found}
@@ -112,7 +114,7 @@ def describe(
         name, tuple(options.items()), ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed)
     )
     described = {}
-    for key, s in jax.eval_shape(fn, np.empty(shape), pool, None).items():
+    for key, s in jax.eval_shape(fn, np.empty(shape), pool, Noise(None, None)).items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":
             attributes["scale"] = "correlation" if name == POOLED else "Fisher z"

@@ -30,14 +30,28 @@ def _connect(coordinator: str | None, count: int | None, index: int | None) -> N
     local = coordinator and coordinator.startswith(("localhost:", "127.", "[::1]"))
     # JAX takes the GPU with the task's local rank, though Slurm may show each task just its own.
     own = re.fullmatch(r"[\w-]+", os.environ.get("CUDA_VISIBLE_DEVICES", ""))
-    jax.distributed.initialize(
-        coordinator,
-        count,
-        index,
-        local_device_ids=[0] if own else None,
-        coordinator_bind_address=coordinator if local else None,
-        shutdown_timeout_seconds=_WAIT_SECONDS,
-    )
+    devices = [0] if own else None
+    # Under Open MPI 5, JAX would ask mpi4py for whatever it is not told.
+    mpi = [os.environ.get(f"OMPI_COMM_WORLD_{name}") for name in ("SIZE", "RANK", "LOCAL_RANK")]
+    if all(mpi):
+        size, rank, local_rank = (int(value or 0) for value in mpi)
+        count, index = count or size, rank if index is None else index
+        devices = devices or (None if "JAX_LOCAL_DEVICE_IDS" in os.environ else [local_rank])
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            count,
+            index,
+            local_device_ids=devices,
+            coordinator_bind_address=coordinator if local else None,
+            shutdown_timeout_seconds=_WAIT_SECONDS,
+        )
+    except (RuntimeError, ValueError) as error:
+        if coordinator or not re.search("mpi4py|coordinator_address", str(error)):
+            raise
+        raise ValueError(
+            "The scheduler does not tell where process 0 is. Give --coordinator HOST:PORT."
+        ) from None
     # Finding the devices needs every process, so it must be done before any can stop.
     jax.local_devices()
 

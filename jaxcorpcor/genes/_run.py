@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import sys
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -39,7 +40,7 @@ def _name(source: Any) -> str:
     return Path(source).name if isinstance(source, str | os.PathLike) else type(source).__name__
 
 
-def _learn(reader: RunReader, inflation: np.ndarray | None, progress: bool) -> Pool:
+def _learn(reader: RunReader, progress: bool) -> Pool:
     sample = reader.sample()
     if len(sample) < MIN_DATASETS:
         raise ValueError(
@@ -48,7 +49,7 @@ def _learn(reader: RunReader, inflation: np.ndarray | None, progress: bool) -> P
         )
     if progress:
         print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
-    return learn_from(sample, inflation)
+    return learn_from(sample, reader.noise().covariates)
 
 
 def _fill(
@@ -125,6 +126,7 @@ def estimate(
     sample_column: str | None = None,
     donor_column: str | None = None,
     tissue_column: str = "SMTSD",
+    layer: str | None = None,
     extras: bool = True,
     impute: bool = False,
     dtype: str = "float64",
@@ -146,7 +148,7 @@ def estimate(
             ``obs``, or else each file is one tissue.
         estimator: ``"pooled"`` suits real genes best. Or ``"corshrink"``, ``"cor"``, ``"cov"``,
             or a ``*_shrink`` estimator, by EM.
-        transform, covariates, genes, tissues, sample_column, donor_column, tissue_column:
+        transform, covariates, genes, tissues, sample_column, donor_column, tissue_column, layer:
             As in :class:`jaxcorpcor.io.GeneReader`.
         extras: Store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, if the estimator has them.
         impute: Store ``imputed`` and ``imputed_sd`` too, by gene, donor and tissue: each
@@ -192,6 +194,7 @@ def estimate(
             reader = RunReader(
                 advance,
                 estimator == POOLED,
+                guarded,
                 paths,
                 samples,
                 transform=transform or DEFAULT_TRANSFORM,
@@ -201,33 +204,40 @@ def estimate(
                 donor_column=donor_column,
                 tissue_column=tissue_column,
                 covariates=covariates,
-                adjust_tied=not guarded,
+                layer=layer,
                 scratch=out.parent if scratch is None else scratch,
             )
             stack.enter_context(reader)
             recorded["transform"] = reader.transform
-            exists = check_destination(out, recorded, reader.fingerprint)
+            exists = check_destination(out, recorded, reader.fingerprints())
             shape = len(reader.donors), len(reader.tissues)
             variables = (
                 {} if exists else describe(estimator, options, shape, bool(extras), bool(impute))
             )
 
-        inflation = reader.inflation() if guarded else None
         if not exists:
             check_room(out, len(reader.genes), variables, progress and bool(impute))
-            pool = _learn(reader, inflation, progress) if estimator == POOLED else None
+            pool = _learn(reader, progress) if estimator == POOLED else None
             attributes = {
                 "options": json.dumps(recorded, sort_keys=True),
                 "input_name": ", ".join(map(_name, paths)),
                 "covariates": ", ".join(Path(path).name for path in as_list(covariates)),
+                "corrections": reader.corrections(),
             }
             with writing(out):
                 create_store(out, process.index, reader, variables, pool, attributes)
-            check_destination(out, recorded, reader.fingerprint)
+            check_destination(out, recorded, reader.fingerprints())
         store = ResultStore(out)
         store.check_labels(reader)
+        if "corrections" not in store.attributes and (needed := reader.corrections()):
+            reader.leave_uncorrected()
+            warnings.warn(
+                f"{out} was begun by an earlier release, so none of its genes is corrected for "
+                f"{needed}, and some correlations may be false. Run again with a new output.",
+                stacklevel=2,
+            )
         # From the store, so that every process and every resumption uses the very same pool.
-        shared = store.pool(), inflation
+        shared = store.pool(), reader.noise()
         fn = per_gene(estimator, tuple(options.items()), store.variables)
         _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), progress)
         process.wait_for_others()

@@ -9,6 +9,7 @@ import itertools
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from . import _integrity as integrity
 from ._durable import sync, sync_folders, write_whole
 from ._integrity import damaged, is_whole
 from ._methods import CELLS, PAIRS, POOLED, VARIABLES
+from ._reader import as_once_read
 
 with needs_extra("genes"):
     import xarray as xr
@@ -36,12 +38,24 @@ def partial(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
 
 
-def checked_attributes(place: Path, store: Path) -> dict[str, Any]:
-    """Those of a store that is ours, in a known format, and whose metadata are whole."""
+def local(path: Path, *, read_only: bool = False) -> Any:
+    """A folder for Zarr, which would take a # or a ? in a plain path for part of a URL."""
+    return zarr.storage.LocalStore(path, read_only=read_only)
+
+
+def checked_attributes(place: Path, store: Path, *, to_read: bool = False) -> dict[str, Any]:
+    """Those of a store that is ours, in a known format, and whose metadata are whole.
+
+    xarray wipes them when it adds a variable. Format 3 has a copy, and a store that is only
+    ``to_read`` does without.
+    """
     path = store / ".zattrs"
     if not (store / "cor").is_dir() and not (store / "converged").is_dir():
         raise ValueError(f"{place} exists and is not a jaxcorpcor store. Choose another path.")
-    recorded = integrity.read_json(path)
+    recorded = integrity.read_json(path) | integrity.recorded_attributes(store)
+    if to_read and "jaxcorpcor_format" not in recorded:
+        options = {"estimator": POOLED if (store / "pool").is_dir() else "corshrink"}
+        recorded |= {"jaxcorpcor_format": 2, "options": json.dumps(options)}
     if "jaxcorpcor_format" not in recorded:
         raise ValueError(f"{place} is not a jaxcorpcor store, or {path} is damaged.")
     if recorded["jaxcorpcor_format"] not in range(1, FORMAT_VERSION + 1):
@@ -68,12 +82,12 @@ def checked_attributes(place: Path, store: Path) -> dict[str, Any]:
 class ResultStore:
     """The results of one run, finished or partly done. Nothing in it is trusted unchecked."""
 
-    def __init__(self, out: Path) -> None:
+    def __init__(self, out: Path, *, to_read: bool = False) -> None:
         self._out, self._done = out, partial(out) / "done"
         self.finished = out.exists()
         self.path = out if self.finished else partial(out) / "store"
-        self._attributes = checked_attributes(out, self.path)
-        self.version: int = self._attributes["jaxcorpcor_format"]
+        self.attributes = checked_attributes(out, self.path, to_read=to_read)
+        self.version: int = self.attributes["jaxcorpcor_format"]
         self._summed = integrity.has_checksums(self.path)
         self._writable = os.access(self.path, os.W_OK)
         self.variables = tuple(name for name in VARIABLES if (self.path / name).is_dir())
@@ -85,7 +99,9 @@ class ResultStore:
     def _open(self, name: str) -> Any:
         try:
             mode: Any = "r+" if self._writable else "r"
-            array = zarr.open_array(self.path / name, mode=mode, zarr_format=2)
+            array = zarr.open_array(
+                local(self.path / name, read_only=not self._writable), mode=mode, zarr_format=2
+            )
         except Exception:  # whatever Zarr makes of nonsense
             raise damaged(self.path / name / ".zarray") from None
         return array.with_config({"write_empty_chunks": True})
@@ -110,14 +126,14 @@ class ResultStore:
         expected = reader.genes, reader.symbols, reader.tissues, reader.tissues
         for name, labels in zip(_LABELS, expected, strict=True):
             pairs = itertools.zip_longest(self._labels[name].tolist(), labels)
-            if (
-                i := next((i for i, (a, b) in enumerate(pairs) if (a or "") != b), None)
-            ) is not None:
+            same = [b is not None and (a or "") in (b, as_once_read(b)) for a, b in pairs]
+            if not all(same):
+                i = same.index(False)
                 raise damaged(self.path / name / str(i // self._open(name).chunks[0]))
 
     def pool(self) -> Pool | None:
         """The pool that a pooled store was created with."""
-        pooled = json.loads(self._attributes["options"])["estimator"] == POOLED
+        pooled = json.loads(self.attributes["options"])["estimator"] == POOLED
         for dim in PAIRS * pooled:
             self._fixed(f"pool/{dim}")
         return Pool(*map(self._fixed, _POOL)) if pooled else None  # type: ignore[arg-type]
@@ -187,7 +203,9 @@ class ResultStore:
         if not self.finished:
             for leftover in list(self.path.rglob("*.partial")):  # of a write that was killed
                 leftover.unlink()
-            group = zarr.open_group(self.path, mode="r+", zarr_format=2, use_consolidated=False)
+            group = zarr.open_group(
+                local(self.path), mode="r+", zarr_format=2, use_consolidated=False
+            )
             if self.version > 1:
                 group.attrs["tied_genes"] = sum(self._tied(start) or 0 for start in starts)
             group.attrs["complete"] = 1 if self.version > 2 else True
@@ -195,7 +213,7 @@ class ResultStore:
             groups = [self.path / "pool"] * ((self.path / "pool").is_dir() and not self._summed)
             for path in [*groups, self.path]:
                 (path / ".zmetadata").unlink(missing_ok=True)  # Zarr would read a damaged one
-                zarr.consolidate_metadata(path, zarr_format=2)
+                zarr.consolidate_metadata(local(path), zarr_format=2)
         if not self.finished:
             sync(*(path for path in self.path.rglob(".z*")))
             self.path.rename(self._out)
@@ -215,14 +233,30 @@ def _is_symmetric(stack: np.ndarray) -> bool:
         )
 
 
-def open_results(out: Path) -> xr.Dataset:
+def open_results(out: Path, zarr_format: int = 2) -> xr.Dataset:
     """A finished store, which is read only as far as it is used."""
-    return xr.open_zarr(out, chunks=None, zarr_format=2, consolidated=False)
+    store = local(out, read_only=True)
+    results = xr.open_zarr(store, chunks=None, zarr_format=zarr_format, consolidated=False)
+    results.encoding["source"] = str(out.absolute())
+    return results
 
 
-def open_finished(out: Path) -> tuple[ResultStore, xr.Dataset]:
-    """Ask the first for any ``damage`` to a block before reading it from the second."""
+def open_finished(out: Path) -> tuple[ResultStore | None, xr.Dataset]:
+    """Ask the first for any ``damage`` to a block before reading it from the second.
+
+    A copy in Zarr's format 3 was made by another program, and has nothing to be checked against.
+    """
     if not out.exists():
         state = "is not finished. Run genes again" if partial(out).exists() else "does not exist"
         raise ValueError(f"{out} {state}.")
-    return ResultStore(out), open_results(out)
+    if (out / "cor/zarr.json").exists():
+        return None, open_results(out, 3)
+    store, results = ResultStore(out, to_read=True), open_results(out)
+    results.attrs = store.attributes
+    if "log-cpm" in store.attributes["options"] and "corrections" not in store.attributes:
+        warnings.warn(
+            f"{out} was made with log-cpm by an earlier release, which found false correlations in "
+            "genes with few reads. Run genes again with a new output.",
+            stacklevel=3,
+        )
+    return store, results

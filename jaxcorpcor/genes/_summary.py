@@ -64,13 +64,21 @@ def _target(path: Any, names: list[str]) -> np.ndarray | None:
     """The pool's, if the results are pooled and their store is at hand."""
     from ._store import ResultStore, open_results
 
-    if not path or not Path(path, "pool").is_dir():
+    if not path or not Path(path, "pool/.zgroup").exists():
         return None
-    pool, known = ResultStore(Path(path)).pool(), open_results(Path(path)).tissue_a.values.tolist()
+    pool, known = (
+        ResultStore(Path(path), to_read=True).pool(),
+        open_results(Path(path)).tissue_a.values.tolist(),
+    )
     if pool is None or not set(names) <= set(known):
         return None
     positions = [known.index(name) for name in names]
     return np.asarray(pool.target)[np.ix_(positions, positions)]
+
+
+def by_gene(results: Any) -> Any:
+    """With an axis of genes, which a selection of one has lost."""
+    return results if "gene" in results.dims else results.expand_dims("gene")
 
 
 def summarize_store(
@@ -85,9 +93,10 @@ def summarize_store(
     path: Any
     if isinstance(store, str | os.PathLike):
         path, (checked, results) = store, open_finished(Path(store))
+        results = by_gene(results)
     elif isinstance(store, xr.Dataset) and {"cor", "gene", *PAIRS} <= set(store.variables):
         path, checked = store.encoding.get("source"), None
-        results = store if "gene" in store.dims else store.expand_dims("gene")
+        results = by_gene(store)
     else:
         raise TypeError("store must be the path of a store of genes, or its xarray Dataset.")
     estimator = json.loads(results.attrs.get("options", "{}")).get("estimator", POOLED)

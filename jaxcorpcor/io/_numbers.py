@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ._text import MISSING
 
@@ -45,8 +45,8 @@ def is_text_column(cells: list[str]) -> bool:
     return len(texts) - spoilt > 3 * (sum(map(is_number, cells)) + spoilt)
 
 
-def _decimal_mark(
-    cells: list[str], delimiter: str, where: Callable[[int], str], remedy: str
+def decimal_mark(
+    cells: Iterable[str], delimiter: str, where: Callable[[int], str], remedy: str
 ) -> str:
     """The mark that the first unambiguous cell shows."""
     doubtful = None
@@ -55,13 +55,13 @@ def _decimal_mark(
         if len(marks) == 1:
             return marks[0]
         if marks and "," in cell and doubtful is None:
-            doubtful = index
+            doubtful = index, cell
     if doubtful is None:
         return "."
     if delimiter == ";":
         return ","
     raise ValueError(
-        f"{where(doubtful)}: the comma in {cells[doubtful]!r} may mark decimals or thousands. "
+        f"{where(doubtful[0])}: the comma in {doubtful[1]!r} may mark decimals or thousands. "
         + remedy
     )
 
@@ -70,7 +70,7 @@ def parse_numbers(
     cells: list[str], delimiter: str, decimal: str | None, where: Callable[[int], str], remedy: str
 ) -> list[float]:
     """All cells under one decimal mark. ``where`` describes the place of a cell by its index."""
-    decimal = decimal or _decimal_mark(cells, delimiter, where, remedy)
+    decimal = decimal or decimal_mark(cells, delimiter, where, remedy)
     values = []
     for index, cell in enumerate(cells):
         if is_missing(cell):

@@ -8,6 +8,7 @@ from scipy.stats import norm, rankdata
 
 import jaxcorpcor as jc
 from jaxcorpcor._catalog.estimators import ESTIMATORS
+from jaxcorpcor._core.device.memory import host_memory
 from jaxcorpcor.cli import _cache, _room, main
 from tests.helpers import assert_close, data, finish, start_python
 
@@ -97,7 +98,7 @@ def test_plin1(shared, tmp_path, capsys):
 def test_errors_are_one_line_and_keep_an_earlier_output(
     table, capsys, monkeypatch, text, options, message
 ):
-    monkeypatch.setattr(_room, "_free_memory", lambda: 4e9)
+    monkeypatch.setattr(_room, "free_memory", lambda _: 4e9)
     table.write_text(text)
     table.with_name("out.csv").write_text("earlier")
     assert estimate(table, *options.split()) is None
@@ -113,7 +114,7 @@ def test_a_wide_table_is_written_as_npy_with_its_labels(tmp_path):
     assert (tmp_path / "r.labels.txt").read_text().split() == list(frame)
     corner = np.load(tmp_path / "r.npy", mmap_mode="r")[-9:, -9:]
     assert_close(corner, (frame.iloc[:, -9:].corr() + np.eye(9)) / 2, 1e-5)
-    assert 1e8 < _room._free_memory() < np.inf
+    assert 1e8 < host_memory() < np.inf
 
 
 def test_edges(tmp_path):

@@ -69,7 +69,7 @@ def test_forms_of_one_file(write, content):
         (PLAIN.replace("2\t4\n", "1\t4\n"), "line 5.*there are more"),
         (PLAIN.replace("2\t4\n", "2\t5\n"), "5 samples but 4"),
         (PLAIN.replace("2\t4\n", "2\t4000000000\n"), "outside the limits"),
-        (PLAIN.replace("\t15", "\t1,5"), "line 4: '1,5' in sample GTEX-A-03-SM-4"),
+        (PLAIN.replace("\t15", "\t1,500"), "line 4, sample GTEX-A-03-SM-4: the comma"),
         (PLAIN.replace("\t15", "\tinf"), "line 4.*infinite"),
         (PLAIN.replace("Name", "A title\nName"), "line 3.*4 samples but 0"),
         (PLAIN[5:], "starts with #1.2"),

@@ -7,7 +7,7 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -34,6 +34,26 @@ def cores() -> int:
 def thread_pool(threads: int) -> ThreadPoolExecutor:
     """Threads that are kept, since the allocator holds on to memory for each new one."""
     return ThreadPoolExecutor(threads, "jaxcorpcor")
+
+
+def thread_settings() -> Callable[[], contextlib.ExitStack]:
+    """A context that gives another thread the JAX settings that this one has now.
+
+    Those that a ``with`` block made do not reach it by themselves. Guards on transfers are left
+    behind, since moving chunks is the very job.
+    """
+    kind = type(jax.default_matmul_precision)
+    states = [v for k, v in vars(jax).items() if isinstance(v, kind) and "guard" not in k]
+    values = [state.value for state in states]
+
+    def entered() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for state, value in zip(states, values, strict=True):
+            if state.value != value:
+                stack.enter_context(state(value))
+        return stack
+
+    return entered
 
 
 def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:

@@ -30,7 +30,7 @@ def group_rows(z: Array, seen: Array, w: Array) -> Rows:
     n, p = z.shape
     steps = -(-n // max(_BLOCK // p**2, 8))
     blocks = tuple(to_blocks(v, -(-n // steps), 0) for v in (jnp.where(seen, z, 0), seen, w))
-    return Rows(blocks, packed.pack_rows(z, seen, w))
+    return Rows(blocks, packed.pack_rows(z, seen, w, flip=True))
 
 
 def _at_full_size(mean: Array, cov: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -57,11 +57,13 @@ def _at_full_size(mean: Array, cov: Array, blocks: tuple[Array, ...]) -> tuple[A
     return value, by_mean, symmetrize(by_cov)
 
 
-def deviance(mean: Array, cov: Array, rows: Rows) -> tuple[Array, Array, Array]:
+def deviance(
+    mean: Array, cov: Array, precision: Array, logdet: Array, rows: Rows
+) -> tuple[Array, Array, Array]:
     """Σ w (log det Σ_oo + rᵀ Σ_oo⁻¹ r), and its gradients in the mean and in the covariance."""
     return per_platform(
         lambda cpu: (
-            packed.deviance(mean, cov, rows.groups)
+            packed.deviance(mean, cov, precision, logdet, rows.groups)
             if cpu
             else _at_full_size(mean, cov, rows.blocks)
         )

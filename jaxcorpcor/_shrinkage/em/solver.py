@@ -49,8 +49,8 @@ class _State(NamedTuple):
 
 def _objective(params: Array, problem: Problem) -> tuple[Array, Array]:
     mean, cov, lam = params[0], symmetrize(params[1:]), problem.lam
-    value, by_mean, by_cov = deviance(mean, cov, problem.rows)
     inverse, logdet = spd_inverse(cov)
+    value, by_mean, by_cov = deviance(mean, cov, inverse, logdet, problem.rows)
     by_cov = symmetrize(
         (1 - lam) * by_cov + lam * (inverse - mm(mm(inverse, problem.target), inverse))
     )

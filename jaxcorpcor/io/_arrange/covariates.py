@@ -12,6 +12,7 @@ from .._cells import (
     UNNAMED,
     Line,
     check_widths,
+    counts_rows,
     split_cells,
     trimmed,
     usual_width,
@@ -39,10 +40,16 @@ def _grid(lines: list[Line]) -> list[list[str]]:
 def _donors_down(grid: list[list[str]], donors: list[str]) -> tuple[list[list[str]], int]:
     """The grid with a row per donor, and the column that names them."""
 
-    def fit(choice: tuple[list[list[str]], int]) -> tuple[int, bool, bool]:
+    def fit(choice: tuple[list[list[str]], int]) -> tuple[float, bool, bool]:
         column = [row[choice[1]] for row in choice[0]]
         found, name = set(match_ids(column, donors)) - {None}, column[0].upper()
-        return len(found), name == "IID" or bool(ID_NAME.fullmatch(name)), bool(name)
+        # Row numbers match any donors that are numbered, so they yield to a column of ids.
+        counter = UNNAMED.fullmatch(name) and counts_rows(column[1:])
+        return (
+            len(found) / (2 if counter else 1),
+            name == "IID" or bool(ID_NAME.fullmatch(name)),
+            bool(name),
+        )
 
     sides = [list(column) for column in zip(*grid, strict=True)], grid
     choices = [(sides[0], j) for j in range(min(len(grid), _OPENING))]

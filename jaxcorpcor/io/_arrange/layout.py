@@ -12,6 +12,7 @@ import numpy as np
 from .._formats.objects import SUM_CELLS
 from .._text import some_names
 from .names import (
+    MADE_FLOAT,
     canonical,
     donor_in_id,
     is_gtex,
@@ -60,7 +61,7 @@ def _donors(file: Columns) -> list[str | None]:
         if is_gtex(s)
         else None
         if (odd and not numbered) or _NO_DONOR.fullmatch(s)
-        else canonical(s)
+        else s
         for s, numbered in zip(file.samples, digits, strict=True)
     ]
 
@@ -71,7 +72,8 @@ def _file_tissues(files: Sequence[Columns]) -> list[str]:
 
     def clash(a: Columns, b: Columns) -> bool:
         same_samples = a.samples == b.samples and a.samples != _donors(a)
-        shared = a.first_genes & b.first_genes and set(_donors(a)) & set(_donors(b))
+        donors = [{canonical(donor) for donor in _donors(file) if donor} for file in (a, b)]
+        shared = a.first_genes & b.first_genes and donors[0] & donors[1]
         return bool(shared) and not same_samples
 
     for name in set(names):
@@ -102,8 +104,14 @@ def _places(file: Columns, table: dict[str, Place] | None, tissue: str) -> list[
         return _by_file_name(file, tissue)
     if any(found := match_ids(file.samples, table)):
         return [None if sample is None else table[sample] for sample in found]
-    if file.normalized or any(match_ids(file.samples, {place.donor for place in table.values()})):
+    donors = {canonical(place.donor) for place in table.values()}
+    if file.normalized or any(match_ids(file.samples, donors)):
         return _by_file_name(file, tissue)
+    if any(match_ids(sorted(file.first_genes), table)):
+        raise ValueError(
+            f"The rows of {file.path} are the samples of the sample table, but rows must be genes. "
+            "Transpose it."
+        )
     raise ValueError(
         f"No sample id of {file.path} (such as {file.samples[0]!r}) has a tissue in the sample "
         f"table (which lists {next(iter(table), 'none')!r}). Use the matching release."
@@ -125,19 +133,29 @@ def chosen_tissues(present: set[str], wanted: Collection[str] | None) -> list[st
 
 
 def lay_out(
-    files: Sequence[Columns], table: dict[str, Place] | None, tissues: Collection[str] | None
-) -> tuple[Layout, list[np.ndarray]]:
-    """The layout of all files' samples, and where each file's columns stand among those."""
-    spelling = {tissue_key(place.tissue): place.tissue for place in (table or {}).values()}
+    files: Sequence[Columns],
+    tables: Sequence[dict[str, Place] | None],
+    tissues: Collection[str] | None,
+) -> tuple[Layout, list[np.ndarray], dict[str, str]]:
+    """The layout of all files' samples, and where each file's columns stand among those.
+
+    The layout has canonical donors. The last result is how each of them was first written.
+    """
+    distinct = {id(table): table or {} for table in tables}.values()
+    spelling = {tissue_key(t): t for table in distinct for _, t in table.values()}
+    written: dict[str, str] = {}
     # Files that are split by gene have the same samples. One file's repeats are aliquots.
     samples: dict[tuple[str, Place | None, int], int] = {}
     columns = []
-    for file, tissue in zip(files, _file_tissues(files), strict=True):
+    for file, table, tissue in zip(files, tables, _file_tissues(files), strict=True):
         tissue = spelling.setdefault(tissue_key(tissue), tissue)
         met: Counter[str] = Counter()
         indices = []
         for name, place in zip(file.samples, _places(file, table, tissue), strict=True):
             sample = canonical(name)
+            if place is not None:
+                written.setdefault(canonical(place.donor), place.donor)
+                place = place._replace(donor=canonical(place.donor))
             # A column of labels is no sample that two files share.
             own = place is None and (table is None or file.normalized)
             key = sample, place, len(samples) if own else met[sample]
@@ -173,4 +191,7 @@ def lay_out(
         )
     cell = np.array([row[donor] * len(column) + column[t] for donor, t in placed.values()])
     order = np.argsort(cell, kind="stable")
-    return Layout(list(row), list(column), np.array(list(placed), int)[order], cell[order]), columns
+    if all(map(MADE_FLOAT.fullmatch, written)):
+        written = {donor: donor.removesuffix("-0") for donor in written}
+    layout = Layout(list(row), list(column), np.array(list(placed), int)[order], cell[order])
+    return layout, columns, written

@@ -8,6 +8,7 @@ from pathlib import Path
 from .._text import PathLike
 
 _PER_TISSUE_FILE = re.compile(r"gene_(?:tpm|reads)_(?:[\d-]+_)?v\d+_([^.]+)", re.I)
+MADE_FLOAT = re.compile(r"\d+[.-]0")  # a number in a column with a gap, as pandas writes it
 _PIECE_OF_A_TISSUE = re.compile(r"(chr|part|chunk|batch)_?(\d+|[xym]|mt)", re.I)
 
 
@@ -21,6 +22,7 @@ def _as_r_names_it(name: str) -> str:
 
 
 def _loose(name: str) -> str:
+    name = name[:-2] if MADE_FLOAT.fullmatch(name) else name
     return _as_r_names_it(name).replace("_", ".").casefold()
 
 
@@ -52,7 +54,7 @@ def is_gtex(sample: str) -> bool:
 def donor_in_id(sample: str) -> str:
     """The first two fields of a sample id, as GTEx's are made."""
     donor = "-".join(canonical(sample).split("-")[:2])
-    return donor.upper() if is_gtex(sample) else donor
+    return donor.upper() if is_gtex(sample) else sample[: len(donor)]
 
 
 def tissue_key(name: str) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._text import some_names
+from .depth import Corrections, log_cpm, without_trend
 from .layout import Layout
 from .transforms import (
     TRANSFORMS,
@@ -50,18 +51,28 @@ def _average(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 class Preparation:
-    """The scale, the mean of aliquots, the covariates and the ranks, in that order."""
+    """The scale, the mean of aliquots, the covariates, the ranks and depth, in that order."""
 
     def __init__(
-        self, layout: Layout, transform: str, covariates: list[np.ndarray | None], adjust_tied: bool
+        self,
+        layout: Layout,
+        transform: str,
+        covariates: list[np.ndarray | None],
+        adjust_tied: bool,
+        totals: np.ndarray,
+        corrections: Corrections,
     ) -> None:
-        self.scale, self._ranked = TRANSFORMS[transform]
+        self._scale, self._ranked = TRANSFORMS[transform]
+        self._totals, self.corrections = totals, corrections
         self._shape, self._adjust_tied = (len(layout.donors), len(layout.tissues)), adjust_tied
         self._tissues: dict[int, _Tissue] = {}
         donors, tissues = np.divmod(layout.cell, len(layout.tissues))
+        if corrections.empty is not None:
+            tissues[corrections.empty[layout.source]] = -1
         reduced, dropped = [], []
         for j, name in enumerate(layout.tissues):
-            sampled = donors[tissues == j]
+            if not len(sampled := donors[tissues == j]):
+                continue
             t = _tissue(layout.source[tissues == j], sampled, covariates[j])
             if t.covariates is not None and len(t.donors) <= t.basis.shape[1] + 1:
                 dropped.append(
@@ -80,24 +91,56 @@ class Preparation:
             message = f"Donors without covariates are left out of {some_names(reduced)}."
             warnings.warn(message, stacklevel=3)
 
-    def matrices(self, values: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _scaled(self, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        _, floors, sizes, _ = self.corrections
+        y = y if sizes is None else y / sizes[samples]
+        if self._scale == "log2":
+            y = np.log2(y + 1)
+        elif self._scale == "log-cpm":
+            y = log_cpm(y, self._totals[samples])
+        if floors is None or not np.isfinite(own := floors[samples]).any():
+            return y
+        # One value for all zeros: that of a typical sample, or lower where a read would be lower.
+        typical = np.median(own[np.isfinite(own)])
+        below = (y > own) & (y <= typical)
+        floor = np.where(below, np.where(np.isfinite(own), own, y), typical).min(1, keepdims=True)
+        return np.where(y <= own, floor, y)
+
+    def _log_depth(self, t: _Tissue) -> np.ndarray:
+        assert self.corrections.depths is not None
+        return _average(np.log(self.corrections.depths[None, t.samples]), t.starts)[0]
+
+    def matrices(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(genes, donors, tissues), and the genes that are mostly one value in some tissue."""
         x = np.full((len(values), *self._shape), np.nan)
         any_tied = np.zeros(len(values), bool)
+        floors = self.corrections.floors
         for j, t in self._tissues.items():
-            y = values.take(t.samples, axis=1)
-            tied = mostly_tied(y)
-            if self.scale == "log2":
-                y = np.log2(y + 1)
-            elif self.scale == "log-cpm":
-                y = np.log2((y + 0.5) / (totals[t.samples] + 1) * 1e6)
+            raw = values.take(t.samples, axis=1)
+            y = self._scaled(raw, t.samples)
+            tied = mostly_tied(raw if floors is None else y)
             y = _average(y, t.starts)
             if t.covariates is not None:
                 adjusted = ~tied | self._adjust_tied
                 y[adjusted] = remove_covariates(y[adjusted], t.covariates, t.basis)
-            x[:, t.donors, j] = rank_normal(y) if self._ranked else y
+            y = rank_normal(y) if self._ranked else y
+            if self.corrections.depths is not None:
+                own = floors is not None and self._scale == "none"
+                rare = np.any(raw == (floors[t.samples] if own else 0), axis=1)  # type: ignore[index]
+                y[rare] = without_trend(y[rare], self._log_depth(t))
+            x[:, t.donors, j] = y
             any_tied |= tied
         return x, any_tied
+
+    def depths(self) -> np.ndarray | None:
+        """(donors, tissues), if they are to be allowed for. A cell with no sample has 1."""
+        if self.corrections.depths is None:
+            return None
+        depths = np.ones(self._shape)
+        for j, t in self._tissues.items():
+            log_depth = self._log_depth(t)
+            depths[t.donors, j] = np.exp(log_depth - log_depth.mean())
+        return depths
 
     def shared_donors(self) -> np.ndarray:
         """Of each pair of tissues, for a gene that has every value."""

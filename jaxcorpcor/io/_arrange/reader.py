@@ -1,5 +1,7 @@
 """Expression files of any format as one donors x tissues matrix per gene."""
 
+import functools
+import glob
 import hashlib
 import json
 import os
@@ -15,9 +17,11 @@ from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
 from .._formats.rows import TextMatrix
 from .._text import PathLike, some_names
 from .covariates import read_covariates
+from .depth import find_corrections, warn_if_logged
 from .layout import Columns, lay_out
+from .names import tissue_in_name
 from .prepare import Preparation
-from .samples import ColumnNames, Place, places_in, read_places
+from .samples import TISSUE_COLUMNS, ColumnNames, Place, places_in, read_places
 from .selection import Selection
 from .staged import Staged
 from .streamed import Streamed
@@ -34,33 +38,51 @@ DEFAULT_TRANSFORM = _Default("log2")
 
 
 def as_list(items: Any) -> list[Any]:
-    """One path or table, several or none, as a list."""
+    """One path, pattern or table, several or none, as a list."""
     one = isinstance(items, str | os.PathLike) or hasattr(items, "shape")
-    return [items] if one else [] if items is None else list(items)
+    items = [items] if one else [] if items is None else list(items)
+    return [found for item in items for found in _matching(item) or [item]]
+
+
+def _matching(item: Any) -> list[str]:
+    """The files of a pattern such as ``*.bed.gz``, which Windows' shells do not expand."""
+    is_pattern = isinstance(item, str | os.PathLike) and not os.path.lexists(item)
+    return sorted(glob.glob(os.fspath(item).replace("[", "[[]"))) if is_pattern else []
 
 
 def _as_set(names: Collection[str] | None) -> set[str] | None:
     return None if names is None else {names} if isinstance(names, str) else set(names)
 
 
-def _sample_table(
+def _sample_tables(
     samples: Any, names: ColumnNames, files: list[Columns]
-) -> dict[str, Place] | None:
+) -> list[dict[str, Place] | None]:
+    """One for each file. Each AnnData has its own, so their ids need not differ."""
     ids = [sample for file in files for sample in file.samples]
     if isinstance(samples, str | os.PathLike):
-        return read_places(samples, names, ids)
+        return [read_places(samples, names, ids)] * len(files)
     if samples is not None:
-        header, *rows = table_lines(samples)
-        return places_in("the sample table", header, rows, names, ids)
-    places: dict[str, Place] = {}
-    for source in (file.path for file in files if isinstance(file.path, Opened)):
+        header, *rows = table_lines(samples, names.tissue)
+        return [places_in("the sample table", header, rows, names, ids)] * len(files)
+
+    def own(file: Columns) -> dict[str, Place] | None:
+        if not isinstance(source := file.path, Opened):
+            return None
         if source.obs is None:
             raise ValueError("A DataFrame has no name to give its tissue. Pass samples, a table.")
-        header, *rows = table_lines(source.obs)
-        places |= places_in(f"obs of {source}", header, rows, names._replace(sample=OBS_NAMES), ids)
-    if not places and (names.sample or names.donor):
+        header, *rows = table_lines(source.obs, names.tissue)
+        named = files[1:] and os.path.isfile(source.name) and not names.finds_tissues(header.cells)
+        if named and names.tissue == TISSUE_COLUMNS[0]:
+            tissue = tissue_in_name(source.name)[0]
+            header, *rows = table_lines(source.obs.assign(**{names.tissue: tissue}), names.tissue)
+        own_names = names._replace(sample=OBS_NAMES)
+        return places_in(f"obs of {source}", header, rows, own_names, file.samples)
+
+    tables = list(map(own, files))
+    if not any(tables) and (names.sample or names.donor):
         raise ValueError("Columns of a sample table are named, but no table: give --samples.")
-    return places or None
+    shared = {sample: place for table in tables for sample, place in (table or {}).items()}
+    return [table or shared or None for table in tables]
 
 
 def _columns(path: PathLike | Opened) -> Columns:
@@ -92,7 +114,8 @@ class GeneReader:
         samples: A file or a DataFrame with each sample's tissue. Without it that is an AnnData's
             ``obs``; or else each file is one tissue, which its name gives.
         transform: ``"log2"`` is log2(value + 1), and the default but for BED files. ``"log-cpm"``
-            is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes.
+            is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes;
+            a gene's zeros in a tissue all get one value, below its others.
             ``"none"`` leaves the values. ``"rank-normal"`` takes normal scores within each tissue,
             after the covariates; so do ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"``.
         genes: Keep only these: ids, ids without their version, or symbols. A ``Path`` is a file
@@ -103,15 +126,20 @@ class GeneReader:
         adjust_tied: If false, covariates stay in where a gene is mostly one value in a tissue.
             Removing them there gives the tied values the covariates' own pattern.
         scratch: The folder for a temporary copy of the values of several files or of parquet.
+        layer: The layer of an AnnData to read in place of ``X``.
+
+    A sample that is 0 in all or nearly all of many genes is left out, with a warning.
 
     Attributes:
         genes: The ids of the selected genes, in the order of the files.
         symbols: Their symbols.
-        donors: The labels of the rows, sorted.
+        donors: The labels of the rows, sorted with a dot counting as a dash.
         tissues: The labels of the columns, sorted.
         transform: The transform in use.
         fingerprint: A SHA-256 digest of the content, the selection and the arrangement.
     """
+
+    _guarded = False  # whether the estimator will allow for each sample's depth
 
     def __init__(
         self,
@@ -127,24 +155,36 @@ class GeneReader:
         covariates: PathLike | Sequence[PathLike] | None = None,
         adjust_tied: bool = True,
         scratch: PathLike | None = None,
+        layer: str | None = None,
     ) -> None:
         # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
-        sources = [opened(source, sample_column) for source in as_list(path)]
+        sources = [opened(source, sample_column, layer) for source in as_list(path)]
         files = sorted(map(_columns, sources), key=lambda file: not file.has_symbols)
         if not files:
             raise ValueError("No expression file was given. Does the pattern match any?")
         self.transform = _transform(transform, files)
         names = ColumnNames(sample_column, tissue_column, donor_column)
         selection = None if genes is None else Selection(genes)
-        table = _sample_table(samples, names, files)
-        layout, columns = lay_out(files, table, _as_set(tissues))
-        self.donors, self.tissues = layout.donors, layout.tissues
+        tables = _sample_tables(samples, names, files)
+        layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
+        self.donors, self.tissues = [spelling[donor] for donor in layout.donors], layout.tissues
         removed: list[np.ndarray | None] = [None] * len(self.tissues)
         if covariates := as_list(covariates):
-            removed = read_covariates(covariates, self.donors, self.tissues)
-        self._preparation = Preparation(layout, self.transform, removed, adjust_tied)
+            removed = read_covariates(covariates, layout.donors, self.tissues)
 
         self._source = self._survey(files, columns, selection, scratch)
+        tally, scale = self._source.tally, TRANSFORMS[self.transform][0]
+        if scale != "none":
+            layers = {name for file in files for name in getattr(file.path, "layers", ())}
+            warn_if_logged(tally, self.transform, sorted(layers))
+        ids = np.empty(len(tally.totals), object)
+        for file, placed in zip(files, columns, strict=True):
+            ids[placed] = file.samples
+        self._prepare = functools.partial(
+            Preparation, layout, self.transform, removed, adjust_tied, tally.totals
+        )
+        corrections = find_corrections(tally, layout, ids.tolist(), scale, self._guarded)
+        self._preparation = self._prepare(corrections)
         labels = self._source.labels
         self._indices = np.array(
             selection.among(labels, files[0].path) if selection else range(len(labels))
@@ -154,10 +194,13 @@ class GeneReader:
         )
         # Stores are resumed by this digest, so for one file it must never change.
         arrangement = [part if isinstance(part, list) else part.tolist() for part in layout]
-        description = [self._source.digest, self.genes, self.symbols, arrangement]
-        if covariates:
-            description.append([None if c is None else c.tolist() for c in removed])
-        self.fingerprint = hashlib.sha256(json.dumps(description).encode()).hexdigest()
+        rest = [[None if c is None else c.tolist() for c in removed]] if covariates else []
+
+        def digest(*labels: list[str]) -> str:
+            description = [self._source.digest, *labels, arrangement, *rest]
+            return hashlib.sha256(json.dumps(description).encode()).hexdigest()
+
+        self._digest, self.fingerprint = digest, digest(self.genes, self.symbols)
 
     def _advance(self, size: int) -> None:
         """Called as the first pass goes through the bytes of the files."""
@@ -173,7 +216,7 @@ class GeneReader:
         selection: Selection | None,
         scratch: PathLike | None,
     ) -> Streamed | Staged:
-        negative, totals = (self._preparation.scale == scale for scale in ("none", "log-cpm"))
+        negative, totals = (TRANSFORMS[self.transform][0] == s for s in ("none", "log-cpm"))
         sample = self._sample_size()
 
         def keep(gene: str, symbol: str) -> bool:
@@ -215,7 +258,7 @@ class GeneReader:
         starts = [s for s in range(0, len(self.genes), size) if wanted is None or wanted(s)]
         groups = self._source.read(self._indices[start : start + size] for start in starts)
         for start, values in zip(starts, groups, strict=True):
-            yield start, *self._preparation.matrices(values, self._source.totals)
+            yield start, *self._preparation.matrices(values)
 
     def blocks(
         self, size: int = 256, *, wanted: Callable[[int], bool] | None = None

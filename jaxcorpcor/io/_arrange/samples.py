@@ -7,13 +7,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._cells import NO_LABEL, UNNAMED, Line, split_cells, usual_width
+from .._cells import NO_LABEL, UNNAMED, Line, counts_rows, split_cells, usual_width
 from .._text import PathLike, read_text, some_names
 from .names import canonical, donor_in_id, is_gtex, match_ids
 
 # The portal's names, then the consortium's.
 _SAMPLE_COLUMNS = ("SAMPID", "sample_id")
-_TISSUE_COLUMNS = ("SMTSD", "tissue_id")
+TISSUE_COLUMNS = ("SMTSD", "tissue_id")
 
 
 class Place(NamedTuple):
@@ -32,8 +32,12 @@ class ColumnNames(NamedTuple):
 
     def choices(self) -> tuple[Sequence[str], Sequence[str]]:
         """The names that the columns of samples and of tissues may have."""
-        tissues = _TISSUE_COLUMNS if self.tissue == _TISSUE_COLUMNS[0] else (self.tissue,)
+        tissues = TISSUE_COLUMNS if self.tissue == TISSUE_COLUMNS[0] else (self.tissue,)
         return (self.sample,) if self.sample else _SAMPLE_COLUMNS, tissues
+
+    def finds_tissues(self, header: list[str]) -> bool:
+        """Whether a table with this header has the column of tissues."""
+        return not set(map(_key, header)).isdisjoint(map(_key, self.choices()[1]))
 
 
 def _key(name: str) -> str:
@@ -73,6 +77,33 @@ def _aligned(
     return ["", *header]
 
 
+def _names_samples(
+    source: object, columns: list[str], rows: list[Line], names: ColumnNames, samples: list[str]
+) -> bool:
+    """Whether the unnamed first column does. Row numbers match any samples that are numbered."""
+
+    def matches(j: int) -> int:
+        cells = {canonical(cell) for row in rows for cell in row.cells[j : j + 1]}
+        return len(set(match_ids(samples, cells)) - {None})
+
+    if not (found := matches(0)) or not all(row.cells[0].isdigit() for row in rows):
+        return found > 0
+    others = {_key(name) for name in (*names.choices()[1], names.donor or "donor_id")}
+    rivals = [j for j in range(1, len(columns)) if _key(columns[j]) not in others]
+    counts = counts_rows(sorted((row.cells[0] for row in rows), key=int))
+    if any(2 * matches(j) > found for j in rivals) or (counts and found < len(set(samples))):
+        return False
+    if counts and names.sample:
+        return False
+    if counts:
+        warnings.warn(
+            f"{source} has no column of sample ids, so its row numbers were taken for them. If "
+            "they are not, add that column and name it with --sample-column.",
+            stacklevel=2,
+        )
+    return True
+
+
 def places_in(
     source: object, header: Line, rows: list[Line], names: ColumnNames, samples: list[str]
 ) -> dict[str, Place]:
@@ -95,8 +126,8 @@ def places_in(
     id_names, tissue_names = names.choices()
     # R and pandas drop the name of the column that became their row names.
     unnamed = UNNAMED.fullmatch(columns[0]) and not set(keys).intersection(map(_key, id_names))
-    first = {canonical(row.cells[0]) for row in rows}
-    ids = 0 if unnamed and any(match_ids(samples, first)) else find(id_names, "--sample-column")
+    by_row_names = unnamed and _names_samples(source, columns, rows, names, samples)
+    ids = 0 if by_row_names else find(id_names, "--sample-column")
     tissues, donor_name = find(tissue_names, "--tissue-column"), names.donor
     if donor_name is None and keys[ids] != "SAMPID" and "DONOR_ID" in keys:
         donor_name = "donor_id"
@@ -104,7 +135,7 @@ def places_in(
 
     rows = [row for row in rows if len(row.cells) > max(ids, tissues, donors) and row.cells[ids]]
     regular = {row.cells[tissues] for row in rows if not any(row.cells[len(columns) :])}
-    entries = []
+    entries, written = [], dict[str, str]()
     for number, cells, _ in rows:
         if cells[tissues] not in regular:
             raise ValueError(
@@ -112,14 +143,15 @@ def places_in(
                 f"{len(columns)}. Quote the cells that hold the delimiter."
             )
         if cells[tissues] not in NO_LABEL and cells[donors] not in NO_LABEL:
-            donor = canonical(cells[donors]) if donor_name else donor_in_id(cells[ids])
-            entries.append((number, cells[ids], Place(donor, cells[tissues])))
+            donor = cells[donors] if donor_name else donor_in_id(cells[ids])
+            written.setdefault(canonical(donor), donor)
+            entries.append((number, cells[ids], Place(canonical(donor), cells[tissues])))
 
     places: dict[str, Place] = {}
     tissue_of = _one_spelling(source, [(p.tissue, p.donor) for _, _, p in entries])
     donor_of = _one_spelling(source, [p for _, _, p in entries])
     for number, sample, (donor, tissue) in entries:
-        place = Place(donor_of.get(donor, donor), tissue_of.get(tissue, tissue))
+        place = Place(written[donor_of.get(donor, donor)], tissue_of.get(tissue, tissue))
         if (known := places.setdefault(canonical(sample), place)) != place:
             kind = "tissues" if known.donor == place.donor else "donors"
             raise ValueError(f"{source}, line {number}: {sample} is listed with two {kind}.")

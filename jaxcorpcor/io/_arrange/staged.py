@@ -23,6 +23,7 @@ from .._formats.detect import open_expression, size_of
 from .._formats.objects import Opened
 from .._formats.rows import Piece
 from .._text import PathLike
+from .tally import Tally, is_tallied
 
 
 class _Strip(NamedTuple):
@@ -56,8 +57,8 @@ class Staged:
         self.labels: list[tuple[str, str]] = []
         self.summaries: set[str] = set()
         self.digest: list[str] = []
-        self.totals = np.zeros(1 + max(columns.max() for _, columns in files))
-        self._counts = np.zeros(len(self.totals), int)
+        self._counts = np.zeros(1 + max(columns.max() for _, columns in files), int)
+        self.tally = Tally(len(self._counts))
         self._index: dict[tuple[str, int], int] = {}  # by id, and how often its file had it before
         self._negative, self._keep, self._sample, self._advance = negative, keep, sample, advance
         self._file = tempfile.TemporaryFile(dir=scratch, prefix=".jaxcorpcor-")  # noqa: SIM115
@@ -87,13 +88,15 @@ class Staged:
                 (p, position()) for p in matrix.pieces(self._negative)
             ):
                 placed = columns[piece.column : piece.column + piece.values.shape[1]]
-                self.totals[placed] += np.nansum(piece.values, axis=0, dtype=float)
+                self.tally.totals[placed] += np.nansum(piece.values, axis=0, dtype=float)
                 if isinstance(path, Opened):
                     digest.update(np.ascontiguousarray(piece.values).data)
                 self._counts[placed] += len(piece.values)
                 if piece.column == 0:
+                    first = met.total()
                     indices = self._enter(piece, met)
                     genes += indices[indices >= 0].tolist()
+                self.tally.add(piece.values[is_tallied(first, len(indices))], first, placed)
                 strip = _Strip(self._file.tell(), piece.values.dtype, placed)
                 strips.setdefault(piece.column, strip)
                 self._file.write(np.ascontiguousarray(piece.values[indices >= 0]).data)
@@ -155,7 +158,7 @@ class Staged:
         return values
 
     def _values(self, genes: np.ndarray) -> np.ndarray:
-        values = np.full((len(genes), len(self.totals)), np.nan)
+        values = np.full((len(genes), len(self._counts)), np.nan)
         for copy in self._copies:
             rows = np.append(copy.row_of_gene, -1).take(genes, mode="clip")
             present = np.flatnonzero(rows >= 0)

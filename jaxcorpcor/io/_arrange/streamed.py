@@ -13,6 +13,7 @@ from ..._core.sampling import sample_priority
 from .._formats.detect import open_expression
 from .._formats.rows import Row, TextMatrix
 from .._text import PathLike
+from .tally import Tally, is_tallied
 
 _KEPT_BYTES = 2**27
 
@@ -42,15 +43,22 @@ class Streamed:
         with open_expression(path) as (matrix, position):
             assert isinstance(matrix, TextMatrix)
             self._parse = matrix.values
-            self.totals = np.zeros(len(matrix.samples))
+            self.tally = tally = Tally(len(matrix.samples))
             for rows, reached in read_ahead((rows, position()) for rows in matrix.blocks()):
                 text = "\t".join(["", *(row.text for row in rows)]).encode("utf-8", "replace")
                 digest.update(text)
                 # Parsing is half the cost of reading, so plain digits are trusted until used.
                 odd = text.translate(None, b"0123456789.eE+NA\t")
-                if totals or odd.strip(b"-") or (odd and not negative and b"\t-" in text):
-                    self.totals += np.nansum(matrix.values(rows, negative), axis=0)
-                for index, row in enumerate(rows, len(self.labels)):
+                doubtful = odd.strip(b"-") or (odd and not negative and b"\t-" in text)
+                first = len(self.labels)
+                tallied = is_tallied(first, len(rows))
+                if totals or doubtful or tally.needs_totals(first):
+                    values = matrix.values(rows, negative)
+                    tally.totals += np.nansum(values, axis=0)
+                    tally.add(values[tallied], first, slice(None))
+                elif some := list(itertools.compress(rows, tallied)):
+                    tally.add(matrix.values(some, negative), first, slice(None))
+                for index, row in enumerate(rows, first):
                     self.labels.append((row.gene, row.symbol))
                     self._checksums.append(hash(row))
                     if room > 0 and chosen(row.gene, row.symbol):

@@ -29,6 +29,7 @@ class Opened:
     name: str
     matrix: ColumnMatrix
     obs: Any = None
+    layers: tuple[str, ...] = ()  # of an AnnData, if none of them was chosen
 
     def __str__(self) -> str:
         return self.name
@@ -40,10 +41,11 @@ def _texts(values: Any) -> list[str]:
     return ["" if missing else str(value).strip() for value, missing in pairs]
 
 
-def table_lines(frame: Any) -> list[Line]:
-    """A DataFrame as if it were saved with its index."""
+def table_lines(frame: Any, tissue_column: str) -> list[Line]:
+    """A DataFrame as if it were saved with its index. A Series gives the tissue of each id."""
     if not hasattr(frame, "iloc"):
         raise TypeError(f"samples must be a path or a DataFrame, not a {type(frame).__name__}.")
+    frame = frame.to_frame(tissue_column) if frame.ndim == 1 else frame
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     columns = [*map(_texts, levels), *(_texts(column) for _, column in frame.items())]
     header = ["" if n is None else str(n) for n in (*frame.index.names, *frame.columns)]
@@ -75,21 +77,25 @@ def _from_frame(frame: Any) -> Opened:
     return Opened(name, ColumnMatrix(name, *labels, samples, read))
 
 
-def _from_anndata(data: Any, name: str, sample_column: str | None) -> Opened:
-    obs, x = data.obs, data.X
+def _from_anndata(
+    obs: Any, var: Any, matrices: dict, name: str, sample_column: str | None, layer: str | None
+) -> Opened:
+    """``matrices`` has the layers, and X under None. Only the one that is chosen is read."""
     if len(obs) > MAX_SAMPLES or all(map(_BARCODE.search, _texts(obs.index[:100]) or [""])):
         raise ValueError(f"{name} holds single cells. {SUM_CELLS}")
-    layers = [key for key in data.layers if key is not None]
-    if x is None and len(layers) != 1:
-        raise ValueError(f"{name} has no X. Set it to one of the layers: {layers}.")
-    x = data.layers[layers[0]] if x is None else x
+    layers = [key for key in matrices if key is not None]
+    if layer is None and matrices.get(None) is None and len(layers) == 1:
+        layer = layers[0]
+    if (x := matrices.get(layer)) is None:
+        lacks = "X" if layer is None else f"layer {layer!r}"
+        raise ValueError(f"{name} has no {lacks}. Choose one of its layers with --layer: {layers}.")
     if (column := sample_column or "SAMPID") in obs:
         obs = obs.set_index(column)
-    keys = {column_key(str(n)): n for n in data.var.columns}
+    keys = {column_key(str(n)): n for n in var.columns}
     symbols = [keys[key] for key in (*SYMBOL_NAMES, "gene_symbols", "feature_name") if key in keys]
-    labels = _texts(data.var.index), _texts(data.var[symbols[0]]) if symbols else None
+    labels = _texts(var.index), _texts(var[symbols[0]]) if symbols else None
     matrix = ColumnMatrix(name, *labels, _texts(obs.index), lambda some: _floats(x[some]))
-    return Opened(name, matrix, obs.rename_axis(OBS_NAMES))
+    return Opened(name, matrix, obs.rename_axis(OBS_NAMES), () if layer else tuple(layers))
 
 
 def _is_hdf5(path: Any) -> bool:
@@ -99,25 +105,35 @@ def _is_hdf5(path: Any) -> bool:
         return file.read(len(_HDF5)) == _HDF5
 
 
-def opened(source: Any, sample_column: str | None) -> Any:
+def _from_h5ad(path: Any, sample_column: str | None, layer: str | None) -> Opened:
+    """Its matrices stay on the disk. ``read_h5ad`` would load every layer, even when backed."""
+    with needs_extra("anndata"):
+        import h5py
+        from anndata import io
+    try:
+        file = h5py.File(path, "r")
+        obs, var = io.read_elem(file["obs"]), io.read_elem(file["var"])
+        stored = {None: file.get("X"), **file.get("layers", {})}
+        matrices = {
+            key: io.sparse_dataset(m) if isinstance(m, h5py.Group) else m
+            for key, m in stored.items()
+        }
+    except Exception as error:  # h5py and anndata raise many kinds
+        raise ValueError(f"{path} is damaged, or is no .h5ad file ({error}).") from None
+    return _from_anndata(obs, var, matrices, str(path), sample_column, layer)
+
+
+def opened(source: Any, sample_column: str | None, layer: str | None) -> Any:
     """A path as it is, unless it is an ``.h5ad`` file; anything else as :class:`Opened`."""
     if hasattr(source, "obs_names"):
-        return _from_anndata(source, "the AnnData", sample_column)
+        matrices = {**source.layers, None: source.X}
+        return _from_anndata(source.obs, source.var, matrices, "the AnnData", sample_column, layer)
+    if layer is not None and not (isinstance(source, str | os.PathLike) and _is_hdf5(source)):
+        raise ValueError("--layer applies only to an AnnData or an .h5ad file.")
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             f"Expression data are paths, a DataFrame or an AnnData, not a {type(source).__name__}."
         )
-    if not _is_hdf5(source):
-        return source
-    with needs_extra("anndata"):
-        import anndata
-    try:
-        # Left on the disk, so that a file of single cells is refused before it is loaded.
-        data = anndata.read_h5ad(source, backed="r")
-        if "X" not in data.file:
-            data = anndata.read_h5ad(source)
-    except Exception as error:  # h5py and anndata raise many kinds
-        raise ValueError(f"{source} is damaged, or is no .h5ad file ({error}).") from None
-    return _from_anndata(data, str(source), sample_column)
+    return _from_h5ad(source, sample_column, layer) if _is_hdf5(source) else source

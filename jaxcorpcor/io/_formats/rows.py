@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.extras import needs_extra
+from .._numbers import decimal_mark, is_missing, parse_numbers
 from .._text import MISSING, PathLike
 
 MAX_GENES = 1_000_000
@@ -29,6 +30,7 @@ SUMMARY = re.compile(
     r"|N_(unmapped|multimapping|noFeature|ambiguous)|Unassigned_\w+|(grand )?totals?:?",
     re.I,
 )
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _TAB = ord("\t")
 _BLOCK_VALUES = 2**17
 FIRST_GENES = 200
@@ -65,8 +67,13 @@ class Piece(NamedTuple):
     values: np.ndarray
 
 
-def _label(field: str) -> str:
-    raw = field.strip().strip('"').strip().encode("utf-8", "surrogateescape")
+def _label(field: str, unquoted: bool = False) -> str:
+    """Without the spaces and, unless that has been done, the quotes around it."""
+    if quoted := not unquoted and _QUOTED.fullmatch(field.strip()):
+        field, unquoted = quoted[1].replace('""', '"'), True
+    raw = (
+        (field if unquoted else field.strip().strip('"')).strip().encode("utf-8", "surrogateescape")
+    )
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
@@ -90,7 +97,8 @@ def fields_of(line: str, delimiter: str) -> list[str]:
         fields = next(csv.reader([line], delimiter=delimiter, quoting=quoting), [])
     except csv.Error:
         fields = line.split(delimiter)
-    return [_label(field) for field in fields]
+    read = quoting == csv.QUOTE_MINIMAL
+    return [_label(field, read and not field.lstrip().startswith('"')) for field in fields]
 
 
 def _parse(text: str) -> np.ndarray:
@@ -159,6 +167,7 @@ class TextMatrix:
         self.has_symbols = header.symbol is not None
         self.summaries: set[str] = set()  # the rows that were met and left out
         self._block = max(_BLOCK_VALUES // len(self.samples), 1)
+        self._decimal: str | None = None  # until a value shows it
         d = re.escape(header.delimiter)
         quoted = "" if header.delimiter == "\t" else '"(?:[^"]|"")*"|'
         self._labels = re.compile(f"({quoted}[^{d}]*){d}" * header.leading)
@@ -168,8 +177,6 @@ class TextMatrix:
         text = line[labels.end() : len(line) - line.endswith("\n")] if labels else ""
         if h.delimiter != "\t":
             text = text.replace(h.delimiter, "\t")
-        if h.delimiter == ";":  # which is chosen where the comma is the decimal mark
-            text = text.replace(",", ".")
         # NumPy counts several times as fast as a string does.
         tabs = np.count_nonzero(np.frombuffer(text.encode("utf-8", "replace"), np.uint8) == _TAB)
         extra = int(tabs) + 1 - len(h.samples)
@@ -189,7 +196,29 @@ class TextMatrix:
         gene = _label(labels[1 + h.id])
         if not gene and SUMMARY.fullmatch(first := _label(labels[1])):
             gene = first
-        return Row(self._lines.number, gene, symbol, text)
+        return Row(self._lines.number, gene, symbol, self._with_points(text))
+
+    def _with_points(self, text: str) -> str:
+        """The values with a decimal point, by the rule for every table."""
+        d, has_comma = self._header.delimiter, "," in text
+        if self._decimal is None and (has_comma or "." in text):
+            coming = self._lines.peek(FIRST_GENES) if d == ";" or has_comma else []
+            found = (self._labels.match(line) for line in coming)
+            below = (m.string[m.end() :].replace(d, "\t") for m in found if m)
+            cells = (
+                c.strip(' "\n') for row in itertools.chain([text], below) for c in row.split("\t")
+            )
+            self._decimal = decimal_mark(cells, d, self._place, "Save it with decimal points.")
+        if not (has_comma if self._decimal == "." else self._decimal and "." in text):
+            return text.replace(",", ".") if has_comma else text
+        cells_ = [cell.strip(' "') for cell in text.split("\t")]
+        return "\t".join(map(repr, parse_numbers(cells_, d, self._decimal, self._place, "")))
+
+    def _place(self, index: int) -> str:
+        below, column = divmod(index, len(self.samples))
+        return (
+            f"{self._lines.path}, line {self._lines.number + below}, sample {self.samples[column]}"
+        )
 
     def first_genes(self) -> frozenset[str]:
         """Enough ids to tell whether two files are about the same genes."""
@@ -259,7 +288,7 @@ class TextMatrix:
         for sample, field in zip(self.samples, row.text.split("\t"), strict=True):
             cell = _label(field).replace("−", "-")
             try:
-                values.append(np.nan if cell in _NULLS else float(cell.replace("_", "?")))
+                values.append(np.nan if is_missing(cell) else float(cell.replace("_", "?")))
             except ValueError:
                 problem = f"{cell[:40]!r} in sample {sample} is not a number. Write NA if missing."
                 raise self._lines.error(problem, row.line) from None

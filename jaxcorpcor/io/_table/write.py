@@ -2,24 +2,47 @@
 
 import contextlib
 import errno
+import gzip
 import os
+import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from .._numbers import is_number
 
 
+def check_writable(path: Path) -> None:
+    """Refuse a folder in which no file can be made. Its permissions do not always tell."""
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be written in its folder ({error.strerror}). Choose another."
+        ) from None
+
+
+def _identity(path: Path) -> object:
+    """What two names of one file share. macOS and Windows do not tell Gene.csv from gene.csv."""
+    if path.is_file() or path.is_dir():
+        return path.stat().st_dev, path.stat().st_ino or path.resolve()
+    name = str(path.resolve())
+    return name.casefold() if sys.platform in ("darwin", "win32") else name
+
+
 def check_outputs(source: Path, outputs: list[Path]) -> None:
     """Refuse, before any work, what cannot be written or would harm the input."""
-    places = [path.resolve() for path in outputs]
-    if len(set(places)) < len(places) or any(p.is_relative_to(source.resolve()) for p in places):
+    places = {_identity(place) for path in outputs for place in (path, *path.resolve().parents)}
+    if len(set(map(_identity, outputs))) < len(outputs) or _identity(source) in places:
         raise ValueError(f"Each output must be a file of its own, apart from {source}.")
     for path in outputs:
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{path} cannot be written: name a file in a folder that exists.")
+        if path.is_file() or not path.exists():
+            check_writable(path)
 
 
 @contextlib.contextmanager
@@ -36,12 +59,15 @@ def writing(target: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _replacing(target: Path) -> Iterator[IO[bytes]]:
+def _replacing(target: Path) -> Iterator[Any]:
+    """A file that takes the place of ``target`` once it is whole; gzip if that ends in .gz."""
     direct = target.exists() and not target.is_file()  # such as /dev/stdout
     scratch = target if direct else target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         with writing(target), open(scratch, "wb") as file:
-            yield file
+            packed = target.suffix.lower() == ".gz"
+            with gzip.GzipFile("", "wb", 6, file) if packed else file as content:
+                yield content
         if not direct:
             os.replace(scratch, target)
     finally:

@@ -1,0 +1,67 @@
+"""Rows that nearly determine each other: noisy or rounded copies, and filtered series.
+
+They leave tiny eigenvalues, as a low rank with a little noise does. But a new row would be close to
+the span of the others only in that last case.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.control import rarely
+from .._core.numerics import diagonal_of, divide, eps, rescale
+from .._core.requirements import caution
+
+_GAP = 1.5  # the least ratio of the eigenvalues of the distinct rows to those of their noise
+# A few large or loose groups are classes, from which new rows will come too.
+_MOST_COPIES, _FEWEST_GROUPS, _MOST_NOISE = 6, 5, 0.1
+_ROWS_PER_COLUMN = 4  # beyond which even a series shows every direction
+_NEIGHBOURS, _BEYOND_CHANCE = 0.3, 3.0  # their correlation, and its standard errors
+_TINY = 0.02  # of a column's variance
+
+
+def noise_of_copies(values: Array, products: Callable[[], Array], scale: Array) -> Array:
+    """A bound between the eigenvalues of the rows and those that near copies add; 0 for none.
+
+    ``values`` ascend, and are those of the (n, n) ``products`` of the rows times ``scale``. The
+    bound lies in their widest gap, if the rows form as many tight groups as it has values above it.
+    """
+    values, scale = lax.stop_gradient((values, scale))
+    real, used = values > 16 * eps(values) * values[-1], scale > 0
+    above, rows = jnp.arange(len(values), 0, -1, dtype=values.dtype), used.sum(dtype=values.dtype)
+    lower = jnp.concatenate([values[:1], values[:-1]])
+    possible = jnp.roll(real, 1).at[0].set(False) & (_MOST_COPIES * (above + 1) >= rows)
+    small = jnp.cumsum(values) - values <= _MOST_NOISE * jnp.sum(values)
+    possible = possible & small & (above + 1 >= _FEWEST_GROUPS)
+    gap = jnp.argmax(jnp.where(possible, divide(values, lower), 0))
+    low, high = lower[gap], values[gap]
+
+    def confirmed(_: Array) -> Array:
+        # The variance along the difference of two rows is no more than that of the noise.
+        g, squares = lax.stop_gradient(products()), scale**2
+        apart = diagonal_of(g)[:, None] * squares[None, :] - rescale(g, scale)
+        close = apart + apart.T <= 1.1 * low * (squares[:, None] + squares[None, :])
+        groups = jnp.sum(
+            divide(1.0, jnp.sum(close & used[None, :], axis=1, dtype=low.dtype)) * used
+        )
+        below = jnp.sum(real, dtype=low.dtype) - above[gap]
+        return jnp.where(
+            4 * jnp.abs(groups - 1 - above[gap]) <= below, jnp.sqrt(abs(low * high)), 0
+        )
+
+    return rarely(possible[gap] & (high > _GAP * low), confirmed, jnp.zeros_like(low))
+
+
+def caution_if_filtered(centered: Array, least: Array) -> None:
+    """``least`` is the smallest variance of an estimate, as a share of that of a column."""
+    if len(centered) > _ROWS_PER_COLUMN * centered.shape[1]:
+        return
+    centered = lax.stop_gradient(centered)
+    alike = divide(jnp.sum(centered[1:] * centered[:-1]), jnp.sum(centered**2))
+    caution(
+        (least < _TINY) & (alike > max(_NEIGHBOURS, _BEYOND_CHANCE / len(centered) ** 0.5)),
+        "Neighbouring rows nearly determine each other, as in a filtered series, so the estimate "
+        "gives some directions far too little variance. If the rows are in order of time, use "
+        "gaussian_fit or shrinkage_fit with dependence='serial'.",
+    )
