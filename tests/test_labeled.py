@@ -9,7 +9,7 @@ import xarray as xr
 
 import jaxcorpcor as jc
 from jaxcorpcor import labeled
-from tests.helpers import assert_close, data
+from tests.helpers import assert_close, count_compilations, data
 
 # Square, so that rows and columns cannot be told apart by their number.
 FRAME = pd.DataFrame(data(4, 4), index=list("wxyz"), columns=list("abcd"))
@@ -165,3 +165,13 @@ def test_running_statistics_match_columns_by_label():
     state = labeled.running_update(jc.running_init(4), FRAME[:2])
     state = labeled.running_update(state, FRAME.iloc[2:, ::-1])
     pd.testing.assert_frame_equal(labeled.running_fit(state).cov(), labeled.cov_shrink(FRAME))
+
+
+def test_a_stack_compiles_once():
+    stack = xr.DataArray(np.stack([data(9, 3, seed) for seed in range(4)]), dims=("g", "n", "p"))
+    w = xr.DataArray(np.arange(9.0), dims="n")
+    labeled.cor_shrink(stack, lam=0.1, w=w)
+    with count_compilations() as compilations:
+        result = labeled.cor_shrink(stack, lam=0.5, w=w + 1)
+    assert not compilations
+    assert_close(result[2], jc.cor_shrink(stack.values[2], lam=0.5, w=w.values + 1), 1e-12)

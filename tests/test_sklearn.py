@@ -161,3 +161,34 @@ def test_whole_weights_count_as_repeated_rows_and_small_ones_as_shares(model, p)
     assert_close(model.fit(x, y, sample_weight=w).coef_, repeated, 1e-10)
     kept = model.fit(x[w > 0], y[w > 0]).coef_
     assert_close(model.fit(x, y, sample_weight=(w > 0) / 14).coef_, kept, 1e-10)
+
+
+def test_a_singular_covariance_warns_and_eps_shows_the_anomaly():
+    x = np.pad(data(30, 2), ((0, 0), (0, 5)))
+    row = np.append(x[0, :6], 100)[None]
+    with pytest.warns(UserWarning, match="singular.*eps"):
+        ShrinkageCovariance().fit(x).mahalanobis(row)
+    for fit in (ShrinkageCovariance(eps=0.01).fit, ShrinkageCovariance(eps=0.01).partial_fit):
+        assert fit(x).mahalanobis(row) == pytest.approx(100**2 / 0.01, rel=0.05)
+
+
+def test_no_rows_are_kept_where_partial_fit_is_refused():
+    x = data(10, 20)
+    for options in ({"lam": "likelihood"}, {"missing": "em"}, {"dependence": "serial"}):
+        assert x[3].tobytes() not in pickle.dumps(ShrinkageCovariance(**options).fit(x))
+
+
+def test_partial_fit_compiles_once_for_batches_of_any_size():
+    x = data(1500, 3)
+    model = ShrinkageCovariance().partial_fit(x[:5])
+    with count_compilations() as compilations:
+        for batch in np.split(x[5:], [1, 40, 700]):
+            model.partial_fit(batch)
+    assert not compilations
+    assert_close(model.covariance_, jc.cov_shrink(x), 1e-10)
+
+
+@pytest.mark.parametrize("lam", [None, 0])
+def test_the_imputer_gives_the_collinear_value(lam):
+    x = np.tile([[1.0, 3], [-1, -1]], (10, 1))
+    assert_close(ShrinkageImputer(lam=lam).fit(x).transform([[2, np.nan]]), [[2, 5]], 1e-8)

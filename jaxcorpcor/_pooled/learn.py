@@ -160,10 +160,20 @@ def _learn_on_mesh(xs: Data, chosen: Any, dependence: Dependence) -> Pool:
     return learn_from(xs if chosen is None else xs[chosen], dependence)
 
 
+def _summarize_pair(pair: tuple[Array, Array]) -> Summary:
+    return summarize(*pair)
+
+
 def learn_from(sample: Any, dependence: Any = None) -> Pool:
-    """:func:`learn_pool` of datasets that are checked and few enough."""
+    """:func:`learn_pool` of datasets that are checked and few enough.
+
+    Here each dataset may have a matrix of factors of its own.
+    """
     datasets, _, p = sample.shape
-    summary = map_with(summarize, sample, dependence=dependence)
+    if np.ndim(dependence) == 3:
+        summary = map_datasets(_summarize_pair, (sample, dependence))
+    else:
+        summary = map_with(summarize, sample, dependence=dependence)
     pool, shared = _untuned_pool(summary, p)
     available = FOLDS * datasets
     size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))

@@ -21,14 +21,17 @@ _NEIGHBOURS, _BEYOND_CHANCE = 0.3, 3.0  # their correlation, and its standard er
 _TINY = 0.02  # of a column's variance
 
 
-def noise_of_copies(values: Array, products: Callable[[], Array], scale: Array) -> Array:
+def noise_of_copies(
+    values: Array, rounding: Array, products: Callable[[], Array], scale: Array
+) -> Array:
     """A bound between the eigenvalues of the rows and those that near copies add; 0 for none.
 
-    ``values`` ascend, and are those of the (n, n) ``products`` of the rows times ``scale``. The
-    bound lies in their widest gap, if the rows form as many tight groups as it has values above it.
+    ``values`` ascend, and are those of the (n, n) ``products`` of the rows times ``scale``. Those
+    up to ``rounding`` are 0. The bound lies in the widest gap of the others, if the rows form as
+    many tight groups as it has values above it.
     """
     values, scale = lax.stop_gradient((values, scale))
-    real, used = values > 16 * eps(values) * values[-1], scale > 0
+    real, used = values > rounding, scale > 0
     above, rows = jnp.arange(len(values), 0, -1, dtype=values.dtype), used.sum(dtype=values.dtype)
     lower = jnp.concatenate([values[:1], values[:-1]])
     possible = jnp.roll(real, 1).at[0].set(False) & (_MOST_COPIES * (above + 1) >= rows)
@@ -39,9 +42,10 @@ def noise_of_copies(values: Array, products: Callable[[], Array], scale: Array) 
 
     def confirmed(_: Array) -> Array:
         # The variance along the difference of two rows is no more than that of the noise.
+        most = 1.1 * low + 4 * eps(low) * values[-1]
         g, squares = lax.stop_gradient(products()), scale**2
         apart = diagonal_of(g)[:, None] * squares[None, :] - rescale(g, scale)
-        close = apart + apart.T <= 1.1 * low * (squares[:, None] + squares[None, :])
+        close = apart + apart.T <= most * (squares[:, None] + squares[None, :])
         groups = jnp.sum(
             divide(1.0, jnp.sum(close & used[None, :], axis=1, dtype=low.dtype)) * used
         )

@@ -93,7 +93,7 @@ def rows_of(data: Standardized, gram: Array, leverage: Array | None = None) -> R
     distinct, t = jnp.sum(used / copies), eigen.values
     rounding = 16 * eps(t) * jnp.maximum(t[-1], 1)
     if len(w) <= max(2 * _COPIES_MATTER * len(t), _FEW_ROWS):
-        noise = noise_of_copies(t, lambda: gram if a is None else mm(a, a.T), scale)
+        noise = noise_of_copies(t, rounding, lambda: gram if a is None else mm(a, a.T), scale)
         rounding = jnp.maximum(rounding, noise)
         distinct = jnp.where(noise > 0, jnp.sum(t > noise, dtype=t.dtype), distinct)
     rank = jnp.sum(t > rounding, dtype=t.dtype)

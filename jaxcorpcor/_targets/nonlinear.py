@@ -144,7 +144,7 @@ def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
         median = jnp.nan_to_num(quantile(frozen[:m], 0.5, frozen[:m] > 0))
         # Centring leaves one more eigenvalue, which is rounding.
         threshold = jnp.maximum(_REPEATED * (1 - (m / p) ** 0.5) ** 2 * median, frozen[m])
-        noise = noise_of_copies(frozen[::-1], lambda: mm(x, x.T), jnp.ones_like(frozen))
+        noise = noise_of_copies(frozen[::-1], frozen[m], lambda: mm(x, x.T), jnp.ones_like(frozen))
         threshold = jnp.maximum(threshold, noise)
     kept = frozen > threshold
     count = jnp.sum(kept, dtype=x.dtype)

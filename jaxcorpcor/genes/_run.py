@@ -30,6 +30,7 @@ from ..io._table.write import writing
 from ..io._text import PathLike
 from ._impute import check_can_impute
 from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
+from ._noise import Noise
 from ._processes import Process, join_run
 from ._reader import RunReader
 
@@ -38,6 +39,10 @@ _CALL_BYTES = 2**29
 
 def _name(source: Any) -> str:
     return Path(source).name if isinstance(source, str | os.PathLike) else type(source).__name__
+
+
+def _inflation(x: Any, noise: Noise) -> Any:
+    return noise.inflation(x)
 
 
 def _learn(reader: RunReader, progress: bool) -> Pool:
@@ -49,7 +54,10 @@ def _learn(reader: RunReader, progress: bool) -> Pool:
         )
     if progress:
         print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
-    return learn_from(sample, reader.noise().covariates)
+    noise = reader.noise()
+    if noise.depths is None:
+        return learn_from(sample, noise.covariates)
+    return learn_from(sample, map_datasets(_inflation, sample, noise))
 
 
 def _fill(

@@ -51,6 +51,8 @@ def decimal_mark(
     """The mark that the first unambiguous cell shows."""
     doubtful = None
     for index, cell in enumerate(cells):
+        if "." not in cell and "," not in cell:
+            continue
         marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             return marks[0]

@@ -131,3 +131,17 @@ def test_a_zarr_array_which_has_no_len():
     import zarr
 
     assert_close(jc.batched(jc.cor, zarr.array(XS)), [np.corrcoef(x.T) for x in XS], 1e-12)
+
+
+def test_settings_reach_the_threads():
+    def draw(key):
+        return jax.random.normal(key, (5,)), jnp.array(bool(jax.default_matmul_precision.value))
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    with jax.threefry_partitionable(False), jax.default_matmul_precision("highest"):
+        chex.assert_trees_all_close(jc.batched(draw, keys), jax.vmap(draw)(keys))
+
+
+def test_a_ragged_list_points_to_pad_rows():
+    with pytest.raises(ValueError, match="pad_rows"):
+        jc.batched(jc.cor_shrink, [XS[0], XS[1, :5]])

@@ -182,15 +182,16 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
                 XDG_CACHE_HOME=str(cache),
                 JAX_LOG_COMPILES="1",
                 JAX_LOGGING_LEVEL="WARNING",
+                JAX_NUM_CPU_DEVICES="2",
             )
         )
-        return "XLA compilation of jit(pcor_shrink)" in output
+        return "cache hit for 'jit_pcor_shrink'" not in output
 
     assert compiles("--no-cache") and not cache.exists()
     assert compiles("--lam", "0.5") and not compiles("--lam", "0.2")
     expected = jc.pcor_shrink(X, lam=0.2)
     assert_close(pd.read_csv(tmp_path / "out.csv", index_col=0), expected, 1e-10)
-    (program,) = cache.glob("*/*/*")
+    (program,) = cache.glob("*/*/jit_pcor_shrink*cache")
     program.write_bytes(program.read_bytes()[:-99])
     assert compiles("--lam", "0.2")
     assert compiles("--lam", "0.2", "--dtype", "float32")
@@ -209,3 +210,9 @@ def test_a_series_is_pointed_to_the_flag(tmp_path, capsys):
     assert "--dependence does not apply to oas" in capsys.readouterr().err
     estimate(table, "--estimator", "cor", "--dependence", "serial", "--edges", str(edges))
     assert pd.read_csv(edges).empty
+
+
+def test_another_name_of_the_input_is_not_overwritten(table, capsys):
+    table.with_name("Same.csv").hardlink_to(table)
+    assert main(["estimate", str(table), "-o", str(table.with_name("Same.csv"))]) == 1
+    assert "a file of its own" in capsys.readouterr().err

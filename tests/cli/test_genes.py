@@ -3,6 +3,7 @@ import shutil
 import socket
 import time
 
+import filelock
 import numpy as np
 import pandas as pd
 import pytest
@@ -234,3 +235,24 @@ def test_an_accelerator_is_given_several_blocks_at_once(study, tmp_path, monkeyp
     assert main([*arguments, "-o", str(tmp_path / "out.zarr")]) == 0
     assert sizes == [GENES]
     assert_store(tmp_path / "out.zarr", expected)
+
+
+def test_open_mpi_5_needs_only_a_coordinator(study, tmp_path):
+    arguments, expected = study
+    command = two_processes(arguments, tmp_path / "out.zarr")[:-2]
+    env = {"OMPI_COMM_WORLD_SIZE": "1", "OMPI_COMM_WORLD_RANK": "0", "OMPI_VERSION": "5.0.5"}
+    env["OMPI_COMM_WORLD_LOCAL_RANK"] = "0"
+    finish(start_python("-m", "jaxcorpcor", *command, "--distributed", **env))
+    assert_store(tmp_path / "out.zarr", expected)
+
+
+def test_a_marker_left_behind_and_a_folder_read_only_are_named(
+    study, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)
+    (tmp_path / ".out.zarr.lock-0").write_text("1\nanother-machine\n")
+    assert main([*study[0], "-o", str(tmp_path / "out.zarr")]) == 1
+    assert f"delete {tmp_path / '.out.zarr.lock-0'}" in capsys.readouterr().err
+    assert main([*study[0], "-o", "/proc/out.zarr"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot be written in its folder" in line

@@ -123,3 +123,30 @@ def test_what_imputing_refuses(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"needs about 3\.\d+MB, and its disk has 1.00MB free"):
         jc.genes.estimate(files, out, impute=True, estimator="cor_shrink", extras=False)
     assert not list(tmp_path.glob("*zarr*"))
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr (format 3|V3) specification")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_that_xarray_added_to_or_copied_is_read(version, tmp_path):
+    source = ROOT / f"tests/reference/store_format_{version}/out.zarr"
+    expected, added = jc.genes.summarize(source), shutil.copytree(source, tmp_path / "added.zarr")
+    results = xr.open_zarr(source)
+    means = results.cor.mean(["tissue_a", "tissue_b"]).rename("m")
+    (means if version == 3 else xr.Dataset({"m": means.variable})).to_zarr(added, mode="a")
+    pd.testing.assert_frame_equal(jc.genes.summarize(added), expected)
+    results.drop_encoding().isel(gene=[1, 2]).to_zarr(tmp_path / "3.zarr", zarr_format=3)
+    assert_table(jc.genes.summarize(tmp_path / "3.zarr"), expected.iloc[1:3, 2:7])
+    for path in (added, tmp_path / "3.zarr"):
+        assert main(["plot", str(path), "--gene", expected.index[1], "-o", f"{path}.png"]) == 0
+
+
+def test_paths_are_no_urls_and_a_summary_can_be_gzip(tmp_path):
+    folder = tmp_path / "Run #3 ?a=%20::b"
+    folder.mkdir()
+    files = Study(X, folder).bed()
+    for name, genes in (("a.zarr", ["ENSG0"]), ("a.zarr#2", ["ENSG1", "ENSG2"])):
+        results = jc.genes.estimate(files, folder / name, estimator="cor", genes=genes)
+    assert_close(results.cor[0], pd.DataFrame(X[1]).corr(), 1e-12)
+    assert main(["summary", str(folder / "a.zarr#2"), "-o", str(folder / "g.csv.gz")]) == 0
+    assert list(pd.read_csv(folder / "g.csv.gz").gene) == ["ENSG1.2", "ENSG2.2"]
+    assert list(tmp_path.iterdir()) == [folder]

@@ -86,7 +86,7 @@ def test_bgzip_that_was_cut_between_blocks(study):
 def test_transforms(study, layout):
     files = getattr(study, layout)()
     cpm = np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)
-    ranks = rankdata(cpm, axis=1, nan_policy="omit")
+    ranks = rankdata(np.where(X == 0, 0, cpm), axis=1, nan_policy="omit")
     with pytest.warns(UserWarning, match="only 6 genes"):
         scores = read(files, study.samples, transform="log-cpm+rank-normal", genes="S3")
     assert_close(scores[0], norm.ppf((ranks[3] - 0.5) / np.isfinite(X[3]).sum(axis=0)), 1e-12)

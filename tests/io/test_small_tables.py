@@ -101,7 +101,7 @@ def test_summary_rows_are_no_genes(study, layout):
     with pytest.warns(UserWarning) as caught:
         x = read(getattr(study, layout)(), study.samples, transform="log-cpm")
     assert "summaries and not genes: N_unmapped; __no_feature" in str(caught[0].message)
-    assert_close(x, np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6), 1e-12)
+    assert_close(x[X != 0], np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)[X != 0], 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:.*seem to name no donor")

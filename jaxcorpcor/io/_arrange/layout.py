@@ -107,11 +107,6 @@ def _places(file: Columns, table: dict[str, Place] | None, tissue: str) -> list[
     donors = {canonical(place.donor) for place in table.values()}
     if file.normalized or any(match_ids(file.samples, donors)):
         return _by_file_name(file, tissue)
-    if any(match_ids(sorted(file.first_genes), table)):
-        raise ValueError(
-            f"The rows of {file.path} are the samples of the sample table, but rows must be genes. "
-            "Transpose it."
-        )
     raise ValueError(
         f"No sample id of {file.path} (such as {file.samples[0]!r}) has a tissue in the sample "
         f"table (which lists {next(iter(table), 'none')!r}). Use the matching release."

@@ -19,7 +19,7 @@ from .._text import PathLike, some_names
 from .covariates import read_covariates
 from .depth import find_corrections, warn_if_logged
 from .layout import Columns, lay_out
-from .names import tissue_in_name
+from .names import match_ids, tissue_in_name
 from .prepare import Preparation
 from .samples import TISSUE_COLUMNS, ColumnNames, Place, places_in, read_places
 from .selection import Selection
@@ -83,6 +83,20 @@ def _sample_tables(
         raise ValueError("Columns of a sample table are named, but no table: give --samples.")
     shared = {sample: place for table in tables for sample, place in (table or {}).items()}
     return [table or shared or None for table in tables]
+
+
+def _refuse_if_transposed(samples: Any, names: ColumnNames, file: Columns) -> None:
+    rows = file._replace(samples=sorted(file.first_genes))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = _sample_tables(samples, names, [rows])[0] or {}
+    except ValueError:
+        return
+    if any(match_ids(rows.samples, table)) and not any(match_ids(file.samples, table)):
+        raise ValueError(
+            f"The rows of {file.path} are the samples of the sample table, but they must be genes. "
+            "Transpose it."
+        ) from None
 
 
 def _columns(path: PathLike | Opened) -> Columns:
@@ -165,8 +179,12 @@ class GeneReader:
         self.transform = _transform(transform, files)
         names = ColumnNames(sample_column, tissue_column, donor_column)
         selection = None if genes is None else Selection(genes)
-        tables = _sample_tables(samples, names, files)
-        layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
+        try:
+            tables = _sample_tables(samples, names, files)
+            layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
+        except ValueError:
+            _refuse_if_transposed(samples, names, files[0])
+            raise
         self.donors, self.tissues = [spelling[donor] for donor in layout.donors], layout.tissues
         removed: list[np.ndarray | None] = [None] * len(self.tissues)
         if covariates := as_list(covariates):

@@ -202,7 +202,7 @@ class TextMatrix:
         """The values with a decimal point, by the rule for every table."""
         d, has_comma = self._header.delimiter, "," in text
         if self._decimal is None and (has_comma or "." in text):
-            coming = self._lines.peek(FIRST_GENES) if d == ";" or has_comma else []
+            coming = self._lines.peek(FIRST_GENES)
             found = (self._labels.match(line) for line in coming)
             below = (m.string[m.end() :].replace(d, "\t") for m in found if m)
             cells = (
