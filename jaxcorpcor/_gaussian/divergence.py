@@ -13,6 +13,7 @@ from .._core.implicit import first_order_only
 from .._core.numerics import mm
 from .._core.requirements import require
 from .distribution import Gaussian
+from .factor import InverseRoot
 from .rows import broadcast_map
 
 
@@ -57,8 +58,12 @@ def kl_divergence(a: Any, b: Any) -> Array:
     True
     """
     _check_pair(a, b)
-    a, b = a._gaussian(regular=False, invertible=False), b._gaussian()
-    a, b = a._checked(b.mean), b._checked(a.mean)
+    # One factorisation at a time, and none in ``_kl``; see ``after``.
+    b = b._gaussian()._checked(a.mean)
+    root = broadcast_map(lambda f: f.inverse_root(), [b.parts.factor], [b.batch_shape])
+    b = b._replace(parts=b.parts._replace(factor=InverseRoot(root)))
+    a = a if isinstance(a, Gaussian) else a._after(jnp.nan_to_num(root).astype(a.mean.dtype))
+    a = a._gaussian(regular=False, invertible=False)._checked(b.mean)
     return broadcast_map(_kl, [a, b], [a.batch_shape, b.batch_shape])
 
 

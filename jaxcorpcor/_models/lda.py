@@ -105,4 +105,4 @@ def weighted_lda(
     t = difference / jnp.sqrt(inflation * fit.var[:, None] * ((1 - prior) / (n * prior))[None, :])
     coef = fit.solve(difference).T / inflation
     intercept = jnp.log(prior) - jnp.sum(coef * (first[:1] + (means + pooled) / 2), axis=1)
-    return Discriminant(fit.apply_power(t, -0.5), coef, intercept)
+    return Discriminant(fit._after(coef).apply_power(t, -0.5), coef, intercept)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
 from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
+from .._core.device.kernels import after
 from .._core.inputs import check_count
 from .._core.numerics import clip_rounding, rescale, sqrt, with_diagonal
 from .._core.requirements import require, require_each, spoil
@@ -114,6 +115,11 @@ class ShrinkageFit:
                 f"A wide fit with eps takes exponents up to ±{LARGEST_EXPONENT}. Apply it twice, "
                 "or use mpower(fit.cor(), alpha).",
             )
+
+    def _after(self, earlier: Array) -> "ShrinkageFit":
+        """The same fit, to be factorised only once ``earlier`` is known."""
+        form: Any = self._form
+        return dataclasses.replace(self, _form=form._replace(core=after(earlier, form.core)))
 
     def _root(self) -> Array:
         return self.power(0.5) * sqrt(self.var)[None, :]

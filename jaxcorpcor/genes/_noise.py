@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import divide, mm
+from .._core.numerics import divide, eps, mm
+
+_LEAST_VARIANCE = 0.1  # of the average
 
 
 class Noise(NamedTuple):
@@ -30,18 +32,25 @@ class Noise(NamedTuple):
 def _of_depth(x: Array, depths: Array) -> Array:
     """A shallow donor is noisy in both tissues, which no permutation of one of them is.
 
-    Counting noise has a variance in proportion to 1/depth. Its share in each tissue comes from a
-    regression of the squared deviations. With v the variances that this gives, the factor is
-    E(v_a v_b)/(E v_a · E v_b) over the shared donors.
+    In each tissue the squared deviations are regressed on 1/√depth and 1/depth. With v the
+    variances that this gives, the factor is E(v_a v_b)/(E v_a · E v_b) over the shared donors.
     """
     seen = (~jnp.isnan(x)).astype(x.dtype)
 
-    def about_one(values: Array) -> Array:
-        return divide(seen * values, jnp.sum(seen * values, axis=0)[None, :]) * seen.sum(0)[None, :]
+    def along(y: Array, term: Array) -> Array:
+        return divide(jnp.sum(y * term, axis=0), jnp.sum(term**2, axis=0))[None, :] * term
 
-    squares = about_one(jnp.nan_to_num(x - jnp.nanmean(x, axis=0, keepdims=True)) ** 2)
-    excess = about_one(1 / depths) - seen
-    share = divide(jnp.sum(squares * excess, axis=0), jnp.sum(excess**2, axis=0))
-    v = seen + jnp.clip(share, 0, 1)[None, :] * excess
+    def beyond(y: Array, fitted: Array) -> Array:
+        """What a fit leaves, unless that is rounding, as with two depths only."""
+        left = y - fitted
+        real = jnp.sum(left**2, axis=0) > eps(x) ** 0.5 * jnp.sum(y**2, axis=0)
+        return jnp.where(real[None, :], left, 0)
+
+    root, inverse = seen * depths**-0.5, seen / depths
+    root = beyond(root, along(root, seen))
+    inverse = beyond(inverse, along(inverse, seen) + along(inverse, root))
+    squares = jnp.nan_to_num(x - jnp.nanmean(x, axis=0, keepdims=True)) ** 2
+    squares = divide(squares, along(squares, seen))
+    v = seen * jnp.maximum(1 + along(squares, root) + along(squares, inverse), _LEAST_VARIANCE)
     sums = mm(v.T, seen)
     return jnp.maximum(divide(mm(v.T, v) * mm(seen.T, seen), sums * sums.T), 1)

@@ -69,3 +69,21 @@ except ValueError as error:
     print(error)
 """
     assert "needs about 8.46 GB" in finish(start_python("-c", script))
+
+
+@pytest.mark.slow
+def test_mapped_models_do_not_wait_for_each_other_forever():
+    script = """
+import jax, numpy as np, jaxcorpcor as jc
+x = np.random.default_rng(0).normal(size=(256, 48, 200))
+fits = jax.vmap(lambda x: jc.gaussian_fit(x, target="identity"))(x)
+for fn, xs in (
+    (lambda x: jc.shrinkage_lda(x, np.arange(48) % 3, classes=3), x),
+    (lambda x: jc.shrinkage_cca(x[:, :100], x[:, 100:]), x),
+    (lambda x: jc.kl_divergence(jc.shrinkage_fit(x), jc.shrinkage_fit(x[1:])), x),
+    (lambda pair: jc.kl_divergence(*pair), (fits, fits[::-1])),
+):
+    mapped = jax.jit(jax.vmap(fn))
+    print([np.isfinite(jax.tree.leaves(mapped(xs))[0]).all() for _ in range(10)].count(True))
+"""
+    assert finish(start_python("-c", script)).split() == ["10"] * 4

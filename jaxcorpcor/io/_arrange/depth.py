@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
 
 from .._text import some_names
 from .layout import Layout
@@ -21,7 +22,8 @@ _FLOOR_SHARE = 0.02  # of a sample's genes at its lowest value, which is then a 
 # The variance of log depth that donors must share: where counts give it, and where it is a guess.
 _SHARED, _SHARED_GUESS = 0.05**2, 0.2**2
 _LARGEST_LOGARITHM = 25
-_NEWTON_STEPS = 4
+_DEGREE, _NEWTON_STEPS = 2, 4
+_FURTHEST = 3  # standard deviations of log depth, beyond which a trend is flat
 
 
 class Corrections(NamedTuple):
@@ -144,18 +146,29 @@ def warn_if_logged(tally: Tally, transform: str, layers: Sequence[str]) -> None:
 def without_trend(y: np.ndarray, log_depth: np.ndarray) -> np.ndarray:
     """Rows whose mean no longer moves with depth, and whose ties at the lowest value remain.
 
-    A deeper sample is less often 0. So the height above the lowest value is divided by its trend
-    exp(b·log_depth), fitted as in a Poisson regression. Subtracting a trend would part the zeros.
+    A deeper sample is less often 0. So the height above the lowest value is divided by its trend,
+    the exponential of a polynomial in ``log_depth``, fitted as in a Poisson regression with
+    a ridge of one sample's weight. Subtracting a trend would part the zeros.
     """
     seen, lowest = ~np.isnan(y), np.fmin.reduce(y, axis=1, keepdims=True)
     height, u = np.where(seen, y - lowest, 0), log_depth - log_depth.mean()
-    total, slope = height.sum(axis=1), np.zeros(len(y))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        for _ in range(_NEWTON_STEPS):
-            trend = seen * np.exp(slope[:, None] * u)
-            mean, square = (trend @ v / trend.sum(axis=1) for v in (u, u**2))
-            step = np.nan_to_num((height @ u / total - mean) / (square - mean**2))
-            slope = np.clip(slope + step, -1, 1)
-        trend = np.exp(slope[:, None] * u)
-        trend /= (np.sum(seen * trend, axis=1) / seen.sum(axis=1))[:, None]
+    u = np.clip(u / (u.std() or 1), -_FURTHEST, _FURTHEST)
+    basis = hermevander(u, _DEGREE)[:, 1:] / np.cumprod(np.arange(1, _DEGREE + 1))
+    squares = (basis[:, :, None] * basis[:, None, :]).reshape(len(u), -1)
+    share = height / np.maximum(height.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    ridge = np.maximum(np.sum(share**2, axis=1, keepdims=True), 1 / len(u))
+    slopes, trend = np.zeros((len(y), _DEGREE)), np.ones(y.shape)
+    for _ in range(_NEWTON_STEPS):
+        expected = seen * trend / np.sum(seen * trend, axis=1, keepdims=True)
+        mean = expected @ basis
+        spread = (expected @ squares).reshape(-1, _DEGREE, _DEGREE) - mean[:, :, None] * mean[
+            :, None, :
+        ]
+        rise = share @ basis - mean - ridge * slopes
+        step = np.linalg.solve(spread + ridge[:, :, None] * np.eye(_DEGREE), rise[:, :, None])[
+            :, :, 0
+        ]
+        slopes = np.clip(slopes + step, -1, 1)
+        trend = np.exp(slopes @ basis.T)
+    trend *= seen.sum(axis=1, keepdims=True) / np.sum(seen * trend, axis=1, keepdims=True)
     return np.where(seen, lowest + height / trend, np.nan)

@@ -114,7 +114,11 @@ class Preparation:
         """(genes, donors, tissues), and the genes that are mostly one value in some tissue."""
         x = np.full((len(values), *self._shape), np.nan)
         any_tied = np.zeros(len(values), bool)
-        floors = self.corrections.floors
+        floors, has_zeros = self.corrections.floors, any_tied.copy()
+        if self.corrections.depths is not None:
+            zero = floors if floors is not None and self._scale == "none" else 0
+            used = np.concatenate([t.samples for t in self._tissues.values()])
+            has_zeros = (values == zero)[:, used].any(axis=1)
         for j, t in self._tissues.items():
             raw = values.take(t.samples, axis=1)
             y = self._scaled(raw, t.samples)
@@ -125,8 +129,7 @@ class Preparation:
                 y[adjusted] = remove_covariates(y[adjusted], t.covariates, t.basis)
             y = rank_normal(y) if self._ranked else y
             if self.corrections.depths is not None:
-                own = floors is not None and self._scale == "none"
-                rare = np.any(raw == (floors[t.samples] if own else 0), axis=1)  # type: ignore[index]
+                rare = has_zeros & ~np.isnan(y).all(axis=1)
                 y[rare] = without_trend(y[rare], self._log_depth(t))
             x[:, t.donors, j] = y
             any_tied |= tied
