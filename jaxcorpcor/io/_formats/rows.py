@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.extras import needs_extra
-from .._numbers import decimal_mark, is_missing, parse_numbers
+from .._numbers import decimal_mark, is_missing, is_number, parse_numbers
 from .._text import MISSING, PathLike
 
 MAX_GENES = 1_000_000
@@ -288,6 +288,8 @@ class TextMatrix:
         for sample, field in zip(self.samples, row.text.split("\t"), strict=True):
             cell = _label(field).replace("−", "-")
             try:
+                if is_number(cell):  # perhaps with spaces between its thousands
+                    cell = repr(parse_numbers([cell], "", ".", self._place, "")[0])
                 values.append(np.nan if is_missing(cell) else float(cell.replace("_", "?")))
             except ValueError:
                 problem = f"{cell[:40]!r} in sample {sample} is not a number. Write NA if missing."
