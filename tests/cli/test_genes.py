@@ -237,6 +237,7 @@ def test_an_accelerator_is_given_several_blocks_at_once(study, tmp_path, monkeyp
     assert_store(tmp_path / "out.zarr", expected)
 
 
+@pytest.mark.slow
 def test_open_mpi_5_needs_only_a_coordinator(study, tmp_path):
     arguments, expected = study
     command = two_processes(arguments, tmp_path / "out.zarr")[:-2]

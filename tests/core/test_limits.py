@@ -48,6 +48,7 @@ def test_complete_data_need_no_em_at_any_width():
     assert_close(jc.shrinkage_fit(x, missing="em").var, jc.var_shrink(x), 1e-12)
 
 
+@pytest.mark.slow
 def test_temporaries_count_and_the_check_compiles_nothing_twice(monkeypatch):
     x = data(5, 4500)
     with monkeypatch.context() as patch, count_compilations() as compilations:
@@ -58,6 +59,7 @@ def test_temporaries_count_and_the_check_compiles_nothing_twice(monkeypatch):
             jc.cor(x, use="pairwise")
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_address_space_is_known():
     script = """
 import resource, numpy as np, jaxcorpcor as jc

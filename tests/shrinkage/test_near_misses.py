@@ -26,6 +26,7 @@ def test_distances_at_a_small_intensity(dtype):
     assert jc.kl_divergence(fit, fit) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [40, 300])
 @pytest.mark.parametrize("noise", [1e-4, 0.1])
 def test_noisy_replicates_count_once(p, noise, dtype):
@@ -51,6 +52,7 @@ def test_a_low_rank_and_tight_classes_keep_their_small_intensity():
         assert jc.shrinkage_fit(rng.permutation(x), lam="likelihood").lam < 0.02
 
 
+@pytest.mark.slow
 def test_a_rounded_band_passed_series_gets_a_warning(dtype):
     spectrum = np.fft.rfft(np.random.default_rng(3).normal(size=(120, 100)), axis=0)
     x = np.fft.irfft(spectrum[:12], 120, axis=0)[:64].round(2).astype(dtype)

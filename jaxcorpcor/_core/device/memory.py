@@ -110,8 +110,8 @@ def check_call(program: Any, arrays: Any, static: Any) -> None:
     """The same for a direct call of a public function, at next to no cost for a small one."""
     leaves = jax.tree.leaves(arrays)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    counts = [value for _, value in static if type(value) is int]
-    if max([*counts, *(n for shape in shapes for n in shape), 0]) < _LONG_AXIS:
+    sizes = [*(value for _, value in static), *(n for shape in shapes for n in shape)]
+    if not any(type(n) is int and n >= _LONG_AXIS for n in sizes):
         return
     key = hash((program, static, *arrays, shapes))
     # Inside jit even a constant is traced, and the result may never be stored whole.
