@@ -11,7 +11,7 @@ from jax.scipy.special import logit
 from .._core.control import fori_loop
 from .._core.device.kernels import after
 from .._core.implicit import first_order_only
-from .._core.numerics import divide
+from .._core.numerics import divide, eps
 from .._linalg.spectral import slope
 from .._sample.copies import caution_if_filtered
 from .._sample.dependence import Factors
@@ -47,7 +47,9 @@ def search(
         rise, bend = jax.jvp(slope(at), (u,), (jnp.ones_like(u),))
         low, high = jnp.where(rise > 0, u, low), jnp.where(rise > 0, high, u)
         step = u - divide(rise, bend)
-        inside = (bend < 0) & (step >= low) & (step <= high)
+        # At the top, rounding can put a step just outside, and bisecting would then lose the top.
+        slack = eps(u) ** 0.4
+        inside = (bend < 0) & (step >= low - slack) & (step <= high + slack)
         return low, jnp.where(inside, step, (low + high) / 2), high, bend
 
     around = grid[jnp.clip(best + jnp.arange(-1, 2, dtype=best.dtype), 0, _GRID - 1)]

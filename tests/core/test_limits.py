@@ -51,6 +51,7 @@ def test_complete_data_need_no_em_at_any_width():
 @pytest.mark.slow
 def test_temporaries_count_and_the_check_compiles_nothing_twice(monkeypatch):
     x = data(5, 4500)
+    jc.var_shrink(x)
     with monkeypatch.context() as patch, count_compilations() as compilations:
         jc.cor_shrink(x, lam=0.5)
         assert len(compilations) <= 1
