@@ -13,7 +13,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -239,8 +238,11 @@ def _call(
         return _Labeler(axes, rules, as_xarray, batch).result(fn(*bound.args, **bound.kwargs))
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
     rest = {key: value for key, value in given.items() if key not in stacks}
-    shared = {key: value for key, value in rest.items() if _is_traceable(value)} if ours else {}
-    shared = jax.tree.map(lambda v: to_array("x", v) if hasattr(v, "iloc") else v, shared)
+    # A compiled function traces its numbers anyway, so new ones need no new program.
+    traces = ours and hasattr(fn, "__signature__")
+    shared = {
+        k: _as_array(k, value) for k, value in rest.items() if traces and _is_traceable(value)
+    }
     fixed: Any = tuple(
         (key, type(value), value) for key, value in rest.items() if key not in shared
     )
@@ -252,7 +254,12 @@ def _call(
 
 
 def _is_traceable(value: Any) -> bool:
-    return isinstance(value, float | Array | np.ndarray | pd.Series | pd.DataFrame | jc.Pool)
+    return isinstance(value, float | list | Array | np.ndarray | pd.Series | pd.DataFrame)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    """A random key, new or old, stays as it is."""
+    return value if isinstance(value, float | Array) else to_array(name, value)
 
 
 @functools.lru_cache(maxsize=32)

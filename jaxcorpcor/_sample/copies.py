@@ -46,13 +46,11 @@ def noise_of_copies(
         g, squares = lax.stop_gradient(products()), scale**2
         apart = diagonal_of(g)[:, None] * squares[None, :] - rescale(g, scale)
         close = apart + apart.T <= most * (squares[:, None] + squares[None, :])
-        groups = jnp.sum(
-            divide(1.0, jnp.sum(close & used[None, :], axis=1, dtype=low.dtype)) * used
-        )
+        sizes = jnp.sum(close & used[None, :], axis=1, dtype=low.dtype)
+        groups = jnp.sum(jnp.where(used, divide(1.0, sizes), 0))
         below = jnp.sum(real, dtype=low.dtype) - above[gap]
-        return jnp.where(
-            4 * jnp.abs(groups - 1 - above[gap]) <= below, jnp.sqrt(abs(low * high)), 0
-        )
+        agree = 4 * jnp.abs(groups - 1 - above[gap]) <= below
+        return jnp.where(agree, jnp.sqrt(jnp.abs(low * high)), 0)
 
     return rarely(possible[gap] & (high > _GAP * low), confirmed, jnp.zeros_like(low))
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..genes._methods import ESTIMATES
 from ..genes._summary import by_gene
 from ..io._arrange.selection import gene_names
-from ..io._table.write import check_outputs, writing
+from ..io._table.write import writing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +45,6 @@ def run(args: argparse.Namespace) -> None:
     from .. import plot
     from ..genes._store import open_finished
 
-    check_outputs(args.store, [args.output])
     store, results = open_finished(args.store)
     results = by_gene(results)
     position = _position(results, args.gene, args.store)

@@ -115,7 +115,7 @@ def check_call(program: Any, arrays: Any, static: Any) -> None:
         return
     key = hash((program, static, *arrays, shapes))
     # Inside jit even a constant is traced, and the result may never be stored whole.
-    if key in _known_to_be_small or is_traced(jax.lax.add(0, 0)):
+    if key in _known_to_be_small or is_traced(jax.device_put(0)):
         return
     name = "the estimate" if program.__name__.startswith("_") else program.__name__
     if is_traced(leaves):  # by vmap or grad, under which it needs at least this

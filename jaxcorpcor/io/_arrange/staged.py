@@ -81,7 +81,7 @@ class Staged:
         strips: dict[int, _Strip] = {}
         genes: list[int] = []
         met: Counter[str] = Counter()
-        size, read = size_of(path), 0
+        size, read, rows = size_of(path), 0, 0
         digest = hashlib.sha256()
         with open_expression(path) as (matrix, position):
             for piece, reached in read_ahead(
@@ -93,7 +93,7 @@ class Staged:
                     digest.update(np.ascontiguousarray(piece.values).data)
                 self._counts[placed] += len(piece.values)
                 if piece.column == 0:
-                    first = met.total()
+                    first, rows = rows, rows + len(piece.labels)
                     indices = self._enter(piece, met)
                     genes += indices[indices >= 0].tolist()
                 self.tally.add(piece.values[is_tallied(first, len(indices))], first, placed)
