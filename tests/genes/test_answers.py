@@ -148,5 +148,5 @@ def test_paths_are_no_urls_and_a_summary_can_be_gzip(tmp_path):
         results = jc.genes.estimate(files, folder / name, estimator="cor", genes=genes)
     assert_close(results.cor[0], pd.DataFrame(X[1]).corr(), 1e-12)
     assert main(["summary", str(folder / "a.zarr#2"), "-o", str(folder / "g.csv.gz")]) == 0
-    assert list(pd.read_csv(folder / "g.csv.gz").gene) == ["ENSG1.2", "ENSG2.2"]
+    assert list(pd.read_csv(folder / "g.csv.gz", compression="gzip").gene) == ["ENSG1.2", "ENSG2.2"]
     assert list(tmp_path.iterdir()) == [folder]
