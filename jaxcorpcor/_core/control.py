@@ -95,10 +95,14 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     of the batch needs it, so it must be safe, gradient included, for those that do not.
     """
 
-    def repaired() -> T:
-        return select(needed, repair(value), value)
+    # Clamped as a switch clamps it, so that one kernel makes both.
+    index = needed.astype(jnp.int32)
+    own = lax.clamp(jnp.int32(0), index, jnp.int32(1))
 
-    return cond(batch_max(needed.astype(jnp.int32)) > 0, repaired, lambda: value)
+    def repaired() -> T:
+        return select(own > 0, repair(value), value)
+
+    return switch(batch_max(index), (lambda: value, repaired))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

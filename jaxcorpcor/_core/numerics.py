@@ -1,18 +1,18 @@
 """Small numerical tools: exact products, and operations with safe gradients."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .device.reductions import count
 from .inputs import known_size
 from .sharding import shards
 
-LONG_SUM = 4096
+LONG_SUM, VERY_LONG_SUM = 4096, 32_768
 # A variance this far below the largest is taken for rounding, whatever the dtype.
 NEGLIGIBLE_VARIANCE = 1e-19
 
@@ -42,7 +42,7 @@ def mm(a: Array, b: Array) -> Array:
 
 def tangent_product(a: Array, b: Array) -> Array:
     """:func:`mm` in a derivative rule. Reversed, its blocks would be copies that help no sum."""
-    if a.shape[-1] > 8 * LONG_SUM:
+    if a.shape[-1] > VERY_LONG_SUM:
         return mm(a, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -62,6 +62,15 @@ def divide(a: Any, b: Array, otherwise: float | None = None) -> Array:
     # XLA stores a quotient, but would repeat a selection after it for every use of an element.
     quotient = jnp.where(b == 0, 0, a) / jnp.where(b == 0, 1, b)
     return quotient if otherwise is None else jnp.where(b == 0, otherwise, quotient)
+
+
+def once(x: Array) -> Array:
+    """``x``, which XLA then stores, as it does any quotient.
+
+    It would repeat the cheap steps that lead to x in every kernel that uses it, and compile them
+    as often.
+    """
+    return x / lax.optimization_barrier(jnp.ones((), x.dtype))
 
 
 def sqrt(x: Array) -> Array:
@@ -128,25 +137,43 @@ def as_correlation(m: Array) -> Array:
     return with_diagonal(clip_rounding(symmetrize(m)), 1)
 
 
-def quantile(
-    values: Array, q: Any, where: Array | None = None, of: Callable[[Array], Array] = lambda v: v
-) -> Array:
-    """A quantile by linear interpolation; NaN of no values. Ties share its gradient equally.
+class Bracket(NamedTuple):
+    """The two values that a quantile lies between, and how far it is from the first."""
 
-    It is taken of ``of(values)`` for a rising function, so that several can share one sort.
-    """
-    where = jnp.ones(values.shape, bool) if where is None else where
-    frozen = jnp.where(where, lax.stop_gradient(values), jnp.nan)
-    ordered = jnp.sort(frozen)
-    last = jnp.sum(where, dtype=jnp.int32) - 1
+    ends: Array
+    fraction: Array
+
+    def between(self, ends: Array) -> Array:
+        """The quantile of a rising function, from its values at the two ends."""
+        return (1 - self.fraction) * ends[0] + self.fraction * ends[1]
+
+
+@jax.custom_jvp
+def _order_statistics(values: Array, positions: Array) -> Array:
+    return jnp.sort(values).at[positions].get(mode="clip", wrap_negative_indices=False)
+
+
+@_order_statistics.defjvp
+def _order_statistics_jvp(primals: Any, tangents: Any) -> Any:
+    found = _order_statistics(*primals)
+    tied = primals[0][None, :] == found[:, None]
+    change = jnp.sum(jnp.where(tied, tangents[0][None, :], 0), axis=1)
+    return found, change / jnp.maximum(count(tied, found.dtype, axis=1), 1)
+
+
+def bracket(values: Array, q: Any, where: Array | None = None) -> Bracket:
+    """For linear interpolation; NaN of no values. Ties share the gradient equally."""
+    last = jnp.int32(len(values) - 1) if where is None else count(where) - 1
     position = jnp.asarray(q, values.dtype) * last.astype(values.dtype)
     below = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, jnp.maximum(last - 1, 0))
+    ends = _order_statistics(
+        values if where is None else jnp.where(where, values, jnp.nan),
+        jnp.minimum(below + jnp.arange(2, dtype=jnp.int32), last),
+    )
+    return Bracket(ends, position - below.astype(values.dtype))
 
-    def order_statistic(index: Array) -> Array:
-        tied = frozen == ordered[index]
-        change = jnp.sum(jnp.where(tied, values - frozen, 0))
-        return of(ordered[index] + divide(change, tied.sum(dtype=values.dtype)))
 
-    fraction = position - below.astype(values.dtype)
-    above = jnp.minimum(below + 1, last)
-    return (1 - fraction) * order_statistic(below) + fraction * order_statistic(above)
+def quantile(values: Array, q: Any, where: Array | None = None) -> Array:
+    """Of the values ``where`` that is true."""
+    around = bracket(values, q, where)
+    return around.between(around.ends)

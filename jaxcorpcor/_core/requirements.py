@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .device.reductions import every
 from .inputs import check_matrix
-from .numerics import symmetrize, variable_sizes
+from .numerics import once, symmetrize, variable_sizes
 
 T = TypeVar("T")
 
+INFINITY = "contains infinity (the logarithm of 0?). Replace it, with NaN if it is missing."
 # Far above what rounding leaves in a computed inverse, far below a wrong matrix.
 _ASYMMETRY = 1e-3
 # The requirements met so far by the function being traced, keyed by their error message.
@@ -36,7 +38,7 @@ def require(condition: Array, message: str) -> None:
     """
     requirements = collected.get()
     assert requirements is not None, "require() belongs inside a compiled function"
-    met = jnp.all(condition) if jnp.ndim(condition) else jnp.asarray(condition)
+    met = every(condition) if jnp.ndim(condition) else jnp.asarray(condition)
     requirements[message] = met & requirements[message] if message in requirements else met
 
 
@@ -57,10 +59,7 @@ def require_finite(name: str, value: Array) -> None:
 
 def require_no_infinity(name: str, value: Array) -> None:
     """NaN is allowed, as a missing value."""
-    require(
-        ~jnp.isinf(value),
-        f"{name} contains infinity (the logarithm of 0?). Replace it, with NaN if it is missing.",
-    )
+    require(~jnp.isinf(value), f"{name} {INFINITY}")
 
 
 def is_symmetric(m: Array) -> Array:
@@ -106,7 +105,7 @@ def isolated(fn: Callable[..., T]) -> Callable[..., T]:
 def spoil(ok: Array, tree: T) -> T:
     """Unless ``ok``: NaN in every float, -1 in every integer and false in every flag."""
     # A product, not a selection, so that the gradient is NaN too rather than a plausible 0.
-    factor = functools.cache(lambda dtype: jnp.where(ok, 1, jnp.nan).astype(dtype))
+    factor = functools.cache(lambda dtype: once(jnp.where(ok, 1, jnp.nan).astype(dtype)))
 
     def spoiled(leaf: Array) -> Array:
         if leaf.dtype == bool:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
+from .._core.device.reductions import every, total
 from .._core.numerics import diagonal_of
 from .._core.requirements import caution
 from .factor import Cholesky, Factor, cholesky, is_definite, rounding
@@ -38,7 +39,7 @@ def with_logdet(
     scale: Array, form: Form, factor: Factor, ridge: Array, logdet: Array
 ) -> Covariance:
     """For the core's part of it."""
-    whole = logdet + jnp.sum(2 * jnp.log(scale) + jnp.log(form.outside_core()))
+    whole = logdet + total(2 * jnp.log(scale) + jnp.log(form.outside_core()))
     return Covariance(scale, form, factor, ridge, logdet, whole)
 
 
@@ -54,10 +55,10 @@ def factorized(scale: Array, form: Form) -> Covariance:
         lambda _: ~is_definite(core),
         jnp.array(False),
     )
-    ridge = jnp.where(jnp.all(frozen.diagonal > 0), rounding(core), jnp.nan).astype(core.dtype)
+    ridge = jnp.where(every(frozen.diagonal > 0), rounding(core), jnp.nan).astype(core.dtype)
     ridge = jnp.where(lost, ridge, 0)
     upper = cholesky(core, ridge).T
-    logdet = 2 * jnp.sum(jnp.log(diagonal_of(upper))) - surplus
+    logdet = 2 * total(jnp.log(diagonal_of(upper))) - surplus
     return with_logdet(scale, form, Cholesky(upper), ridge, logdet)
 
 

@@ -9,6 +9,7 @@ Only a ``ShrinkageFit`` has others, with an ``InverseRoot`` for its factor. At a
 inverses are pseudo-inverses.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.device.products import add_product, own_products, symmetric_product, wide_product
+from .._core.device.products import (
+    add_product,
+    own_products,
+    stored_product,
+    symmetric_product,
+    wide_product,
+)
+from .._core.device.reductions import total
 from .._core.numerics import (
     add_diagonal,
     diagonal_of,
@@ -62,9 +70,9 @@ class DiagonalPlus(NamedTuple):
         """1/ρ, as a row."""
         return (jnp.where(self.floor > 0, self.floor, 1) / self.outside_core())[None, :]
 
-    def project(self, y: Array) -> Array:
+    def project(self, y: Array, product: Callable[..., Array] = wide_product) -> Array:
         """Ay."""
-        return wide_product(self.z, y.T).T * self.row_scale[None, :]
+        return product(self.z, y.T).T * self.row_scale[None, :]
 
     def expand(self, y: Array, scores: Array) -> Array:
         """y + Aᵀscores."""
@@ -80,11 +88,11 @@ class DiagonalPlus(NamedTuple):
         others in a function of K, and cost them most of their float32 digits.
         """
         regular, null = self.floor > 0, self.null
-        typical = mm(*lax.stop_gradient((null**2, diagonal_of(self.core) - self.floor)))
+        typical = total(lax.stop_gradient(null**2 * (diagonal_of(self.core) - self.floor)))
         # As a power of 2 it is constant between jumps, which is what a derivative takes it for.
         lift = jnp.where(regular & (typical > 0), jnp.exp2(jnp.round(jnp.log2(typical))), 0)
         floor = jnp.where(regular, self.floor, 1)
-        surplus = len(null) * jnp.log(floor) + jnp.log1p(lift / floor)
+        surplus = (len(null) - 1) * jnp.log(floor) + jnp.log(floor + lift)
         return self.core + lift * (null[:, None] * null[None, :]), surplus
 
     def outside_core(self) -> Array:
@@ -98,7 +106,7 @@ class DiagonalPlus(NamedTuple):
         return self.expand(self.diagonal[None, :] * y, self.weight * self.project(y))
 
     def solve(self, factor: Factor, y: Array) -> Array:
-        s, b = _solved(self, factor, y)
+        s, b = _solved(self, factor, y, regular=False)
         if s.dtype != jnp.float32:
             return s
         # Along a strong factor s is a small difference of large terms. The error is slight beside
@@ -110,7 +118,7 @@ class DiagonalPlus(NamedTuple):
     def distance(self, factor: Factor, y: Array, *, regular: bool = True) -> Array:
         if regular:
             return _distance(self, factor, y)
-        return _squares(self, *_solved(self, factor, y))
+        return _squares(self, *_solved(self, factor, y, regular=False))
 
     def _inverse_rows(self, factor: Factor) -> tuple[Array, Array]:
         """c and B, for C⁻¹ = 1/D + c·BᵀB."""
@@ -126,7 +134,7 @@ class DiagonalPlus(NamedTuple):
 
     def inverse_diagonal(self, factor: Factor) -> Array:
         c, rows = self._inverse_rows(factor)
-        return divide(1.0, self.diagonal) + c * jnp.sum(rows**2, axis=0)
+        return divide(1.0, self.diagonal) + c * mm(jnp.ones_like(self.null), rows**2)
 
     def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
         """With S² = K, C^(1/2) = I + w·Aᵀ(I + S)⁻¹A and C^(-1/2) = I - w·Aᵀ(S + S²)⁻¹A."""
@@ -185,19 +193,27 @@ def _core_solve(factor: Factor, rows: Array) -> Array:
     return factor.half_solve(factor.half_solve(rows), second=True)
 
 
-def _solved(c: DiagonalPlus, factor: Factor, y: Array) -> tuple[Array, Array]:
-    """s = C⁻¹y and b = As."""
-    b = _core_solve(factor, c.project(y * c.over_rho()))
-    regular = c.floor > 0
-    scores = jnp.where(regular, -c.weight * b, _core_solve(factor, jnp.where(regular, 0, b)))
-    on_diagonal = c.diagonal[None, :] != 0
-    s = c.expand(jnp.where(on_diagonal, y, 0), scores)
-    return s * (1 / c.outside_core())[None, :], b
+def _solved(
+    c: DiagonalPlus,
+    factor: Factor,
+    y: Array,
+    *,
+    regular: bool = True,
+    product: Callable[..., Array] = wide_product,
+) -> tuple[Array, Array]:
+    """s = C⁻¹y and b = As. Unless C is known to be ``regular``, that may be a pseudo-inverse."""
+    b = _core_solve(factor, c.project(y * c.over_rho(), product))
+    scores = -c.weight * b
+    if not regular:
+        shrunk = c.floor > 0
+        scores = jnp.where(shrunk, scores, _core_solve(factor, jnp.where(shrunk, 0, b)))
+        y = jnp.where(c.diagonal[None, :] != 0, y, 0)
+    return c.expand(y, scores) * (1 / c.outside_core())[None, :], b
 
 
 def _squares(c: DiagonalPlus, s: Array, b: Array) -> Array:
     """sᵀCs, in which nothing cancels, and which an error in b changes only in second order."""
-    return jnp.sum(s**2 * c.diagonal[None, :], axis=1) + c.weight * jnp.sum(b**2, axis=1)
+    return total(s**2 * c.diagonal[None, :], axis=1) + c.weight * total(b**2, axis=1)
 
 
 @jax.custom_jvp
@@ -222,7 +238,7 @@ def _distance(c: DiagonalPlus, factor: Factor, y: Array) -> Array:
 def _distance_jvp(primals: Any, tangents: Any) -> Any:
     """2 sᵀdy - sᵀdC s, which takes one large product and nothing of the factor's derivative."""
     c, (dc, _, dy) = primals[0], tangents
-    s, b = _solved(*primals)
+    s, b = _solved(*primals, product=stored_product)
     # b is row_scale · zs, so that the second term needs no product of its own.
     moved = c.row_scale[None, :] * tangent_product(dc.z, s.T).T
     moved = moved + divide(dc.row_scale, c.row_scale)[None, :] * b

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core.compiled import compiled
 from .._core.inputs import is_traced
-from .._core.requirements import require_each
+from .._core.requirements import INFINITY, require_each
 
 Shape = tuple[int, ...]
 
@@ -23,10 +23,7 @@ def checked_rows(name: str, x: Array, p: int, *, gaps: bool = False) -> Array:
             f"{name} must have shape ({p},) or (k, {p}), with any further leading axes, but has "
             f"shape {x.shape}."
         )
-    require_each(
-        ~jnp.isinf(x),
-        f"{name} contains infinity (the logarithm of 0?). Replace it, with NaN if it is missing.",
-    )
+    require_each(~jnp.isinf(x), f"{name} {INFINITY}")
     if not gaps:
         require_each(
             ~jnp.isnan(x),

@@ -8,23 +8,27 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from .._core.control import rarely
-from .._core.numerics import mm, symmetrize
+from .._core.device.reductions import count, total
+from .._core.numerics import diagonal_of, mm, symmetrize
 from .spectral import compose, null_tolerance, spectrum
 
 
 def _by_cholesky(m: Array) -> tuple[Array, Array]:
-    """The inverse of the triangular factor, and the log-determinant."""
-    factor = lax.linalg.cholesky(m, symmetrize_input=False)
+    """The inverse of the triangular factor, and the factor's diagonal."""
+    # Transposed, m lies as LAPACK wants it, and the solution as we do.
+    factor = lax.linalg.cholesky(m.T, symmetrize_input=False)
     identity = jnp.eye(len(m), dtype=m.dtype)
-    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return root, 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+    root = lax.linalg.triangular_solve(
+        factor, identity, left_side=True, lower=True, transpose_a=True
+    )
+    return root.T, diagonal_of(factor.T)
 
 
 @jax.custom_jvp
 def spd_inverse(m: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    root, logdet = _by_cholesky(m)
-    return symmetrize(mm(root.T, root)), logdet
+    root, pivots = _by_cholesky(m)
+    return symmetrize(mm(root.T, root)), 2 * total(jnp.log(pivots))
 
 
 @spd_inverse.defjvp
@@ -42,17 +46,19 @@ def inverse_root(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
     Any rotation of G would serve, and the derivative is right for results on which all agree.
     """
 
-    def by_eigenvalues(_: Any) -> tuple[Array, ...]:
-        t, v = spectrum(m)
+    def by_eigenvalues(_: Any) -> tuple[Array, Array, Array]:
+        t, v = spectrum(flat.reshape(m.shape).T)
         kept = ~(t <= null_tolerance(t))
-        t = jnp.where(kept, t, 1)
-        root = jnp.where(kept, lax.rsqrt(t), 0)[:, None] * v.T
-        null = compose(v, (~kept).astype(m.dtype))
-        return root, null, jnp.sum(jnp.log(t)), jnp.sum(kept, dtype=jnp.int32)
+        pivots = jnp.sqrt(jnp.where(kept, t, 0))
+        root = jnp.where(kept[:, None], v.T / pivots[:, None], 0)
+        return root.ravel(), compose(v, (~kept).astype(m.dtype)), pivots
 
-    root, logdet = _by_cholesky(jnp.where(regular, m, jnp.eye(len(m), dtype=m.dtype)))
-    plain: Any = root, jnp.zeros_like(m), logdet, jnp.int32(len(m))
-    return rarely(~regular, by_eigenvalues, plain)
+    root, pivots = _by_cholesky(jnp.where(regular, m, jnp.eye(len(m), dtype=m.dtype)))
+    # Flat arrays enter and leave a branch as they lie, with no copies.
+    flat, plain = m.ravel(), (root.ravel(), jnp.zeros_like(m), pivots)
+    root, null, pivots = rarely(~regular, by_eigenvalues, plain)
+    logdet = 2 * total(jnp.log(jnp.where(pivots == 0, 1, pivots)))
+    return root.reshape(m.shape), null, logdet, count(pivots != 0)
 
 
 @inverse_root.defjvp
@@ -62,7 +68,12 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> Any:
     pulled = mm(root, symmetrize(tangents[0]))
     inner, turned = mm(pulled, root.T), mm(root.T, mm(pulled, null))
     change = mm(root, turned) - mm(inner, root) / 2
-    return found, (change, -2 * symmetrize(turned), jnp.trace(inner), zero_from_primal(rank))
+    return found, (
+        change,
+        -2 * symmetrize(turned),
+        jnp.sum(diagonal_of(inner)),
+        zero_from_primal(rank),
+    )
 
 
 @jax.custom_jvp

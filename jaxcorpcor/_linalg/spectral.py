@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import limits
+from .._core.device.reductions import every, largest
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, eps, mm, symmetrize
 
@@ -30,7 +31,7 @@ def spectrum(m: Array) -> Spectrum:
     m = lax.stop_gradient(m)
     finite = jnp.isfinite(m)
     values, vectors = jnp.linalg.eigh(jnp.where(finite, m, 0), symmetrize_input=False)
-    return Spectrum(jnp.where(finite.all(), values, jnp.nan), vectors)
+    return Spectrum(jnp.where(every(finite), values, jnp.nan), vectors)
 
 
 def compose(vectors: Array, values: Array) -> Array:
@@ -45,12 +46,13 @@ def rotate_scale(vectors: Array, factors: Array, m: Array) -> Array:
 
 def rank_tolerance(values: Array, size: int, tol: Array | None = None) -> Array:
     """``tol``, by default the level below which an eigenvalue or singular value is rounding."""
-    return size * eps(values) * lax.stop_gradient(jnp.max(jnp.abs(values))) if tol is None else tol
+    return size * eps(values) * largest(jnp.abs(values)) if tol is None else tol
 
 
 def null_tolerance(values: Array) -> Array:
     """The same for a Gram matrix, whose zero eigenvalues have a few eps even if it is small."""
-    return rank_tolerance(values, max(len(values), 16))
+    ends = jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))  # they are sorted
+    return rank_tolerance(ends, max(len(values), 16))
 
 
 def slope(f: Callable[..., Array], position: int = 0) -> Callable[..., Array]:
@@ -70,14 +72,16 @@ def close_pairs(t: Array, relative_gap: float) -> Array:
 
 
 def differences(f: Callable[..., Array], t: Array, params: Any) -> Array:
-    """The divided differences f[t_i, t_j]."""
+    """The divided differences f[t_i, t_j], after any leading axes that f adds."""
     values, slopes = jax.jvp(lambda t: f(t, *params), (t,), (jnp.ones_like(t),))
     # At a relative gap of eps^(1/3) the quotient and the mean slope are equally accurate.
-    return jnp.where(
-        close_pairs(t, eps(t) ** (1 / 3)),
-        (slopes[:, None] + slopes[None, :]) / 2,
-        divide(values[:, None] - values[None, :], t[:, None] - t[None, :]),
+    close = close_pairs(t, eps(t) ** (1 / 3))
+    rise = jnp.where(
+        close.reshape((1,) * (values.ndim - 1) + close.shape),
+        (slopes[..., :, None] + slopes[..., None, :]) / 2,
+        values[..., :, None] - values[..., None, :],
     )
+    return rise / jnp.broadcast_to(jnp.where(close, 1, t[:, None] - t[None, :]), rise.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

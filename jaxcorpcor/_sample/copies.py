@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.numerics import diagonal_of, divide, eps, rescale
+from .._core.device.reductions import count, total
+from .._core.numerics import diagonal_of, divide, eps, mm, rescale
 from .._core.requirements import caution
 
 _GAP = 1.5  # the least ratio of the eigenvalues of the distinct rows to those of their noise
@@ -32,10 +33,11 @@ def noise_of_copies(
     """
     values, scale = lax.stop_gradient((values, scale))
     real, used = values > rounding, scale > 0
-    above, rows = jnp.arange(len(values), 0, -1, dtype=values.dtype), used.sum(dtype=values.dtype)
+    above, rows = jnp.arange(len(values), 0, -1, dtype=values.dtype), count(used, values.dtype)
     lower = jnp.concatenate([values[:1], values[:-1]])
     possible = jnp.roll(real, 1).at[0].set(False) & (_MOST_COPIES * (above + 1) >= rows)
-    small = jnp.cumsum(values) - values <= _MOST_NOISE * jnp.sum(values)
+    earlier = mm(jnp.tri(len(values), k=-1, dtype=values.dtype), values)
+    small = earlier <= _MOST_NOISE * (earlier[-1] + values[-1])
     possible = possible & small & (above + 1 >= _FEWEST_GROUPS)
     gap = jnp.argmax(jnp.where(possible, divide(values, lower), 0))
     low, high = lower[gap], values[gap]
@@ -46,9 +48,9 @@ def noise_of_copies(
         g, squares = lax.stop_gradient(products()), scale**2
         apart = diagonal_of(g)[:, None] * squares[None, :] - rescale(g, scale)
         close = apart + apart.T <= most * (squares[:, None] + squares[None, :])
-        sizes = jnp.sum(close & used[None, :], axis=1, dtype=low.dtype)
-        groups = jnp.sum(jnp.where(used, divide(1.0, sizes), 0))
-        below = jnp.sum(real, dtype=low.dtype) - above[gap]
+        sizes = count(close & used[None, :], low.dtype, axis=1)
+        groups = total(jnp.where(used, divide(1.0, sizes), 0))
+        below = count(real, low.dtype) - above[gap]
         agree = 4 * jnp.abs(groups - 1 - above[gap]) <= below
         return jnp.where(agree, jnp.sqrt(jnp.abs(low * high)), 0)
 

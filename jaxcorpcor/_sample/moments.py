@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from .._core.axes import LIKE_DATA, axes
 from .._core.compiled import Number, Sample, compiled, compiled_with
+from .._core.device.reductions import both_everywhere
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
-from .._core.requirements import require, require_no_infinity
+from .._core.requirements import INFINITY, require
 from .._core.results import public_result
 
 INCOMPLETE = (
@@ -39,6 +40,7 @@ class Standardized(NamedTuple):
     sd: Array
     fourth: Array  # Σ w z⁴
     w: Array  # sums to 1
+    concentration: Array  # Σw²
     h: Array  # 1 / (1 - Σw²), the factor that makes a variance unbiased
     columns: Callable[[Any, int], Array]  # makes z[:, start : start + size], without a gradient
     own_share: Array  # of each variance: that of z, so 0 if constant, and below 1 with eps
@@ -86,10 +88,15 @@ def with_eps(unit: Array, squares: Array, eps: Array) -> tuple[Array, Array, Arr
     """For the variances unit²·squares + eps: the sd, unit/sd, and the share of each term."""
     larger = jnp.maximum(unit, lax.stop_gradient(jnp.sqrt(eps)))
     ratio = divide(unit, larger)
-    own, added = squares * ratio**2, divide(divide(eps, larger), larger)
-    spread = sqrt(own + added)
-    shares = (divide(part, own + added) for part in (own, added))
-    return larger * spread, divide(ratio, spread), next(shares), next(shares)
+    spread, per_spread, *shares = _shares(squares * ratio**2, divide(divide(eps, larger), larger))
+    return larger * spread, ratio * per_spread, shares[0], shares[1]
+
+
+def _shares(own: Array, added: Array) -> tuple[Array, Array, Array, Array]:
+    """The root of their sum, its reciprocal, and the share of each; 0 where the sum is."""
+    spread, whole = sqrt(own + added), own + added
+    per_spread, *shares = divide(jnp.stack([spread, own, added]), whole[None, :])
+    return spread, per_spread, shares[0], shares[1]
 
 
 class _Scaled(NamedTuple):
@@ -106,6 +113,10 @@ def used_rows(values: Array, weights: Array, weighted: bool) -> Array:
     return jnp.where(weights[:, None] > 0, values, 0) if weighted else values
 
 
+def _concentration(weights: Array, weighted: bool) -> Array:
+    return mm(weights, weights) if weighted else jnp.asarray(1 / len(weights), weights.dtype)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scale(weighted: bool, shifted: Array, w: Array, unit: Array, eps: Array | None) -> _Scaled:
     offset = mm(w, shifted)
@@ -113,13 +124,13 @@ def _scale(weighted: bool, shifted: Array, w: Array, unit: Array, eps: Array | N
     # Squares are taken in units of the column's own size, so they neither overflow nor underflow.
     unit = unit if eps is None else jnp.maximum(unit, jnp.sqrt(eps))
     reciprocal = divide(1.0, unit)
-    squares = mm(w, (centered * reciprocal[None, :]) ** 2) / (1 - mm(w, w))
+    squares = mm(w, (centered * reciprocal[None, :]) ** 2) / (1 - _concentration(w, weighted))
     if eps is None:
         spread, own_share, eps_share = sqrt(squares), (squares > 0).astype(w.dtype), 0 * unit
         sd, factor = unit * spread, divide(reciprocal, spread)
     else:
-        sd, factor, own_share, eps_share = with_eps(unit, squares, eps)
-        factor = factor * reciprocal
+        spread, factor, own_share, eps_share = _shares(squares, eps * reciprocal * reciprocal)
+        sd, factor = unit * spread, factor * reciprocal
     z = centered * factor[None, :]
     return _Scaled(z, offset, sd, factor, mm(w, z**4), own_share, eps_share)
 
@@ -128,7 +139,7 @@ def _scale(weighted: bool, shifted: Array, w: Array, unit: Array, eps: Array | N
 def _scale_jvp(weighted: bool, primals: Any, tangents: Any) -> Any:
     """In terms of z alone, so that the reverse pass keeps nothing else of the data's size."""
     s, (_, w, _, eps), (dx, dw, _, deps) = _scale(weighted, *primals), primals, tangents
-    z, f, h, offset = s.z, s.factor, 1 / (1 - mm(w, w)), mm(w, dx)
+    z, f, h, offset = s.z, s.factor, 1 / (1 - _concentration(w, weighted)), mm(w, dx)
     offset = offset + mm(dw, z) * s.sd if weighted else offset
     u = used_rows(dx - offset[None, :], w, weighted) * f[None, :]
     own = h * mm(w, z * u)  # half of the change in the column's own variance, over sd²
@@ -162,9 +173,11 @@ def standardize(
     """
     (weights, origin, shifted), weighted = shifted_rows(x, w, min_rows), w is not None
     unit = lax.stop_gradient(mm(weights, jnp.abs(shifted)))
-    require(~jnp.isnan(unit), INCOMPLETE)
-    require_no_infinity("x", unit)
+    complete, bounded = both_everywhere(~jnp.isnan(unit), ~jnp.isinf(unit))
+    require(complete, INCOMPLETE)
+    require(bounded, f"x {INFINITY}")
     s = _scale(weighted, shifted, weights, unit, eps)
+    concentration = _concentration(weights, weighted)
     frozen = lax.stop_gradient((x, origin[None, :], s.offset[None, :], s.factor[None, :]))
 
     def columns(start: Any, size: int) -> Array:
@@ -178,7 +191,8 @@ def standardize(
         sd=s.sd,
         fourth=s.fourth,
         w=weights,
-        h=1 / (1 - mm(weights, weights)),
+        concentration=concentration,
+        h=1 / (1 - concentration),
         columns=columns,
         own_share=s.own_share,
         eps_share=None if eps is None else s.eps_share,

@@ -19,6 +19,7 @@ from .._linalg.spectral import spectrum
 from .._sample.folds import blocks
 from .._sample.moments import Standardized
 from .intensity import is_wide, row_scale
+from .rows_out import Terms
 
 # With fewer, each fit lacks so many rows that λ comes out too large.
 _BLOCKS = 10
@@ -29,6 +30,14 @@ _LEAST_PART = 1 / 3
 _MOST = 0.9  # for data that are far larger than their target
 # A λ this far below the stand-in shows determined rows.
 _DETERMINED = 1 / 10
+
+
+def _with_slopes(terms: Callable[[Array], Any]) -> Callable[[Array], Terms]:
+    def at(u: Array) -> Terms:
+        values, slopes = jax.jvp(terms, (u,), (jnp.ones_like(u),))
+        return Terms(*values, *slopes)
+
+    return at
 
 
 class Blocks(NamedTuple):
@@ -51,12 +60,12 @@ class Blocks(NamedTuple):
         logdet = mm(self.weight, jnp.sum(jnp.log1p(c * t / lam), axis=1))
         return distance, logdet + self.columns * jax.nn.log_sigmoid(u)
 
-    def quick_terms(self) -> Callable[[Array], tuple[Array, Array]]:
-        """The mean distance and log-determinant, as a function of logit λ alone."""
+    def at_any_logit(self) -> Callable[[Array], Terms]:
+        """The terms as a function of logit λ, with what does not depend on it done beforehand."""
         energy = jnp.sum(self.held**2, axis=2)
-        return lambda u: self._terms(u, self.values, lambda e, _: jnp.sum(energy / e))
+        return _with_slopes(lambda u: self._terms(u, self.values, lambda e, _: jnp.sum(energy / e)))
 
-    def terms(self, u: Array) -> tuple[Array, Array]:
+    def terms(self, u: Array) -> Terms:
         """The same, with first derivatives in the data."""
         change = self.scatter - lax.stop_gradient(self.scatter)
 
@@ -65,7 +74,7 @@ class Blocks(NamedTuple):
             apart = jax.vmap(lambda m, y: mm(with_diagonal(m, 0), y))(change, y)
             return jnp.sum(y * (self.held - c * apart))
 
-        return self._terms(u, self._moving_values(), solved)
+        return _with_slopes(lambda u: self._terms(u, self._moving_values(), solved))(u)
 
     def _moving_values(self) -> Array:
         return self.values + jax.vmap(diagonal_of)(self.scatter - lax.stop_gradient(self.scatter))

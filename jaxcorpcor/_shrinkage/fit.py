@@ -5,8 +5,8 @@ from jax import Array
 
 from .._core import limits
 from .._core.compiled import Number, Sample, compiled
+from .._core.device.reductions import count, every
 from .._core.inputs import choose
-from .._core.numerics import quantile
 from .._core.requirements import require
 from .._sample.dependence import Dependence, Factors, factors
 from .._sample.moments import Standardized, given_eps, standardize
@@ -18,6 +18,7 @@ from .intensity import (
     correlation_intensity,
     given_intensity,
     is_wide,
+    median_sd,
     row_scale,
     small_gram,
     usable_intensity,
@@ -39,16 +40,16 @@ def chosen_intensities(
     x: Array,
     lam: Array | str | None,
     w: Array | None = None,
-    count: Array | None = None,
+    rows: Array | None = None,
     leverage: Array | None = None,
 ) -> tuple[Array, Array]:
     """The λ that ``lam`` stands for in complete data, and the estimate of λ_var.
 
-    The weights stand for ``count`` rows, if that is given. For ``leverage`` see
+    The weights stand for so many ``rows``, if that is given. For ``leverage`` see
     ``likelihood_intensity``.
     """
     data = standardize(x, w, min_rows=3)
-    factor = None if count is None else 1 / ((data.h - 1) * (count - 1))
+    factor = None if rows is None else 1 / ((data.h - 1) * (rows - 1))
     f = None if factor is None else Factors(factor, factor)
     # The likelihood leaves a row out together with its copies, so their number hardly matters.
     lam = _intensity(
@@ -59,7 +60,7 @@ def chosen_intensities(
         None if isinstance(lam, str) else f,
         leverage,
     )
-    return lam, variance_intensity(data.sd, variance_noise(data, f), jnp.ones_like(data.sd))
+    return lam, variance_intensity(data.sd, variance_noise(data, f), median_sd(data.sd))
 
 
 def _intensity(
@@ -82,7 +83,7 @@ def _fit_complete(
     f = factors(data, gram.matrix, dependence)
     lam = _intensity(data, gram, lam, eps, f)
     if eps is not None:
-        unseen = jnp.sum(data.w > 0) <= len(data.sd)
+        unseen = count(data.w > 0) <= len(data.sd)
         lam = usable_intensity(lam, gram.matrix, eps, unseen, data.eps_share)
     wide = is_wide(data)
     return Estimates(
@@ -93,10 +94,10 @@ def _fit_complete(
         mean=data.mean,
         sd=data.sd,
         variance_noise=variance_noise(data, f),
-        column_weight=jnp.ones_like(data.sd),
+        column_weight=None,
         converged=jnp.array(True),
         steps=jnp.int32(0),
-        has_eps=jnp.any(data.eps_share > 0) if wide and data.eps_share is not None else None,
+        has_eps=~every(data.eps_share <= 0) if wide and data.eps_share is not None else None,
     )
 
 
@@ -163,15 +164,17 @@ def shrinkage_fit(
 
 def from_estimates(e: Estimates, lam_var: Array | None) -> ShrinkageFit:
     """Shrink the variances."""
-    var = e.sd**2
+    var, median = e.sd**2, median_sd(e.sd, e.column_weight)
     if lam_var is None:
-        lam_var = variance_intensity(e.sd, e.variance_noise, e.column_weight)
+        lam_var = variance_intensity(e.sd, e.variance_noise, median, e.column_weight)
     else:
         lam_var = given_intensity("lam_var", lam_var)
-    # A column with fewer than two values has no variance of its own, and takes the target.
-    known = e.column_weight > 0
-    target = quantile(e.sd, 0.5, known, jnp.square)
-    shrunk = jnp.where(known, (1 - lam_var) * var + lam_var * target, target)
+    target = median.between(median.ends**2)
+    weight = jnp.broadcast_to(lam_var, var.shape)
+    shrunk = (1 - weight) * var + weight * target
+    if e.column_weight is not None:
+        # A column with fewer than two values has no variance of its own, and takes the target.
+        shrunk = jnp.where(e.column_weight > 0, shrunk, target)
     return ShrinkageFit(
         e.lam, lam_var, e.mean, shrunk, e.converged, e.steps, var, e.form, e.has_eps
     )

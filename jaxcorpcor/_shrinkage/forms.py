@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._core.numerics import add_diagonal, as_correlation, mm, rescale, symmetrize
+from .._core.device.reductions import count, every
+from .._core.numerics import as_correlation, diagonal_mask, mm, rescale, symmetrize
 from .._core.requirements import require
 from .._gaussian.dense import Dense
 from .._gaussian.factor import InverseRoot
@@ -32,13 +33,15 @@ def _diagonal(lam: Any, varies: Any, eps_share: Any, xp: Any = jnp) -> Any:
 
 def wide_form(lam: Array, gram: Array, data: Standardized, row_scale: Array) -> DiagonalPlus:
     """For the n x n matrix AAᵀ, where A = diag(``row_scale``) z."""
-    diagonal = _diagonal(lam, data.sd > 0, data.eps_share)
-    null = row_scale * lax.rsqrt(mm(row_scale, row_scale))
+    # λ is broadcast once for each shape, so that a reverse pass has one sum for each.
+    diagonal = _diagonal(jnp.broadcast_to(lam, data.sd.shape), data.sd > 0, data.eps_share)
+    null = row_scale / jnp.sqrt(data.h)
     form = DiagonalPlus(diagonal, gram, lam, 1 - lam, data.z, row_scale, null)
     if data.eps_share is not None:
         shortened = rescale(symmetrize(mm(data.z * form.over_rho(), data.z.T)), row_scale)
-        gram = jnp.where(jnp.any(data.eps_share > 0), shortened, gram)
-    return form._replace(core=add_diagonal((1 - lam) * gram, lam))
+        gram = jnp.where(every(data.eps_share <= 0), gram, shortened)
+    cells = jnp.broadcast_to(lam, gram.shape)
+    return form._replace(core=(1 - cells) * gram + jnp.where(diagonal_mask(len(gram)), cells, 0))
 
 
 def pseudo_factor(r: Form, lam: Array) -> tuple[InverseRoot, Array]:
@@ -48,14 +51,13 @@ def pseudo_factor(r: Form, lam: Array) -> tuple[InverseRoot, Array]:
     """
     core, surplus = r.lifted()
     root, _, logdet, rank = inverse_root(core, lam > 0)
-    regular = (lam > 0) | (rank == jnp.sum(r.diagonal == 0, dtype=jnp.int32))
-    logdet = jnp.where(regular, logdet - surplus, -jnp.inf)
+    regular = (lam > 0) | (rank == count(r.diagonal == 0))
     require(
-        ~jnp.isnan(logdet),
+        ~jnp.isnan(root[-1, -1]),
         "The shrunk correlation matrix is singular to rounding, or the fit holds NaN. "
         "Raise lam, use float64, or pass lam=0 for the pseudo-inverse.",
     )
-    return InverseRoot(root), logdet
+    return InverseRoot(root), jnp.where(regular, logdet - surplus, -jnp.inf)
 
 
 class Factored(tuple):

@@ -2,17 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.compiled import Number, Sample, compiled
 from .._core.device.products import own_products, row_products
+from .._core.device.reductions import largest, total
 from .._core.inputs import check_shape
 from .._core.numerics import (
+    Bracket,
+    bracket,
     clip,
+    diagonal_of,
     divide,
     mm,
-    quantile,
+    once,
     rescale,
     sqrt,
     with_diagonal,
@@ -35,7 +40,7 @@ class Estimates(NamedTuple):
     mean: Array
     sd: Array
     variance_noise: Array  # Var(v) / v²
-    column_weight: Array  # of the rows behind each variance; 0 if it is unknown
+    column_weight: Array | None  # of the rows behind each variance, if they differ; 0 for none
     converged: Array
     steps: Array
     has_eps: Array | None = None  # if that changes how powers are taken
@@ -62,7 +67,7 @@ def small_gram(data: Standardized) -> Gram:
     """The one large product of a fit."""
     if is_wide(data):
         products = row_products(data.z, data.columns)
-        return Gram(rescale(products, row_scale(data)), jnp.diagonal(products))
+        return Gram(rescale(products, row_scale(data)), diagonal_of(products))
     return Gram(
         own_products((data.z * row_scale(data)[:, None]).T), mm(data.z**2, jnp.ones_like(data.sd))
     )
@@ -82,18 +87,25 @@ def given_intensity(name: str, value: Array) -> Array:
     return clip(value, 0, 1)
 
 
-def noise_fraction(noise: Array, total: Array) -> Array:
-    """noise / total within [0, 1], and 1 where there is nothing to shrink."""
-    # Deciding before dividing keeps the gradient finite when the total is tiny.
-    inside = noise < total
-    return jnp.where(
-        inside & (total > 0), clip(divide(noise, jnp.where(inside, total, 1)), 0, 1), 1
-    )
+@jax.custom_jvp
+def noise_fraction(noise: Array, whole: Array) -> Array:
+    """noise / whole within [0, 1], and 1 where there is nothing to shrink."""
+    # Dividing comes last, as in `divide`.
+    inside = (noise < whole) & (whole > 0)
+    return jnp.where(inside, jnp.maximum(noise, 0), 1) / jnp.where(inside, whole, 1)
+
+
+@noise_fraction.defjvp
+def _noise_fraction_jvp(primals: Any, tangents: Any) -> Any:
+    (noise, whole), fraction = primals, noise_fraction(*primals)
+    # Deciding before dividing keeps the gradient finite when the whole is tiny.
+    per_whole = 1 / jnp.where((noise >= 0) & (noise < whole), whole, jnp.inf)
+    return fraction, per_whole * (tangents[0] - fraction * tangents[1])
 
 
 def least_intensity(gram: Array) -> Array:
     """The λ below which R* can be singular to rounding."""
-    size = jnp.maximum(jnp.max(jnp.diagonal(lax.stop_gradient(gram))), 1)
+    size = jnp.maximum(largest(diagonal_of(gram)), 1)
     return jnp.minimum(rounding(gram) * size, 0.5)
 
 
@@ -105,12 +117,12 @@ def usable_intensity(lam: Array, gram: Array, eps: Array, unseen: Array, share: 
     """
     usable = clip(lam, jnp.where(eps > 0, least_intensity(gram), 0), 1)
     caution(
-        unseen & (usable - lam > _VISIBLE_FLOOR * (lam + jnp.min(share))),
+        unseen & (usable - lam > _VISIBLE_FLOOR * (lam - largest(-share))),
         "eps is lost in the rounding of the variances, so lam was raised, and the directions that "
         "the rows do not span have more variance than eps. For S + eps·I use gaussian_fit(x, "
         "target='identity', lam=0, eps=eps). Or raise eps, or use float64.",
     )
-    return usable
+    return once(usable)
 
 
 def intensity_from_sums(
@@ -132,27 +144,33 @@ def correlation_intensity(
 ) -> Array:
     """λ of standardised data."""
     gram, row_squares = products
-    b = mm(data.w, row_squares**2) - jnp.sum(data.fourth)
-    if is_wide(data):
-        a = jnp.sum(gram**2) - jnp.sum(data.own_share**2)
-    else:
-        a = jnp.sum(with_diagonal(gram, 0) ** 2)
-    several = jnp.sum(data.own_share > 0, dtype=gram.dtype) > 1
-    a, b = (jnp.where(several, total, 0) for total in (a / data.h**2, b))
-    return intensity_from_sums(a, b, data.h * mm(data.w, data.w), eps, f)
+    varies = (data.own_share > 0).astype(gram.dtype)
+    own, fourth, columns = total(jnp.stack([data.own_share**2, data.fourth, varies]), axis=1)
+    a = total(gram**2) - own if is_wide(data) else total(with_diagonal(gram, 0) ** 2)
+    b, several = total(data.w * row_squares**2) - fourth, columns > 1
+    a, b = jnp.where(several, a / data.h**2, 0), jnp.where(several, b, 0)
+    return intensity_from_sums(a, b, data.h * data.concentration, eps, f)
 
 
-def variance_intensity(sd: Array, relative_noise: Array, weight: Array) -> Array:
+def median_sd(sd: Array, weight: Array | None = None) -> Bracket:
+    """The variances may leave the dtype's range, so their median is taken through the sd."""
+    return bracket(sd, 0.5, None if weight is None else weight > 0)
+
+
+def variance_intensity(
+    sd: Array, relative_noise: Array, median: Bracket, weight: Array | None = None
+) -> Array:
     """λ_var = Σ weight·Var(v) / Σ weight·(v - median v)², where Var(v) = relative_noise · v²."""
-    unit = lax.stop_gradient(jnp.max(sd))
-    v = divide(sd, unit) ** 2
-    distance = v - quantile(sd, 0.5, weight > 0, lambda sd: divide(sd, unit) ** 2)
-    return noise_fraction(jnp.sum(weight * relative_noise * v**2), jnp.sum(weight * distance**2))
+    per_unit = divide(1.0, largest(sd))
+    v = (sd * per_unit) ** 2
+    distance = v - median.between((median.ends * per_unit) ** 2)
+    terms = jnp.stack([relative_noise * v**2, distance**2])
+    return noise_fraction(*total(terms if weight is None else weight[None, :] * terms, axis=1))
 
 
 def variance_noise(data: Standardized, f: Factors | None) -> Array:
     """The estimated Var(v) / v² of each column."""
-    noise = data.h * mm(data.w, data.w) * (data.h**2 * data.fourth - data.own_share**2)
+    noise = data.h * data.concentration * (data.h**2 * data.fourth - data.own_share**2)
     return noise if f is None else f.own * noise
 
 
@@ -179,4 +197,4 @@ def estimate_lambda_var(
     """
     data = standardize(x, w, min_rows=3)
     noise = variance_noise(data, factors_of(data, dependence))
-    return variance_intensity(data.sd, noise, jnp.ones_like(data.sd))
+    return variance_intensity(data.sd, noise, median_sd(data.sd))

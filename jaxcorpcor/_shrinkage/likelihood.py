@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import logit
 
 from .._core.control import fori_loop
 from .._core.device.kernels import after
 from .._core.implicit import first_order_only
-from .._core.numerics import divide, eps
-from .._linalg.spectral import slope
+from .._core.numerics import eps, once
 from .._sample.copies import caution_if_filtered
 from .._sample.dependence import Factors
 from .._sample.moments import Standardized
@@ -22,7 +21,7 @@ from .rows_out import Rows, rows_of
 
 HeldOut = Rows | Blocks
 
-_GRID, _NEWTON_STEPS = 48, 8
+_GRID, _SECANT_STEPS = 48, 12
 _TOP = 14.0  # logit λ, beyond which it is 1
 
 
@@ -33,45 +32,61 @@ def _score(u: Array, distance: Array, logdet: Array, columns: Array) -> Array:
 def search(
     held: HeldOut, least: Array, score: Callable[..., Array] = _score
 ) -> tuple[Array, Array]:
-    """The best logit λ for λ above ``least``, and the curvature there; 0 at either end."""
-    terms = held.quick_terms()
+    """The best logit λ for λ above ``least``, and whether that lies between the two ends."""
+    terms = held.at_any_logit()
 
-    def at(u: Array) -> Array:
-        return score(u, *terms(u), held.columns)
+    @jax.jit
+    def at(u: Array) -> tuple[Array, Array]:
+        found = terms(u)
+        values, slopes = (u, *found[:2]), (jnp.ones_like(u), *found[2:])
+        return jax.jvp(lambda *values: score(*values, held.columns), values, slopes)
 
-    grid = jnp.linspace(logit(least), _TOP, _GRID)
-    best = jnp.argmax(jax.vmap(at)(grid))
+    bottom = logit(least)
+    spacing = (_TOP - bottom) / (_GRID - 1)
+    scores, _ = jax.vmap(at)(bottom + spacing * jnp.arange(_GRID, dtype=least.dtype))
+    best = bottom + spacing * jnp.argmax(scores).astype(least.dtype)
 
-    def newton(_: Any, state: Any) -> Any:
-        low, u, high, _ = state
-        rise, bend = jax.jvp(slope(at), (u,), (jnp.ones_like(u),))
-        low, high = jnp.where(rise > 0, u, low), jnp.where(rise > 0, high, u)
-        step = u - divide(rise, bend)
-        # At the top, rounding can put a step just outside, and bisecting would then lose the top.
+    def secant(_: Any, state: Array) -> Array:
+        low, u, high, before, earlier_rise, bend = state
+        rise = at(u)[1]
+        # At the top, slopes differ by rounding alone, and rounding can put a step just outside the
+        # bracket, where bisecting would lose the top.
         slack = eps(u) ** 0.4
+        bend = jnp.where(jnp.abs(u - before) > slack, (rise - earlier_rise) / (u - before), bend)
+        low, high = jnp.where(rise > 0, u, low), jnp.where(rise > 0, high, u)
+        step = u - rise / bend
         inside = (bend < 0) & (step >= low - slack) & (step <= high + slack)
-        return low, jnp.where(inside, step, (low + high) / 2), high, bend
+        return jnp.stack([low, jnp.where(inside, step, (low + high) / 2), high, u, rise, bend])
 
-    around = grid[jnp.clip(best + jnp.arange(-1, 2, dtype=best.dtype), 0, _GRID - 1)]
-    _, u, _, bend = fori_loop(0, _NEWTON_STEPS, newton, (*around, jnp.zeros_like(grid[0])))
-    full = (u > grid[-2]) | (held.rows < 2.5) | (held.columns < 1.5)
-    return jnp.where(full, _TOP, u), jnp.where(full | (u <= grid[0]), 0, jnp.minimum(bend, 0))
+    low, high = jnp.maximum(best - spacing, bottom), jnp.minimum(best + spacing, _TOP)
+    start = jnp.stack([low, best, high, best, *jnp.zeros(2, best.dtype)])
+    u = fori_loop(0, _SECANT_STEPS, secant, start)[1]
+    full = (u > _TOP - spacing) | (held.rows < 2.5) | (held.columns < 1.5)
+    return once(jnp.where(full, _TOP, u)), ~full & (u > bottom)
+
+
+def _best_logit(held: HeldOut, least: Array) -> Array:
+    return _at_top(held, *search(*lax.stop_gradient((held, least))))
 
 
 @jax.custom_jvp
-def _best_logit(held: HeldOut, least: Array) -> Array:
-    return search(held, least)[0]
+def _at_top(held: HeldOut, u: Array, inside: Array) -> Array:
+    return u
 
 
-@_best_logit.defjvp
-def _best_logit_jvp(primals: Any, tangents: Any) -> Any:
-    held, least = first_order_only(primals, primals)
-    u, bend = search(held, least)
+@_at_top.defjvp
+def _at_top_jvp(primals: Any, tangents: Any) -> Any:
+    """The score's slope stays 0. One reverse pass gives its derivatives in u and in the data."""
+    held, u, inside = first_order_only(primals, primals)
 
-    def rise(held: HeldOut) -> Array:
-        return slope(lambda u: _score(u, *held.terms(u), held.columns))(u)
+    def rise(u: Array, held: HeldOut) -> Array:
+        terms = held.terms(u)
+        return -terms.distance_slope - terms.logdet_slope
 
-    return u, -jax.jvp(rise, (held,), tangents[:1])[1] * divide(1.0, bend)
+    bend, gradient = jax.grad(rise, (0, 1), allow_int=True)(u, held)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+    moved = sum(jnp.sum(g * change) for g, change in pairs if g.dtype == u.dtype)
+    return u, moved * (-1 / jnp.where(inside & (bend < 0), bend, -jnp.inf))
 
 
 def chosen_logit(

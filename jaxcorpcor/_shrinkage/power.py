@@ -62,6 +62,7 @@ def _of_core(f: Callable[..., Array], core: Array, lam: Array, alpha: Array) -> 
     tol = jnp.where(lam > 0, 0, null_tolerance(eigen.values))
     # EM's target is not I, and can take an eigenvalue below λ by more than rounding.
     least = jnp.where(eigen.values[0] < lam - null_tolerance(eigen.values), 0, lam)
+    least = lax.stop_gradient(least)  # it only undoes rounding
     return smooth_function(f, core, eigen, (least if f is _direct else lam, alpha), tol)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
 from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
 from .._core.device.kernels import after
+from .._core.device.reductions import both_everywhere
 from .._core.inputs import check_count
 from .._core.numerics import clip_rounding, rescale, sqrt, with_diagonal
 from .._core.requirements import require, require_each, spoil
@@ -90,12 +91,13 @@ class ShrinkageFit:
         return self._form
 
     def _sd(self) -> Array:
+        positive, bounded = both_everywhere(self.var > 0, self.var < jnp.inf)
         require(
-            self.var > 0,
+            positive,
             "A shrunk variance is 0, so the covariance has no inverse. Drop the constant "
             "columns, pass lam_var > 0 if most columns vary, or fit with eps > 0.",
         )
-        require(self.var < jnp.inf, "A variance is beyond the dtype's range. Rescale the data.")
+        require(bounded, "A variance is beyond the dtype's range. Rescale the data.")
         return jnp.sqrt(self.var)
 
     def _gaussian(self, *, regular: bool = True, invertible: bool = True) -> Gaussian:

@@ -6,6 +6,9 @@ eigenvalues t of R, g_i = a_iᵀ(λI + cR)⁻¹a_i and d_i = 1 - c·k_i·g_i, tw
 
     L(λ) = -Σ_i (k_i² g_i/(h d_i) + w_i log d_i) - Σ_j log(e_j/λ) - p log λ.
 
+In terms of ρ = c/λ = κ·exp(-u), for u = logit λ, all that L and its slope in u need of the data are
+the diagonals of a few functions of AAᵀ. They are written with s = λ/e = 1/(1 + ρt).
+
 A row that the others determine, being repeated or a residual, would be predicted without error and
 take λ to 0. So a row's whole direction is left out while the rows are fewer than the columns, and
 beyond that its copies are.
@@ -21,9 +24,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.numerics import divide, eps, mm, quantile
-from .._linalg.second_order import smooth_function
-from .._linalg.spectral import Spectrum, spectrum
+from .._core.device.reductions import count, largest, total
+from .._core.numerics import divide, eps, mm, once, symmetrize
+from .._linalg.spectral import Spectrum, differences, spectrum
 from .._sample.copies import noise_of_copies
 from .._sample.moments import Standardized
 from .intensity import is_wide, row_scale
@@ -35,11 +38,21 @@ _COPIES_MATTER = 4
 _FEW_ROWS = 256  # that can all be compared with each other, however few the columns
 
 
+class Terms(NamedTuple):
+    """Twice the mean log-likelihood is -(distance + logdet). The slopes are in logit λ."""
+
+    distance: Array
+    logdet: Array
+    distance_slope: Array
+    logdet_slope: Array
+
+
 class Rows(NamedTuple):
     gram: Array
     a: Array | None  # where the Gram matrix is AᵀA
     w: Array
     h: Array
+    kappa: Array  # averaged over the rows left out, the scatter of the others has expectation R/κ
     columns: Array  # that vary
     copies: Array  # per row, the weight of all that equal it over its own
     leverage: Array  # per row, its share in the mean that was taken from it
@@ -48,112 +61,133 @@ class Rows(NamedTuple):
     few_rows: Array
     rows: Array  # that differ
 
-    def squared_vectors(self) -> Array:
-        return (self.eigen.vectors if self.a is None else mm(self.a, self.eigen.vectors)) ** 2
+    def at_any_logit(self) -> Callable[[Array], Terms]:
+        """L's terms as a function of u, with what does not depend on u done beforehand."""
+        left_out = self.left_out()
+        return lambda u: left_out(u)[0]
 
-    def quick_terms(self) -> Callable[[Array], tuple[Array, Array]]:
-        """The mean distance and log-determinant, as a function of logit λ alone."""
-        squares = self.squared_vectors()
-        return lambda u: left_out(u, self, squares)[:2]
+    def terms(self, u: Array) -> Terms:
+        """The same. Its slopes have first derivatives in the data."""
+        return self.at_any_logit()(u)
 
-    def terms(self, u: Array) -> tuple[Array, Array]:
-        """The same, with derivatives in the data."""
-        return left_out(u, self)[:2]
+    def left_out(self) -> Callable[[Array], tuple[Terms, Array, Array]]:
+        """The terms, and each row's 1/d and k."""
+        (t, vectors), w, k = self.eigen, self.w, divide(1.0, 1 - self.copies * self.w)
+        basis = vectors if self.a is None else mm(self.a, vectors)
+        squares = (basis**2).T
+
+        def diagonals(f: Callable[..., Array], *params: Array) -> Array:
+            of_t = functools.partial(_of_eigenvalues, f, self.a is not None)
+            params = self.threshold, *params
+            moved = _moved(of_t, self.gram, self.eigen, lax.stop_gradient((basis, params)))
+            return mm(of_t(t, *params), squares) + moved
+
+        # With few rows d is a quotient of two diagonals, in which nothing cancels.
+        whole = diagonals(lambda t: jnp.ones_like(t)[None, :])[0]
+        below = jnp.where(self.few_rows, whole, 1 - self.copies * self.leverage)
+        real = below > 16 * eps(w)
+        beta = jnp.where(real, self.copies, 0) / jnp.where(real, below, 1)
+
+        def at(u: Array) -> tuple[Terms, Array, Array]:
+            odds = jnp.exp(-u)
+            g, rest, g_slope, rest_slope = diagonals(_table, self.kappa * odds)
+            # One broadcast, so that a reverse pass has one sum.
+            x = jnp.broadcast_to(odds, w.shape)
+            rho_g = self.kappa * x * g
+            d = jnp.where(self.few_rows & real, beta * rest, 1 - beta * rho_g)
+            least = lax.stop_gradient(0.5 / (1 + self.kappa * odds * t[-1]))  # but for rounding
+            per_d = 1 / jnp.where(d < least, least, d)
+            growth = jnp.where(d < least, 1 - 2 * least, beta * rest_slope * per_d)  # of log d
+            q = k**2 / self.h * per_d
+            logdet = total(jnp.log1p(self.kappa * odds * jnp.where(t > self.threshold, t, 0)))
+            terms = Terms(
+                total(q * (1 + x) * g),
+                logdet - total(w * jnp.log(per_d)) - self.columns * jnp.log1p(odds),
+                total(q * ((1 + x) * (g_slope - g * growth) - x * g)),
+                total(w * growth - rho_g) + self.columns * odds / (1 + odds),
+            )
+            return terms, per_d, k
+
+        return at
 
     def rank_share(self) -> Array:
         """The rank over the rows' degrees of freedom, where L has allowed for that already."""
-        rank = jnp.sum(self.eigen.values > self.threshold, dtype=self.w.dtype)
-        return jnp.where(self.few_rows, rank / (jnp.sum(self.w > 0, dtype=rank.dtype) - 1), 1)
+        rank = count(self.eigen.values > self.threshold, self.w.dtype)
+        return jnp.where(self.few_rows, rank / (count(self.w > 0, rank.dtype) - 1), 1)
 
 
-def _copies(rows: Array, scale: Array, w: Array) -> Array:
-    """Rows count as equal if they are so in two arbitrary projections."""
-    probes = np.cos(np.arange(1, rows.shape[1] + 1)[:, None] ** 2 * np.array([1, 2**0.5]))
+def _copies(rows: Array, scale: Array, w: Array, most: int) -> Array:
+    """Rows count as equal if they are so in two arbitrary projections. ``most`` have a weight."""
+    if len(w) > most:
+        used = jnp.argsort(w == 0)[:most]
+        return jnp.ones_like(w).at[used].set(_copies(rows[used], scale[used], w[used], most))
+    probes = np.cos(np.array([[1], [2**0.5]]) * np.arange(1, rows.shape[1] + 1) ** 2)
     # One at a time: XLA's GPU compiler fails on a batched product with two columns.
-    keys = jnp.stack(
-        [divide(mm(rows, probe), scale) for probe in jnp.asarray(probes.T, w.dtype)], 1
-    )
-    keys = lax.stop_gradient(keys)
-    order = jnp.argsort(keys[:, 0])
-    steps = jnp.abs(jnp.diff(keys[order], axis=0, prepend=keys[order[:1]]))
-    group = jnp.cumsum(jnp.any(steps > 16 * eps(w) * jnp.max(jnp.abs(keys)), axis=1))
-    totals = jax.ops.segment_sum(w[order], group, len(w))
-    return divide(jnp.zeros_like(w).at[order].set(totals[group]), w, 1.0)
+    keys = jnp.stack([mm(rows, probe) for probe in jnp.asarray(probes, w.dtype)])
+    keys = lax.stop_gradient(divide(keys, scale[None, :]))
+    first, second = jnp.abs(keys[:, :, None] - keys[:, None, :])
+    equal = jnp.maximum(first, second) <= 16 * eps(w) * largest(jnp.abs(keys))
+    return divide(total(jnp.where(equal, w[None, :], 0), axis=1), w, 1.0)
 
 
 def rows_of(data: Standardized, gram: Array, leverage: Array | None = None) -> Rows:
     w, scale, eigen = data.w, row_scale(data), spectrum(gram)
     a = None if is_wide(data) else data.z * scale[:, None]
-    columns, used = jnp.sum(data.own_share), (w > 0).astype(w.dtype)
+    columns, used = total(data.own_share), (w > 0).astype(w.dtype)
     copies = rarely(
-        jnp.sum(used) <= _COPIES_MATTER * columns,
-        lambda _: _copies(gram if a is None else a, scale, w),
+        total(used) <= _COPIES_MATTER * columns,
+        lambda _: _copies(gram if a is None else a, scale, w, _COPIES_MATTER * data.z.shape[1]),
         jnp.ones_like(w),
     )
-    distinct, t = jnp.sum(used / copies), eigen.values
+    distinct, t = total(used / copies), eigen.values
     rounding = 16 * eps(t) * jnp.maximum(t[-1], 1)
     if len(w) <= max(2 * _COPIES_MATTER * len(t), _FEW_ROWS):
         noise = noise_of_copies(t, rounding, lambda: gram if a is None else mm(a, a.T), scale)
         rounding = jnp.maximum(rounding, noise)
-        distinct = jnp.where(noise > 0, jnp.sum(t > noise, dtype=t.dtype), distinct)
-    rank = jnp.sum(t > rounding, dtype=t.dtype)
+        distinct = jnp.where(noise > 0, count(t > noise, t.dtype), distinct)
+    rank = count(t > rounding, t.dtype)
     few_rows = (distinct < columns + 0.5) | ((rank < columns - 0.5) & (distinct < 2 * columns))
     edge = (1 - jnp.sqrt(jnp.minimum(divide(rank, columns), 1))) ** 2
-    repeated = _REPEATED * edge * jnp.nan_to_num(quantile(t, 0.5, t > rounding))
+    middle = jnp.abs(jnp.arange(len(t), 0, -1, dtype=t.dtype) - (rank + 1) / 2)
+    repeated = (
+        _REPEATED * edge * total(jnp.maximum(1 - middle, 0) * t)
+    )  # of the median above rounding
     threshold = jnp.where(few_rows, jnp.maximum(repeated, rounding), rounding / 16)
-    copies = jnp.where(few_rows, 1, copies)
+    copies = once(jnp.where(few_rows, 1, copies))
     leverage = w if leverage is None else leverage
-    threshold, rows = lax.stop_gradient(threshold), jnp.sum(used / copies)
-    return Rows(gram, a, w, data.h, columns, copies, leverage, eigen, threshold, few_rows, rows)
+    threshold, rows = once(lax.stop_gradient(threshold)), total(used / copies)
+    kappa = divide(1.0, data.h * mm(w, divide(1 - 2 * w - data.concentration + 2 * w**2, 1 - w)))
+    shared = w, data.h, kappa, columns, copies, leverage
+    return Rows(gram, a, *shared, eigen, threshold, few_rows, rows)
 
 
-# Functions of an eigenvalue t, given λ and c.
-def _of_t(
-    f: Callable[..., Array], over_t: bool, t: Array, u: Array, kappa: Array, tol: Array
-) -> Any:
+def _table(t: Array, rho: Array) -> Array:
+    """ts and s, and their slopes in u."""
+    rho_t = rho * t
+    s = 1 / (1 + rho_t)
+    row = jnp.arange(4, dtype=jnp.int32)[:, None]
+    values = s[None, :] * jnp.where(row % 2 == 0, t[None, :], 1)
+    return values * jnp.where(row >= 2, (rho_t * s)[None, :], 1)
+
+
+def _of_eigenvalues(f: Callable[..., Array], tall: bool, t: Array, tol: Array, *params: Any) -> Any:
+    """f, or 0 where t is. Tall data have the eigenvectors of AAᵀ times √t."""
     kept = t > tol
     t = jnp.where(kept, t, 1)
-    value = f(t, jax.nn.sigmoid(u), kappa * jax.nn.sigmoid(-u))
-    return jnp.where(kept, value / t if over_t else value, 0)
+    return f(t, *params) * (kept.astype(t.dtype) / (t if tall else 1))[None, :]
 
 
-class LeftOut(NamedTuple):
-    """L = -(distance + logdet), and the c, d and k of the formula."""
-
-    distance: Array
-    logdet: Array
-    c: Array
-    d: Array
-    k: Array
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _moved(f: Callable[..., Array], gram: Array, eigen: Spectrum, frozen: Any) -> Array:
+    """0, with the derivative that the Gram matrix gives the diagonals of the functions f."""
+    basis, params = frozen
+    return jnp.zeros((len(jax.eval_shape(f, eigen.values, *params)), len(basis)), gram.dtype)
 
 
-def left_out(u: Array, rows: Rows, squares: Array | None = None) -> LeftOut:
-    """At u = logit λ.
-
-    The search passes the squared eigenvectors of AAᵀ. Without them it has derivatives in the data.
-    """
-    gram, a, w, h, columns, copies, leverage, eigen, threshold, few_rows, _ = rows
-    # Averaged over the rows left out, the scatter of the others has expectation R/κ.
-    kappa = divide(1.0, h * mm(w, divide(1 - 2 * w - mm(w, w) + 2 * w**2, 1 - w)))
-
-    def by_row(f: Callable[..., Array]) -> Array:
-        """The diagonal of f(AAᵀ)."""
-        g = functools.partial(_of_t, f, a is not None)
-        if squares is not None:
-            return mm(squares, g(eigen.values, u, kappa, threshold))
-        m = smooth_function(g, gram, eigen, (u, kappa), threshold)
-        return jnp.diagonal(m) if a is None else jnp.sum(mm(a, m) * a, axis=1)
-
-    lam, c = jax.nn.sigmoid(u), kappa * jax.nn.sigmoid(-u)
-    g = by_row(lambda t, lam, c: t / (lam + c * t))
-    whole, rest = by_row(lambda t, lam, c: t / t), by_row(lambda t, lam, c: lam / (lam + c * t))
-    # With few rows d is this quotient, in which nothing cancels.
-    alone = divide(rest, jnp.where(whole > 16 * eps(w), whole, 0), 1.0)
-    others = jnp.where(copies * leverage < 1 - 16 * eps(w), 1 - copies * leverage, 0)
-    d = jnp.where(few_rows, alone, 1 - divide(copies * c * g, others))
-    least = lam / (lam + c * eigen.values[-1]) / 2  # only rounding can reach it
-    d = jnp.where(d < least, least, d)
-    k = divide(1.0, 1 - copies * w)
-    logdet = jnp.sum(by_row(lambda t, lam, c: jnp.log1p(c * t / lam)))
-    logdet = logdet + jnp.sum(w * jnp.log(d)) + columns * jax.nn.log_sigmoid(u)
-    return LeftOut(jnp.sum(k**2 * g / (h * d)), logdet, c, d, k)
+@_moved.defjvp
+def _moved_jvp(f: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    _, (t, vectors), (basis, params) = primals
+    change = mm(mm(vectors.T, symmetrize(tangents[0])), vectors)
+    factors = differences(f, jnp.where(jnp.abs(t) <= params[0], 0, t), params) * change[None]
+    moved = mm(mm(basis[None], factors) * basis[None], jnp.ones_like(t))
+    return jnp.zeros_like(moved), moved

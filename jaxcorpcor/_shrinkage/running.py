@@ -209,7 +209,7 @@ def running_fit(
         mean=state.mean,
         sd=sd,
         variance_noise=noise if f is None else f.own * noise,
-        column_weight=jnp.ones_like(sd),
+        column_weight=None,
         converged=jnp.array(True),
         steps=jnp.int32(0),
     )

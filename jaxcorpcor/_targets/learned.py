@@ -21,7 +21,7 @@ from .._sample.dependence import Factors
 from .._sample.moments import Standardized, rescaled
 from .._shrinkage.intensity import row_scale, small_gram
 from .._shrinkage.likelihood import HeldOut, chosen_logit, search
-from .._shrinkage.rows_out import Rows, left_out, rows_of
+from .._shrinkage.rows_out import Rows, rows_of
 
 # Stopping early is part of the estimator. Run to the end, the second blend drops the constant
 # on a dozen rows of mostly dead features, and loses several nats a cell on new rows.
@@ -83,7 +83,7 @@ def _mixture(data: Standardized, f: Factors | None) -> _Mixture:
     """For data in the units of t."""
     gram = small_gram(data).matrix
     u, held = chosen_logit(data, gram, f, _best_logit)
-    size = _size(u, held.quick_terms()(u)[0], held.columns)
+    size = _size(u, held.at_any_logit()(u).distance, held.columns)
     if f is not None:  # dependent rows can seem nearer to each other than new ones will be
         size = jnp.where(f.mean > 1, jnp.maximum(size, 1), size)
     return _Mixture(size, u, held if isinstance(held, Rows) else rows_of(data, after(u, gram)))
@@ -94,7 +94,8 @@ def _cell_errors(data: Standardized, u: Array, rows: Rows) -> Array:
     as a variance: times the precision of that cell, over the precision that the diagonal has alone.
     """
     (t, vectors), z, w = rows.eigen, data.z, data.w
-    share, (_, _, c, d, k) = jax.nn.sigmoid(u), left_out(u, rows, rows.squared_vectors())
+    share, c = jax.nn.sigmoid(u), rows.kappa * jax.nn.sigmoid(-u)
+    _, per_d, k = rows.left_out()(u)
     spread = share / (share + c * jnp.maximum(t, 0))
     kept = vectors * jnp.where(t > rows.threshold, spread, 0)[None, :]
     # s is z times the inverse of I + cR/share, whose diagonal is the precision.
@@ -104,8 +105,8 @@ def _cell_errors(data: Standardized, u: Array, rows: Rows) -> Array:
         precision = jnp.maximum(1 - c / share * data.h * mm(w, s * z), jnp.min(spread))
     else:
         s, precision = mm(z, mm(kept, vectors.T)), mm(vectors**2, spread)
-    precision = precision + c / share * data.h * mm(w * w * k / d, s**2)
-    return (s * (k / d)[:, None]) ** 2 / precision[None, :]
+    precision = precision + c / share * data.h * mm(w * w * k * per_d, s**2)
+    return (s * (k * per_d)[:, None]) ** 2 / precision[None, :]
 
 
 def _least_variance(data: Standardized) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..control import scan
 from ..inputs import known_size
-from ..numerics import mm, symmetrize, tangent_product
+from ..numerics import VERY_LONG_SUM, mm, symmetrize, tangent_product
 from ..sharding import shards
 from .backend import per_platform
 
@@ -83,6 +83,11 @@ def wide_product(z: Array, y: Array) -> Array:
     )
 
 
+def stored_product(z: Array, y: Array) -> Array:
+    """The same in a derivative rule. That stores z, so that panels only cost time to compile."""
+    return wide_product(z, y) if len(y) > VERY_LONG_SUM else tangent_product(z, y)
+
+
 def _by_slices(z: Array, y: Array) -> Array:
     def product(start: Any, size: int) -> Array:
         a, b = (lax.dynamic_slice_in_dim(v, start, size, 1) for v in (z, y.T))
@@ -102,7 +107,7 @@ def _folded(z: Array, y: Array) -> Array:
 @wide_product.defjvp
 def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
     (z, y), (dz, dy) = primals, tangents
-    return wide_product(z, y), tangent_product(dz, y) + tangent_product(z, dy)
+    return stored_product(z, y), tangent_product(dz, y) + tangent_product(z, dy)
 
 
 def own_products(z: Array, *, exactly: bool = True) -> Array:
@@ -147,4 +152,7 @@ def _as_row_products(z: Array, products: Array) -> Array:
 
 @_as_row_products.defjvp
 def _row_products_jvp(primals: Any, tangents: Any) -> Any:
-    return _as_row_products(*primals), 2 * symmetrize(tangent_product(tangents[0], primals[0].T))
+    z, products = primals
+    if _WIDE < z.shape[1] <= VERY_LONG_SUM:  # as in `stored_product`
+        products = symmetrize(tangent_product(*lax.stop_gradient((z, z.T))))
+    return _as_row_products(z, products), 2 * symmetrize(tangent_product(tangents[0], z.T))
