@@ -9,12 +9,12 @@ from .._core import limits
 from .._core.compiled import Data, Number, Sample, Use, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
 from .._core.numerics import add_diagonal, with_diagonal
-from .._core.requirements import require_no_infinity, require_symmetric
+from .._core.requirements import caution, require_no_infinity, require_symmetric
 from .._core.results import public_result
 from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
 from .._sample.dependence import (
-    caution_if_serial,
+    LOOKS_SERIAL,
     effective_counts,
     given_dependence,
     looks_serial,
@@ -188,7 +188,7 @@ def corshrink_data(
     dependence = given_dependence(dependence, x.shape[1])
     series = x if method == "pearson" else ranks(x)
     if dependence is None:
-        caution_if_serial(looks_serial(series))
+        caution(looks_serial(lax.stop_gradient(series)), LOOKS_SERIAL)
     f = pair_factors(series, dependence)
 
     def shrunk(

@@ -23,8 +23,11 @@ def split_evenly(count: int, each: int, devices: int) -> tuple[np.ndarray, np.nd
     return datasets.ravel(), np.flatnonzero(slot < counts[:, None]), counts.astype(np.int32)
 
 
-def chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool) -> Any:
-    """Those datasets of ``x``, counted from ``start``, in the dtype that JAX will use."""
+def chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool, read: int) -> Any:
+    """Those datasets of ``x``, counted from ``start``, in the dtype that JAX will use.
+
+    Only so many will be ``read``, and the rest may hold anything.
+    """
     if isinstance(x, Array):
         return jnp.take(x, start + datasets, axis=0, mode="clip")
     part = converted(x[start : start + int(datasets[-1]) + 1])
@@ -36,7 +39,8 @@ def chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool) -> Any:
     with np.errstate(over="ignore"):
         part = part.astype(dtype, copy=False)
     chunk = aligned_empty((len(datasets), *part.shape[1:]), dtype)
-    return np.take(part, datasets, axis=0, out=chunk, mode="clip")
+    np.take(part, datasets[:read], axis=0, out=chunk[:read], mode="clip")
+    return chunk
 
 
 def converted(part: Any) -> np.ndarray:

@@ -20,11 +20,16 @@ def _one_by_one(fn: Callable[[Any], Any], chunk: Any, count: Array) -> Any:
     """The first ``count`` datasets of a chunk in turn. Its filling is skipped."""
     size = len(jax.tree.leaves(chunk)[0])
 
+    at: Any = {"axis": 0, "allow_negative_indices": False}
+
     def item(i: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), chunk)
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False, **at), chunk)
 
     def step(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda all_, one: all_.at[i].set(one), results, fn(item(i)))
+        def put(all_: Array, one: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(all_, one, i, **at)
+
+        return jax.tree.map(put, results, fn(item(i)))
 
     shapes = jax.eval_shape(fn, item(0))
     empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)

@@ -27,7 +27,8 @@ def _program(
     """The compiled function of a chunk and each device's count, and where its input goes."""
 
     def run_chunk(chunk: Any, count: Array, shared: tuple = ()) -> Any:
-        return map_chunk(lambda item: fn(item, *shared), chunk, count)
+        traced = jax.jit(fn)  # which finds the trace that the plan was made from
+        return map_chunk(lambda item: traced(item, *shared), chunk, count)
 
     if len(devices) == 1:
         return jax.jit(run_chunk, compiler_options=UNSPLIT_KERNELS if unsplit else None), devices[0]
@@ -69,8 +70,9 @@ def run(
     def run_chunk(start: int) -> Any:
         count = min(stride, total - start)
         datasets, slots, counts = split_evenly(count, each, len(devices))
+        read = count if on_cpu and len(devices) == 1 else len(datasets)
         with settings():
-            chunk = jax.tree.map(lambda x: chunk_of(x, start, datasets, plan.ranks), xs)
+            chunk = jax.tree.map(lambda x: chunk_of(x, start, datasets, plan.ranks, read), xs)
             arguments = jax.device_put((chunk, counts), placement)
             if plan.peak_bytes(1) > ALWAYS_FITS and not start:
                 check_program("fn", program, *arguments, shared, device=devices[0], at_once=lanes)

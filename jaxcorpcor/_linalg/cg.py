@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import fori_loop, while_loop
+from .._core.device.backend import per_platform
 from .._core.numerics import divide, eps, inner
 
 Operator = Callable[[Array], Array]
@@ -22,7 +24,7 @@ def conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual.
 
-    The first ``min_steps`` are taken without a test, so a device need not wait for its host.
+    An accelerator takes the first ``min_steps`` without a test, so as not to wait for its host.
     """
     scale = jnp.max(jnp.abs(b))
     b = divide(b, scale)
@@ -32,6 +34,7 @@ def conjugate_gradients(
         _, residual, _, _, steps = state
         return (inner(residual, residual) > rtol**2 * initial) & (steps < max_steps)
 
+    @jax.jit
     def step(state: Any) -> Any:
         x, residual, direction, previous, steps = state
         z = precondition(residual)
@@ -42,10 +45,16 @@ def conjugate_gradients(
         return x + length * direction, residual - length * image, direction, current, steps + 1
 
     zero = jnp.zeros_like(b)
-    start = zero, b, zero, jnp.zeros((), b.dtype), 0
-    if min_steps:
-        start = fori_loop(0, min_steps, lambda _, state: step(state), start)
-    x, residual, *_ = while_loop(unfinished, step, start)
+    start = zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0)
+
+    def untested() -> Any:
+        return fori_loop(0, min_steps, lambda _, state: step(state), start)
+
+    if min_steps == max_steps:
+        x, residual, *_ = untested()
+    else:
+        begun = per_platform(lambda cpu: start if cpu else untested()) if min_steps else start
+        x, residual, *_ = while_loop(unfinished, step, begun)
     return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.control import rarely
-from .._core.numerics import add_diagonal, as_correlation, divide, mm, rescale, with_diagonal
+from .._core.device.reductions import total
+from .._core.numerics import (
+    add_diagonal,
+    as_correlation,
+    diagonal_of,
+    divide,
+    mm,
+    rescale,
+    with_diagonal,
+)
 from .._linalg.spectral import matrix_function, spectrum
 from .._linalg.triangle import pack
 from .._sample.permutation import Permutations, normal_score
@@ -30,7 +39,7 @@ _LOWEST_FLOOR, _HIGHEST_FLOOR, _FLOOR_PER_SD = 0.01, 0.3, 6
 def for_skewness(pairs: Pairs, null: Permutations) -> Array:
     """A factor on each precision. At a correlation ρ the variance grows by about ρ times the two
     columns' skewnesses, and the dataset's average stands in for ρ."""
-    average = jnp.maximum(divide(mm(pairs.w, pairs.r), jnp.sum(pairs.w)), _LEAST_AVERAGE)
+    average = jnp.maximum(divide(total(pairs.w * pairs.r), total(pairs.w)), _LEAST_AVERAGE)
     return 1 / (1 + average * jnp.sqrt(null.n) * jnp.maximum(null.skewness, 0))
 
 
@@ -54,7 +63,7 @@ def tempered(log_factor: Array) -> Array:
 
 def masked_spread(w: Array, pool: Pool) -> Array:
     """The spread that a dataset's noise can hide from it."""
-    return Parts(*pool.coefficients).masked_spread * divide(jnp.sum(w), mm(w, w))
+    return Parts(*pool.coefficients).masked_spread * divide(total(w), total(w * w))
 
 
 def drawn_in(level: Array, level_var: Array, spread: Array, pool: Pool) -> tuple[Array, ...]:
@@ -63,7 +72,7 @@ def drawn_in(level: Array, level_var: Array, spread: Array, pool: Pool) -> tuple
     What the first pull hides is added to the spread, and the second can lower it by a factor of e
     at most, so a dataset unlike the pool is not forced into it.
     """
-    parts, squares = Parts(*pool.coefficients), jnp.mean(pack(pool.target) ** 2)
+    parts, squares = Parts(*pool.coefficients), total(pool.target**2) / len(pool.target)
     hidden = ((1 - parts.own_level) * (level - 1)) ** 2 - _NOISE_OF_LEVEL * level_var
     spread = spread + jnp.maximum(hidden, 0) * squares
     pull = (1 - parts.own_spread) * (mean_log_spread(pool.spread_weights) - jnp.log(spread))
@@ -103,13 +112,13 @@ def invertible(m: Array, sd: Array) -> Array:
     That floor gives way to a column's strongest correlation, and falls with the errors ``sd``.
     """
     strongest = jnp.max(jnp.abs(with_diagonal(m, 0)), axis=1)
-    usual = jnp.minimum(_FLOOR_PER_SD * jnp.mean(sd), _HIGHEST_FLOOR)
+    usual = jnp.minimum(_FLOOR_PER_SD * total(sd) / len(sd), _HIGHEST_FLOOR)
     floor = jnp.maximum((1 - strongest) * usual, _LOWEST_FLOOR)
     common = add_diagonal(m, -floor)
 
     def repair(common: Array) -> Array:
         positive = matrix_function(lambda t: jnp.maximum(t, 0), common, spectrum(common), ())
-        return rescale(positive, jnp.sqrt((1 - floor) / jnp.diagonal(positive)))
+        return rescale(positive, jnp.sqrt((1 - floor) / diagonal_of(positive)))
 
     valid = lax.linalg.cholesky(lax.stop_gradient(common), symmetrize_input=False)[-1, -1] > 0
     return as_correlation(rarely(~valid, repair, common))

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
+from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Sample, compiled
-from .._core.numerics import clip
-from .._core.requirements import require, require_no_infinity
+from .._core.numerics import clip, once
+from .._core.requirements import INFINITY, require, require_no_infinity
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
 from .._sample.dependence import Dependence, pair_factors
-from .._sample.permutation import permutations
-from .._sample.stats import with_constant_column
 from . import corrections
-from .evidence import weigh
+from .evidence import Pairs, weigh
+from .folds import observed, summarize
 from .inputs import as_datasets, check_dependence, check_pool, map_with
-from .learn import learn_checked
+from .learn import learn_checked, learn_from_summaries, learns_from_all
 from .pool import Parts, Pool
 from .posterior import place, posterior_mean, posterior_variance
 
@@ -46,12 +46,21 @@ class PooledCor(NamedTuple):
 def estimate_one(x: Sample, pool: Pool, dependence: Dependence = None) -> PooledCor:
     """:func:`pooled_cor` of one dataset."""
     require_no_infinity("xs", x)
-    pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), pool)
-    p = x.shape[1]
-    r, n, null = permutations(x, "pearson")
-    pairs = corrections.honest_pairs(r, n, null, pair_factors(x, dependence))
-    evidence = weigh(pairs, pack(pool.target), pack(pool.target_sd) ** 2)
-    fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool)
+    return _estimate(*observed(x, pair_factors(x, dependence)), pool)
+
+
+@compiled
+def _from_summary(summary: tuple[Pairs, Array, Array], pool: Pool) -> PooledCor:
+    require(summary[2], f"xs {INFINITY}")
+    return _estimate(*summary[:2], pool)
+
+
+def _estimate(pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor:
+    pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, pairs.r.dtype), pool)
+    p = len(pool.target)
+    pool = pool._replace(target=pack(pool.target), target_sd=pack(pool.target_sd))
+    evidence = weigh(pairs, pool.target, pool.target_sd**2)
+    fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool, p)
     variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))
     mean = clip(fit.mean, -1, 1)
 
@@ -63,14 +72,14 @@ def estimate_one(x: Sample, pool: Pool, dependence: Dependence = None) -> Pooled
     signed = ndtr(jnp.abs(mean) / jnp.sqrt(corrections.with_bias(variance)))
     lfsr = 1 - shown * signed * (1 - corrections.exactly_zero(diffuse, pairs))
 
-    unrelated = pack(with_constant_column(r, n))
     estimate = unpack(jnp.where(unrelated, 0, present * mean), p, 1)
     cor = jnp.where(unrelated, 0, pack(corrections.invertible(estimate, jnp.sqrt(variance))))
     error = variance + present * (1 - present) * mean**2 + (cor - present * mean) ** 2
+    lfsr = jnp.where(unrelated | (pairs.w == 0), 1, lfsr)
     result = PooledCor(
-        unpack(cor, p, 1),
+        unpack(once(cor), p, 1),
         unpack(jnp.sqrt(error), p, 0),
-        unpack(jnp.where(unrelated | (pairs.w == 0), 1, lfsr), p, 0),
+        unpack(once(lfsr), p, 0),
         fit.converged,
     )
     require(jnp.isfinite(error), "The estimate is not finite. Check the pool.")
@@ -103,5 +112,10 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> 
     xs = as_datasets(xs)
     pool = None if pool is None else check_pool(pool, xs.shape[2])
     dependence = check_dependence(xs, dependence)
+    if pool is None and learns_from_all(xs, dependence):
+        # Learning has found every pair, which need not be compiled for and computed again.
+        s = map_with(summarize, xs, dependence=dependence)
+        pool = learn_from_summaries(s, xs.shape[2])
+        return map_datasets(_from_summary, (s.whole, s.unrelated, s.bounded), pool)
     pool = learn_checked(xs, dependence) if pool is None else pool
     return map_with(estimate_one, xs, pool, dependence=dependence)

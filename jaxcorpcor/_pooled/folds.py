@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.device.reductions import every
 from .._core.inputs import float_type
 from .._linalg.triangle import pack
 from .._sample.dependence import Dependence, pair_factors
 from .._sample.folds import FOLDS, folds_for
+from .._sample.pearson import rough_pearson
 from .._sample.permutation import permutations
-from .._sample.stats import pairwise_cor
+from .._sample.stats import with_constant_column
 from .corrections import honest_pairs
 from .evidence import Pairs, plain_pairs
 
@@ -20,32 +22,35 @@ class Summary(NamedTuple):
     """The pairs in all rows; per fold, those in the other rows, and in each half of the fold."""
 
     whole: Pairs
+    unrelated: Array  # as in `observed`
+    bounded: Array  # whether the dataset is free of infinity; if not, it has no pairs
     train: Pairs
     held: Pairs
 
 
+def observed(x: Array, f: Array | None) -> tuple[Pairs, Array]:
+    """A dataset's pairs, and those in which a column is constant."""
+    r, n, null = permutations(x, "pearson")
+    return honest_pairs(r, n, null, f), pack(with_constant_column(r, n))
+
+
 def summarize(x: Array, dependence: Dependence) -> Summary:
-    """A dataset that holds infinity has no pairs."""
     x = lax.stop_gradient(x).astype(float_type(x.dtype))
-    x = jnp.where(jnp.isinf(x).any(), jnp.nan, x)
+    bounded = every(~jnp.isinf(x))
+    x = jnp.where(bounded, x, jnp.nan)
     f, serial = pair_factors(x, dependence), isinstance(dependence, str)
     halves = folds_for(x, f if serial else None, 2 * FOLDS)
-
-    def of_rows(train: Array) -> Pairs:
-        return honest_pairs(*permutations(jnp.where(train[:, None], x, jnp.nan), "pearson"), f)
-
-    without = lax.map(
-        of_rows, jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
-    )
-    r, w = lax.map(
-        lambda half: plain_pairs(*pairwise_cor(half, None, "pearson")), halves.of(x, jnp.nan)
-    )
+    rows = jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
+    without, unrelated = lax.map(lambda r: observed(jnp.where(r[:, None], x, jnp.nan), f), rows)
+    r, w = jax.vmap(lambda half: plain_pairs(*rough_pearson(half)))(halves.of(x, jnp.nan))
     # What removing covariates costs all the rows together is hardly felt in a tenth of them.
     w = w / pack(f)[None, :] if serial else w
     # The correlation of a few rows is too near 0 on average (Olkin and Pratt 1958).
     unbiased = r * (1 + (1 - r**2) / (2 * jnp.maximum(w - 1.5, 1)))
     return Summary(
         jax.tree.map(lambda v: v[-1], without),
+        unrelated[-1],
+        bounded,
         jax.tree.map(lambda v: v[:-1], without),
         Pairs(unbiased.reshape(FOLDS, 2, -1), w.reshape(FOLDS, 2, -1)),
     )

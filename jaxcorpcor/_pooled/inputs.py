@@ -1,11 +1,11 @@
 """Checks of a stack of datasets, of the dependence between their rows, and of a pool."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,8 +14,7 @@ from .._batch.chunks import as_batch
 from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_shape, is_traced, to_array
 from .._core.sampling import sample_of
-from .._core.sharding import on_mesh
-from .._sample.dependence import Dependence, caution_if_serial, given_dependence, looks_serial
+from .._sample.dependence import LOOKS_SERIAL, Dependence, given_dependence, looks_serial
 from .._sample.permutation import MIN_SHARED
 from .pool import SPREADS, USUAL_PARTS, Pool
 
@@ -77,9 +76,8 @@ def _checked_factors(dependence: Number, p: int) -> Any:
 
 
 @compiled
-def _warn_of_series(xs: Data, chosen: Any) -> None:
-    xs = xs if chosen is None else xs[chosen]
-    caution_if_serial(4 * jnp.sum(jax.lax.map(looks_serial, xs), dtype=jnp.int32) >= len(xs))
+def _gathered(xs: Data, chosen: Any) -> Array:
+    return xs[chosen]
 
 
 def check_dependence(xs: Any, dependence: Any) -> Dependence:
@@ -90,9 +88,11 @@ def check_dependence(xs: Any, dependence: Any) -> Dependence:
         return _checked_factors(dependence, xs.shape[2])
     if xs.shape[0] and not is_traced((xs, jax.lax.add(0, 0))):
         chosen = sample_of(xs.shape[0], _LOOKED_AT)
-        _warn_of_series(
-            *((xs, chosen) if isinstance(xs, Array) and on_mesh(xs) else (xs[chosen], None))
-        )
+        some = _gathered(xs, chosen) if isinstance(xs, Array) else xs[chosen]
+        some = np.asarray(to_array("xs", jax.device_get(some)), float)
+        with np.errstate(all="ignore"):
+            if 4 * sum(bool(looks_serial(x, np)) for x in some) >= len(some):
+                warnings.warn(LOOKS_SERIAL, stacklevel=3)
     return None
 
 

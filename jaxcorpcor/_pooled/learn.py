@@ -1,25 +1,28 @@
 """Learning a pool: the target by averaging, the spreads by EM, the rest from held-out rows."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Data, compiled
 from .._core.control import fori_loop
+from .._core.device.kernels import sums, take
+from .._core.device.reductions import count, total
 from .._core.inputs import is_traced
 from .._core.numerics import mm
-from .._core.requirements import require
+from .._core.requirements import require_each, spoil
 from .._core.sampling import sample_of, sample_priority
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
 from .._sample.dependence import Dependence
 from .._sample.folds import FOLDS
-from .evidence import Pairs, weigh
+from .evidence import weigh
 from .folds import Summary, summarize
 from .inputs import MIN_DATASETS, as_datasets, check_dependence, map_with
 from .pool import SPREADS, USUAL_PARTS, Pool
@@ -34,15 +37,6 @@ _MOST_DATASETS, _MOST_PAIRS, _MOST_CELLS = 512, 2**21, 2**25
 _MOST_CASES, _FEWEST_CASES, _PAIRS_IN_CASES = 96, 10, 96 * 64**2
 
 
-class _Shared(NamedTuple):
-    """What the cases are made from, besides the summaries."""
-
-    train: Totals  # per fold
-    noise: Array
-    order: Array  # the usable datasets come first
-    usable: Array  # their number
-
-
 def sample_size(n: int, p: int) -> int:
     """The most datasets that a pool is learnt from: 512, or fewer if they are large."""
     fitting = min(_MOST_PAIRS // p**2, _MOST_CELLS // (n * p))
@@ -54,64 +48,69 @@ def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
     return sample_of(shape[0], sample_size(*shape[1:]))
 
 
+def learns_from_all(xs: Any, dependence: Dependence) -> bool:
+    """Whether this is a direct call, off any mesh, that takes every dataset for its sample."""
+    direct = not is_traced((xs, dependence, lax.add(0, 0))) and not on_mesh(xs)
+    return direct and MIN_DATASETS <= xs.shape[0] <= sample_size(*xs.shape[1:])
+
+
 def _sum(terms: Totals) -> Totals:
-    return Totals(*(jnp.sum(term, axis=0) for term in terms))
+    return Totals(*sums(*terms, axis=0))
 
 
 def _fit_shares(log_factor: Array, usable: Array) -> tuple[Array, Array]:
     """The null mass and the weights of the spreads. One imagined dataset keeps each above 0."""
+    likelihood = jax.nn.softmax(jnp.pad(log_factor, ((0, 0), (1, 0))))  # the null comes first
+    imagined = np.array([0.5, *[1 / len(SPREADS)] * len(SPREADS)], usable.dtype)
 
-    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        null, weights = state
-        joint = log_factor + jnp.log(weights)[None, :]
-        log_odds = jax.nn.logsumexp(joint, axis=1) + jnp.log1p(-null) - jnp.log(null)
-        present = usable * jax.nn.sigmoid(log_odds)
-        counts = mm(present, jax.nn.softmax(joint)) + 1 / len(SPREADS)
-        return (jnp.sum(usable - present) + 0.5) / (jnp.sum(usable) + 1), counts / jnp.sum(counts)
+    def step(_: int, shares: Array) -> Array:
+        counts = shares * mm(usable / mm(likelihood, shares), likelihood) + imagined
+        null = counts[0] / (total(usable) + 1)
+        return jnp.append(null, (1 - null) * counts[1:] / jnp.sum(counts[1:]))
 
-    start = jnp.full((), 0.5, usable.dtype), jnp.full(len(SPREADS), 1 / len(SPREADS), usable.dtype)
-    return fori_loop(0, _EM_STEPS, step, start)
+    start = jnp.asarray(np.append(0.5, imagined[1:] / 2), usable.dtype)
+    shares = fori_loop(0, _EM_STEPS, step, start)
+    return shares[0], shares[1:] / jnp.sum(shares[1:])
 
 
 @compiled
-def _untuned_pool(s: Summary, p: int) -> tuple[Pool, _Shared]:
+def _untuned_pool(s: Summary, p: int, cases: int) -> tuple[Pool, Case, Array]:
+    """With so many cases, and the number after which they repeat.
+
+    Consecutive cases go through all usable datasets, and then through them again with other folds.
+    """
     dtype = s.whole.w.dtype
     usable = jnp.any(s.whole.w > 0, axis=1)
-    count = jnp.sum(usable, dtype=jnp.int32)
-    require(
-        count >= MIN_DATASETS,
+    enough = count(usable) >= MIN_DATASETS
+    require_each(
+        enough,
         f"Fewer than {MIN_DATASETS} of the datasets to learn from have any correlation: the rest "
         "hold infinity, or have no two columns that vary on 4 shared rows. Pass more datasets.",
     )
-    train, halves, terms = _sum(totals(s.train)), _sum(totals(s.held)), totals(s.whole)
+    train, halves, whole = (_sum(totals(pairs)) for pairs in (s.train, s.held, s.whole))
     held = Totals(halves.weighted.sum(1), halves.weight.sum(1), halves.datasets.max(1))
-    noise, total = shared_noise(train, held), _sum(terms)
+    rank = mm(jnp.tri(len(usable), dtype=dtype), usable.astype(dtype))
+    order = jnp.argsort(jnp.where(usable, sample_priority(rank), 2)).astype(jnp.int32)
+    sweep, position = jnp.divmod(jnp.arange(cases, dtype=jnp.int32), count(usable))
+    dataset, fold = take(order, position), (position + sweep) % FOLDS
+    own, out = jax.tree.map(lambda v: take(v, (dataset, fold)), (s.train, s.held))
 
-    def log_factor(pairs: Pairs, own: Totals) -> Array:
-        return weigh(
-            pairs, *fit_target(jax.tree.map(jnp.subtract, total, own), noise, p)
-        ).log_factor
+    def others(of_folds: Array, of_case: Array, of_all: Array, of_dataset: Array) -> Array:
+        """What each target comes from: for the cases, for each dataset, and last for the pool."""
+        rest = take(of_folds, fold) - of_case, of_all[None] - of_dataset, of_all[None]
+        return jnp.concatenate(rest)
 
-    null_mass, weights = _fit_shares(jax.vmap(log_factor)(s.whole, terms), usable.astype(dtype))
-    target, variance = fit_target(total, noise, p)
-    matrices = unpack(target, p, 1), unpack(jnp.sqrt(variance), p, 0)
-    order = jnp.argsort(jnp.where(usable, sample_priority(jnp.cumsum(usable, dtype=dtype)), 2))
+    targets, variances = jax.vmap(fit_target, (0, None, None))(
+        jax.tree.map(others, train, totals(own), whole, totals(s.whole)),
+        shared_noise(train, held),
+        p,
+    )
+    log_factor = jax.vmap(weigh)(s.whole, targets[cases:-1], variances[cases:-1]).log_factor
+    null_mass, weights = _fit_shares(log_factor, usable.astype(dtype))
+    matrices = unpack(targets[-1], p, 1), unpack(jnp.sqrt(variances[-1]), p, 0)
     pool = Pool(*matrices, null_mass, weights, jnp.asarray(USUAL_PARTS, dtype))
-    return pool, _Shared(train, noise, order.astype(jnp.int32), count)
-
-
-@compiled
-def _cases(s: Summary, shared: _Shared, first: Array, size: int, p: int) -> Case:
-    """Consecutive cases go through all datasets, and then through them again with other folds."""
-
-    def case(number: Array) -> Case:
-        sweep, position = jnp.divmod(number, shared.usable)
-        dataset, fold = shared.order[position], (position + sweep) % FOLDS
-        own, held = jax.tree.map(lambda v: v[dataset, fold], (s.train, s.held))
-        others = jax.tree.map(lambda all_, one: all_[fold] - one, shared.train, totals(own))
-        return Case(own, held, *fit_target(others, shared.noise, p))
-
-    return jax.vmap(case)(first + jnp.arange(size, dtype=jnp.int32))
+    found = Case(own, out, targets[:cases], variances[:cases])
+    return spoil(enough, pool), found, FOLDS * jnp.maximum(count(usable), 1)
 
 
 @axes(across=True, xs="gnp", spread_weights="-", coefficients="-")
@@ -169,27 +168,33 @@ def learn_from(sample: Any, dependence: Any = None) -> Pool:
 
     Here each dataset may have a matrix of factors of its own.
     """
-    datasets, _, p = sample.shape
     if np.ndim(dependence) == 3:
         summary = map_datasets(_summarize_pair, (sample, dependence))
     else:
         summary = map_with(summarize, sample, dependence=dependence)
-    pool, shared = _untuned_pool(summary, p)
+    return learn_from_summaries(summary, sample.shape[2])
+
+
+def learn_from_summaries(summary: Summary, p: int) -> Pool:
+    """The same, of what :func:`summarize` gives for each."""
+    datasets = len(summary.whole.r)
     available = FOLDS * datasets
     size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))
     copies = min(available / size, _ROUNDS - _FULL_STEPS)
+    pool, cases, period = _untuned_pool(summary, p, min(available, _ROUNDS * size))
 
-    def tune(k: Any, parts: Array) -> Array:
-        cases = _cases(summary, shared, jnp.asarray(k * size, jnp.int32), size, p)
-        trial = pool._replace(coefficients=parts)
-        equations = map_datasets(normal_equations, cases, trial)
-        averaged = jnp.asarray(jnp.maximum(k + 2 - _FULL_STEPS, 1), parts.dtype)
+    def tune(k: Any, parts: Array, cases: Case, period: Any, xp: Any) -> Array:
+        chosen = (k * size + xp.arange(size, dtype=np.int32)) % period
+        some = jax.tree.map(lambda v: v[chosen], cases)
+        equations = map_datasets(normal_equations, some, pool._replace(coefficients=parts))
+        averaged = xp.asarray(xp.maximum(k + 2 - _FULL_STEPS, 1), parts.dtype)
         return improve(parts, equations, copies, 1 / averaged)
 
     if is_traced(pool):
-        return pool._replace(coefficients=fori_loop(0, _ROUNDS, tune, pool.coefficients))
+        step = functools.partial(tune, cases=cases, period=period, xp=jnp)
+        return pool._replace(coefficients=fori_loop(0, _ROUNDS, step, pool.coefficients))
     # In Python, so that each round can use every core or device.
-    parts = pool.coefficients
+    parts, on_host = pool.coefficients, jax.device_get((cases, period))
     for k in range(_ROUNDS):
-        parts = tune(k, parts)
+        parts = tune(k, parts, *on_host, np)
     return pool._replace(coefficients=parts)

@@ -3,6 +3,8 @@
 A pilot estimate shrinks each pair on its own. The final prior is the Wishart covariance at that
 pilot, so it lets a dataset move furthest along its own strong factors: a heavy tail, as in an
 inverse Wishart prior, at the cost of one linear solve.
+
+A pool here holds its two matrices packed, with one value per pair.
 """
 
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import clip, mm
+from .._core.numerics import clip, mm, once, with_diagonal
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import LARGEST
 from . import corrections
@@ -56,25 +58,27 @@ def place(w: Array, evidence: Evidence, pool: Pool) -> Place:
     )
 
 
-def posterior_mean(pairs: Pairs, own: Place, pool: Pool) -> Fit:
-    """The posterior mean of every pair."""
-    (r, w), parts, p = pairs, Parts(*pool.coefficients), len(pool.target)
-    level, own_spread, spread = corrections.drawn_in(*own, pool)
-    target, target_var = pack(pool.target), pack(pool.target_sd) ** 2
+def posterior_mean(pairs: Pairs, own: Place, pool: Pool, p: int, *, rough: bool = False) -> Fit:
+    """The posterior mean of every pair. For ``rough`` see :func:`smooth`."""
+    (r, w), parts = pairs, Parts(*pool.coefficients)
+    level, own_spread, spread = once(jnp.stack(corrections.drawn_in(*own, pool)))
+    target, target_var = pool.target, pool.target_sd**2
     expected = clip(level * target, -LARGEST, LARGEST)
 
     surprise = outlier_log_factor(r - expected, w / (1 + w * (own_spread + target_var)))
     own_var = target_var + OUTLIER_VARIANCE * jax.nn.sigmoid(surprise + jnp.log(parts.outliers))
     signal = w * (parts.pilot * spread + own_var)
-    pilot = expected + (r - expected) * signal / (1 + signal)
+    pilot = once(expected + (r - expected) * signal / (1 + signal))
 
     centre = parts.centre * expected
-    own_var += parts.relative * spread * pilot**2
+    own_var = once(own_var + parts.relative * spread * pilot**2)
     precision = w / (_noise(pilot) + w * own_var)
-    matrices = unpack(r - centre, p, 0), unpack(precision, p, 0), unpack(pilot, p, 1)
-    shared, converged = smooth(*matrices, parts.wishart * spread)
+    y, weights, shape = once(unpack(once(jnp.stack([r - centre, precision, pilot])), p, 0))
+    shared, converged = smooth(
+        y, weights, with_diagonal(shape, 1), parts.wishart * spread, rough=rough
+    )
     mean = centre + pack(shared)
-    mean += own_var * precision * (r - mean)
+    mean = once(mean + own_var * precision * (r - mean))
     return Fit(mean, own_var + parts.own_level * own.level_var * target**2, own_spread, converged)
 
 
@@ -84,8 +88,7 @@ def posterior_variance(fit: Fit, w: Array, p: int, parts: Parts) -> Array:
     Before its own rows are seen, a pair has the dataset's spread, less what the other pairs of its
     two columns predict. Their sampling noise comes with that prediction.
     """
-    rows = jnp.max(unpack(w, p, 0), axis=1)
-    strength = jnp.max(jnp.abs(unpack(fit.mean, p, 0)), axis=1)
+    rows, strength = jnp.max(unpack(jnp.stack([w, jnp.abs(fit.mean)]), p, 0), axis=2)
     borrowed = parts.borrowed_noise * clip(strength, _WEAKEST, 1)[None, :]
     known = fit.spread * rows[:, None] / (fit.spread * rows[:, None] + borrowed)
     left = fit.spread * (1 - (1 - parts.unexplained) * pack(known * known.T))

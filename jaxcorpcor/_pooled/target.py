@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import clip, divide
+from .._core.device.reductions import total
+from .._core.numerics import clip, divide, mm, once
 from .._linalg.triangle import pack, unpack
 from .._sample.permutation import LARGEST
 from .evidence import Pairs
@@ -43,7 +44,7 @@ def shared_noise(first: Totals, second: Totals) -> Array:
     w = divide(a.w * b.w, a.w + b.w)
     weight = w / (1 + w / _MOST_IN_HALVES)
     excess = w * (a.r - b.r) ** 2 - divide(2.0, first.datasets + second.datasets)
-    return jnp.clip(divide(jnp.sum(weight * excess), jnp.sum(weight)), 0, 1)
+    return jnp.clip(divide(*jnp.sum(jnp.stack([weight * excess, weight]), axis=(1, 2))), 0, 1)
 
 
 def fit_target(t: Totals, shared: Array, p: int) -> tuple[Array, Array]:
@@ -51,11 +52,13 @@ def fit_target(t: Totals, shared: Array, p: int) -> tuple[Array, Array]:
     r, rows = _mean(t)
     w = rows * t.datasets / (1 + shared * t.datasets)
     weight = w / (1 + w / _MOST_IN_ALL)
-    level = divide(jnp.sum(weight * r), jnp.sum(weight))
-    sums, weights = (jnp.sum(unpack(v, p, 0), axis=1) for v in (weight * (r - level), weight))
+    whole = total(weight)
+    level = divide(total(weight * r), whole)
+    terms = once(jnp.stack([weight * (r - level), weight]))
+    sums, weights = mm(unpack(terms, p, 0), jnp.ones(p, r.dtype))
     effect = sums / (weights + _IMAGINED)
     base = level + pack(effect[:, None] + effect[None, :])
-    excess = jnp.maximum(jnp.sum(weight * ((r - base) ** 2 - divide(1.0, w))), 0)
-    variance = (excess + _IMAGINED_VARIANCE * _IMAGINED) / (jnp.sum(weight) + _IMAGINED)
+    excess = jnp.maximum(total(weight * ((r - base) ** 2 - divide(1.0, w))), 0)
+    variance = (excess + _IMAGINED_VARIANCE * _IMAGINED) / (whole + _IMAGINED)
     kept = 1 / (1 + w * variance)
     return clip(r + kept * (base - r), -LARGEST, LARGEST), kept * variance

@@ -4,20 +4,23 @@ With a and b the correlations in the two halves of a fold, the estimate should b
 and its variance near (estimate - a)(estimate - b), whatever the distribution of the data.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.numerics import add_diagonal, divide, mm
+from .._core.numerics import add_diagonal, divide, mm, once
 from .._linalg.inverse import spd_inverse
-from .._linalg.triangle import unpack
 from .evidence import Pairs, weigh
 from .pool import USUAL_PARTS, Parts, Pool
-from .posterior import Place, place, posterior_mean, posterior_variance
+from .posterior import Fit, Place, place, posterior_mean, posterior_variance
 
+T = TypeVar("T")
+
+_OF_THE_MEAN = "own_level", "own_spread", "centre", "pilot", "wishart", "relative", "outliers"
 _UPPER_LIMITS = np.array([1, 1, 3, 1, 30, 30, 100, 0.1, 2, 30, 100])
 # The pull of the usual weights, on the log scale. It decides only where the data do not.
 _RIDGE = 10.0
@@ -46,8 +49,8 @@ def _place_errors(case: Case, held: Pairs, own: Place) -> Array:
     scale = jnp.sqrt(_precision(w, own.spread) * _precision(held.w, own.spread))
     spread = ((r - expected) * (held.r - expected) - own.spread - case.target_var) * scale
     weight = scale**2 * target
-    shift = divide(mm(weight, held.r - r), mm(weight, target))
-    rows = divide(mm(weight * target, divide(w, held.w)), mm(weight, target))
+    *sums, whole = mm(jnp.stack([held.r - r, target * divide(w, held.w), target]), weight)
+    shift, rows = divide(jnp.stack(sums), whole)
     variance = own.level_var * (1 + rows)
     level = jnp.where(rows > 0, shift**2 - variance, 0) / lax.stop_gradient(
         variance + shift**2 / _MOST_SURPRISE
@@ -55,38 +58,70 @@ def _place_errors(case: Case, held: Pairs, own: Place) -> Array:
     return jnp.append(spread, level / 2)
 
 
-def normal_equations(case: Case, pool: Pool) -> tuple[Array, Array]:
-    """JᵀJ and Jᵀe of one case's errors e, in the logarithms of the weights."""
-    p = len(pool.target)
-    target, target_sd = unpack(case.target, p, 1), unpack(jnp.sqrt(case.target_var), p, 0)
+def _stage(
+    errors: Callable[[Parts], tuple[Array, T]], parts: Parts, *names: str
+) -> tuple[Array, T]:
+    """[J e]ᵀ[J e] for the errors e and their derivatives in the logarithms of these parts.
+
+    ``errors`` returns one more thing, which is passed on.
+    """
+
+    values = jnp.stack([getattr(parts, name) for name in names])
+
+    def of_values(values: Array) -> tuple[Array, T]:
+        return errors(parts._replace(**dict(zip(names, values, strict=True))))
+
+    found, jacobian, more = jax.vmap(
+        lambda direction: jax.jvp(of_values, (values,), (values * direction,), has_aux=True)
+    )(np.eye(len(names), dtype=values.dtype))
+    both = jnp.concatenate([once(jacobian), found[:1]])
+    places = [*map(Parts._fields.index, names), len(parts)]
+    spread = np.eye(len(parts) + 1, dtype=both.dtype)[places]
+    return mm(mm(spread.T, mm(both, both.T)), spread), jax.tree.map(lambda v: v[0], more)
+
+
+def normal_equations(case: Case, pool: Pool) -> Array:
+    """JᵀJ of one case's errors e, bordered by Jᵀe, in the logarithms of the weights.
+
+    Each stage is fitted to its own errors, and is not bent to make a later one come true.
+    """
+    p, parts = len(pool.target), Parts(*pool.coefficients)
     evidence = weigh(case.train, case.target, case.target_var)
     (a, b), (wa, wb) = case.held
     held = Pairs(divide(wa * a + wb * b, wa + wb), wa + wb)
 
-    def errors(log_parts: Array) -> tuple[Array, Array]:
-        parts = jnp.exp(log_parts)
-        trial = pool._replace(target=target, target_sd=target_sd, coefficients=parts)
-        own = place(case.train.w, evidence, trial)
-        # Each stage is fitted to its own errors, and is not bent to make a later one come true.
-        fit = posterior_mean(case.train, lax.stop_gradient(own), trial)
-        frozen = lax.stop_gradient(fit)
-        variance = posterior_variance(frozen, case.train.w, p, Parts(*parts))
-        missed = (held.r - fit.mean) * jnp.sqrt(_precision(held.w, variance))
-        scale = jnp.sqrt(_precision(wa, variance) * _precision(wb, variance))
-        misjudged = ((frozen.mean - a) * (frozen.mean - b) - variance) * scale
-        stacked = jnp.concatenate([_place_errors(case, held, own), missed, misjudged])
-        return stacked, stacked
+    def trial(parts: Any) -> Pool:
+        return pool._replace(
+            target=case.target, target_sd=jnp.sqrt(case.target_var), coefficients=parts
+        )
 
-    jacobian, values = jax.jacfwd(errors, has_aux=True)(jnp.log(pool.coefficients))
-    curvature, gradient = mm(jacobian.T, jacobian), mm(values, jacobian)
-    sound = jnp.isfinite(curvature).all() & jnp.isfinite(gradient).all()
-    return jnp.where(sound, curvature, 0), jnp.where(sound, gradient, 0)
+    def misplaced(parts: Parts) -> tuple[Array, Place]:
+        own = place(case.train.w, evidence, trial(parts))
+        return _place_errors(case, held, own), own
+
+    of_place, own = _stage(misplaced, parts, "masked_spread", "level_noise")
+
+    def missed(moved: Parts) -> tuple[Array, Fit]:
+        fit = posterior_mean(case.train, own, trial(moved), p, rough=True)
+        variance = posterior_variance(lax.stop_gradient(fit), case.train.w, p, parts)
+        return (held.r - fit.mean) * jnp.sqrt(_precision(held.w, variance)), fit
+
+    of_mean, fit = _stage(missed, parts, *_OF_THE_MEAN)
+
+    def misjudged(parts: Parts) -> tuple[Array, None]:
+        variance = posterior_variance(fit, case.train.w, p, parts)
+        scale = jnp.sqrt(_precision(wa, variance) * _precision(wb, variance))
+        return ((fit.mean - a) * (fit.mean - b) - variance) * scale, None
+
+    equations = of_place + of_mean + _stage(misjudged, parts, "unexplained", "borrowed_noise")[0]
+    return jnp.where(jnp.isfinite(equations).all(), equations, 0)
 
 
 @jax.jit
-def improve(parts: Array, equations: tuple[Array, Array], copies: float, length: Array) -> Array:
+def improve(parts: Array, equations: Array, copies: float, length: Array) -> Array:
     """One step, from the equations of some cases that each stand for ``copies``."""
-    curvature, gradient = (jnp.sum(term, axis=0) * copies for term in equations)
+    bordered = jnp.sum(equations, axis=0) * copies
+    curvature, gradient = bordered[:-1, :-1], bordered[-1, :-1]
     current, usual = jnp.log(parts), jnp.log(jnp.asarray(USUAL_PARTS, parts.dtype))
     inverse, _ = spd_inverse(add_diagonal(curvature, _RIDGE))
     step = -mm(inverse, gradient + _RIDGE * (current - usual))

@@ -7,12 +7,13 @@ columns' autocorrelations and q(τ) is the share of the rows that have another r
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core.device.products import own_products
 from .._core.inputs import check_shape, choose
 from .._core.numerics import diagonal_of, divide, eps, mm, rescale, sqrt, symmetrize, with_diagonal
-from .._core.requirements import caution, require, require_symmetric
+from .._core.requirements import require, require_symmetric
 from .moments import Standardized
 from .pearson import count_pairs
 
@@ -21,6 +22,11 @@ Dependence = Array | str | None
 NEEDS_ROWS = (
     "dependence='serial' needs the rows themselves, and a RunningState has only their moments. "
     "Pass a number instead: pair_counts(x, dependence='serial') of some rows x gives 1 + (n - 1)/f."
+)
+LOOKS_SERIAL = (
+    "Neighbouring rows are correlated, but are taken to be independent, so correlations will be "
+    "found that are not there. If the rows are in order of time, pass dependence='serial'. A table "
+    "that is merely sorted by class can look the same: dependence=1 silences this."
 )
 
 # Later lags hold only noise. A column keeps this many times √n of them, or, if that is more, this
@@ -103,7 +109,7 @@ def _own_factors(lags: _Lags, rows: Array) -> Array:
 
 def _over_pairs(v: Array) -> Array:
     """Σ v_k·v_l over k ≠ l."""
-    return jnp.sum(jnp.sum(v, axis=0) ** 2) - jnp.sum(v**2)
+    return (v.sum(axis=0) ** 2).sum() - (v**2).sum()
 
 
 def factors(data: Standardized, gram: Array, dependence: Dependence) -> Factors | None:
@@ -131,14 +137,15 @@ def given_factors(dependence: Dependence, p: int) -> Factors | None:
     return Factors(1 + excess, diagonal_of(f))
 
 
-def _standardized(x: Array) -> tuple[Array, Array]:
+def _standardized(x: Any, xp: Any = jnp) -> tuple[Array, Array]:
     """Each column as a row, at mean 0 and mean absolute value 1, with 0 in its gaps; its cells."""
-    seen = jnp.isfinite(x.T)
-    count = jnp.sum(seen, axis=1, keepdims=True, dtype=x.dtype)
-    origin = lax.stop_gradient(jnp.max(x.T, axis=1, keepdims=True, initial=-jnp.inf, where=seen))
-    shifted = jnp.where(seen, x.T - origin, 0)
-    z = jnp.where(seen, shifted - divide(jnp.sum(shifted, axis=1, keepdims=True), count), 0)
-    return divide(z, divide(jnp.sum(jnp.abs(z), axis=1, keepdims=True), count)), seen
+    seen, frozen = xp.isfinite(x.T), x.T if xp is np else lax.stop_gradient(x.T)
+    count = xp.maximum(xp.sum(seen, axis=1, keepdims=True, dtype=x.dtype), 1)
+    origin = xp.max(frozen, axis=1, keepdims=True, initial=-np.inf, where=seen)
+    shifted = xp.where(seen, x.T - origin, 0)
+    z = xp.where(seen, shifted - xp.sum(shifted, axis=1, keepdims=True) / count, 0)
+    size = xp.sum(xp.abs(z), axis=1, keepdims=True) / count
+    return z / xp.where(size == 0, 1, size), seen
 
 
 def pair_factors(x: Array, dependence: Dependence, w: Array | None = None) -> Any:
@@ -175,25 +182,18 @@ def effective_counts(n: Array, f: Array | None) -> Array:
     return n if f is None else jnp.where(n > 1, 1 + (n - 1) / f, n)
 
 
-def looks_serial(x: Array) -> Array:
-    """Whether the first few lags put the mean f above 1.5, and chance would not."""
-    x = lax.stop_gradient(x[:_FIRST_ROWS])
-    z = _standardized(x)[0]
-    later = jnp.pad(z, ((0, 0), (0, _FIRST_LAGS)))
-    products = jnp.stack([z * later[:, lag : lag + len(x)] for lag in range(_FIRST_LAGS + 1)], 2)
-    by_column, by_row = jnp.sum(products, axis=1), jnp.sum(products[:, :, 1:], axis=0)
+def looks_serial(x: Any, xp: Any = jnp) -> Array:
+    """Whether the first few lags put the mean f above 1.5, and chance would not.
+
+    ``xp`` may be NumPy, which needs no compiling.
+    """
+    z = _standardized(x[:_FIRST_ROWS], xp)[0]
+    later, n = xp.pad(z, ((0, 0), (0, _FIRST_LAGS))), z.shape[1]
+    products = xp.stack([later[:, lag : lag + n] for lag in range(_FIRST_LAGS + 1)], 2)
+    products = z[:, :, None] * products
+    by_column, by_row = products.sum(axis=1), products[:, :, 1:].sum(axis=0)
     # Summed over the columns first, so that their correlations count in the standard error.
-    real = jnp.sum(by_row, axis=0) ** 2 > _BEYOND_CHANCE**2 * jnp.sum(by_row**2, axis=0)
+    real = by_row.sum(axis=0) ** 2 > _BEYOND_CHANCE**2 * (by_row**2).sum(axis=0)
     return real.any() & (
         2 * _over_pairs(by_column[:, 1:]) > (_NOTICEABLE - 1) * _over_pairs(by_column[:, 0])
-    )
-
-
-def caution_if_serial(serial: Array) -> None:
-    """The warning for a call that leaves ``dependence`` out."""
-    caution(
-        serial,
-        "Neighbouring rows are correlated, but are taken to be independent, so correlations will "
-        "be found that are not there. If the rows are in order of time, pass dependence='serial'. "
-        "A table that is merely sorted by class can look the same: dependence=1 silences this.",
     )

@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from .._core import limits
 from .._core.control import while_loop
-from .._core.device.kernels import extent, transposed
+from .._core.device.kernels import IN_BOUNDS, extent, transposed
 from .._core.inputs import default_float
-from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
+from .._core.numerics import clip_rounding, divide, eps, inner, mm, once, sqrt, symmetrize
 
 _CROWDED = 0.25  # where the mean lies in the range of the values
 
@@ -53,7 +53,7 @@ def shift_variables(x: Array) -> Variables:
     seen = jnp.isfinite(values)
     count, lowest, highest, total = extent(lax.stop_gradient(values))
     mean, width = jnp.clip(divide(total, count), lowest, highest), highest - lowest
-    center = jnp.where(mean - lowest < _CROWDED * width, lowest, mean)
+    center = once(jnp.where(mean - lowest < _CROWDED * width, lowest, mean))
     unit = jnp.where(width > 0, jnp.maximum(mean - lowest, divide(width, count)), 1)
     z = jnp.where(seen, values - center[:, None], 0) * (1 / unit)[:, None]
     return Variables(lax.stop_gradient(x), seen, z, unit)
@@ -88,7 +88,8 @@ def _recompute(x: Variables, y: Variables, doubtful: Array, sums: list, degree: 
         flat = lax.top_k(left, width)[1].astype(jnp.uint32)
         exact = _exact_sums(x, y, flat // columns, flat % columns, degree)
         # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
-        return [s.at[flat].set(e) for s, e in zip(sums, exact, strict=True)], left.at[flat].set(0)
+        put = [s.at[flat].set(e, **IN_BOUNDS) for s, e in zip(sums, exact, strict=True)]
+        return put, left.at[flat].set(0, **IN_BOUNDS)
 
     start = [s.ravel() for s in sums], doubtful.ravel().astype(jnp.float32)
     exact, _ = while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)
@@ -166,6 +167,18 @@ def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[A
         return normalize(m.xy, m.of_x[0], m.of_y[0]), m.n
     cov = divide(m.xy, jnp.maximum(m.n - 1, 0)) * (a.unit[:, None] * b.unit[None, :])
     return jnp.where(m.n > 1, cov, jnp.nan), m.n
+
+
+def rough_pearson(x: Array) -> tuple[Array, Array]:
+    """The same correlations, with NaN for a pair that has lost half of its digits.
+
+    Without the recomputing it compiles in a third of the time.
+    """
+    _, seen, z, _ = shift_variables(x)
+    n = count_pairs(seen, seen).astype(z.dtype)
+    mean, square, (spread,) = _about_the_mean(z, seen, n, 2)
+    spread = jnp.where(spread > eps(n) ** 0.5 * square, spread, 0)
+    return normalize(mm(z, z.T) - n * mean * mean.T, spread, spread.T), n
 
 
 def complete_pearson(x: Array, y: Array | None, rows: Array, *, correlation: bool) -> Array:

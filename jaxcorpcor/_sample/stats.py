@@ -12,6 +12,7 @@ from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
     as_correlation,
     diagonal_mask,
+    diagonal_of,
     divide,
     inner,
     mm,
@@ -91,7 +92,7 @@ def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
 
 def with_constant_column(r: Array, n: Array) -> Array:
     """The pairs of :func:`pairwise_cor` in which a column has three or more values, all equal."""
-    constant = jnp.isnan(jnp.diagonal(r)) & (jnp.diagonal(n) > 2)
+    constant = jnp.isnan(diagonal_of(r)) & (diagonal_of(n) > 2)
     return constant[:, None] | constant[None, :]
 
 

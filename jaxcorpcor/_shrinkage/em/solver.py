@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.control import rarely, select, while_loop
+from ..._core.device.kernels import take
 from ..._core.implicit import Solution, first_order_only
-from ..._core.numerics import divide, eps, inner, mm, rescale, sqrt, symmetrize, with_diagonal
+from ..._core.numerics import diagonal_of, divide, eps, inner, mm, rescale, sqrt, symmetrize, with_diagonal
 from ..._linalg.cg import implicit_solve
 from ..._linalg.inverse import spd_inverse
 from ..._linalg.spectral import compose, spectrum
@@ -36,15 +37,39 @@ class Problem(NamedTuple):
     overlap: Array
 
 
+class _History(NamedTuple):
+    """The latest changes of the parameters and of the gradient, flattened, in a ring."""
+
+    moves: Array
+    turns: Array
+    newest: Array  # its place
+    products: Array  # the lower triangle of moves @ turns.T, newest first
+
+    def by_age(self, values: Array) -> Array:
+        """From the order of the ring to the newest first, or back."""
+        return take(values, (self.newest - jnp.arange(_MEMORY, dtype=jnp.int32)) % _MEMORY)
+
+    def extended(self, kept: Array, move: Array, turn: Array) -> "_History":
+        """With one more pair, if that is to be ``kept``."""
+        place = (self.newest + 1) % _MEMORY
+
+        def put(ring: Array, row: Array) -> Array:
+            row = jnp.where(kept, row.ravel(), take(ring, place))
+            return lax.dynamic_update_index_in_dim(ring, row, place, 0)
+
+        newest = jnp.where(kept, place, self.newest)
+        new = _History(put(self.moves, move), put(self.turns, turn), newest, self.products)
+        products = jnp.pad(self.products[:-1, :-1], (1, 0))
+        products = products.at[:, 0].set(new.by_age(mm(new.moves, turn.ravel())))
+        return new._replace(products=jnp.where(kept, products, self.products))
+
+
 class _State(NamedTuple):
     params: Array
     value: Array
     gradient: Array
     direction: Array
     root: Array
-    moves: Array  # the latest changes of the parameters, flattened, newest first
-    turns: Array  # and those of the gradient
-    products: Array  # the lower triangle of moves @ turns.T
 
 
 def _objective(params: Array, problem: Problem) -> tuple[Array, Array]:
@@ -77,22 +102,23 @@ def _em_metric(root: Array, problem: Problem) -> Callable[[Array], Array]:
     return apply
 
 
-def _quasi_newton(state: _State, metric: Callable[[Array], Array]) -> Array:
+def _quasi_newton(gradient: Array, history: _History, metric: Callable[[Array], Array]) -> Array:
     """The L-BFGS direction, with its two loops written as triangular solves."""
-    s, y, shape = state.moves, state.turns, state.params.shape
-    curvature = jnp.diagonal(state.products)
-    system = with_diagonal(state.products, jnp.where(curvature > 0, curvature, 1))
+    (s, y, newest, products), by_age, shape = history, history.by_age, gradient.shape
+    curvature = diagonal_of(products)
+    system = with_diagonal(products, jnp.where(curvature > 0, curvature, 1))
 
     def solve(b: Array, transpose: bool) -> Array:
         return lax.linalg.triangular_solve(
             system, b[:, None], left_side=True, lower=True, transpose_a=transpose
         )[:, 0]
 
-    gradient = state.gradient.ravel()
-    alpha = solve(mm(s, gradient), False)
-    scale = divide(curvature[0], mm(y[0], metric(y[0].reshape(shape)).ravel()), 1.0)
-    step = scale * metric((gradient - mm(alpha, y)).reshape(shape)).ravel()
-    return -(step + mm(solve(curvature * alpha - mm(y, step), True), s)).reshape(shape)
+    gradient, last = gradient.ravel(), take(y, newest)
+    alpha = solve(by_age(mm(s, gradient)), False)
+    scale = divide(curvature[0], mm(last, metric(last.reshape(shape)).ravel()), 1.0)
+    step = scale * metric((gradient - mm(by_age(alpha), y)).reshape(shape)).ravel()
+    beta = solve(curvature * alpha - by_age(mm(y, step)), True)
+    return -(step + mm(by_age(beta), s)).reshape(shape)
 
 
 @jax.custom_jvp
@@ -106,12 +132,12 @@ def minimize(start: Array, problem: Problem) -> Solution:
         return (inner(slope, slope.T) <= 1e-3) & (jnp.max(jnp.abs(state.direction)) <= tolerance)
 
     def unfinished(loop: Any) -> Array:
-        state, length, steps = loop
+        state, _, length, steps = loop
         alive = jnp.isfinite(state.value) & (length > 1e-9) & (steps < _MAX_STEPS)
         return (steps == 0) | (~converged(state) & alive)
 
     def step(loop: Any) -> Any:
-        state, length, steps = loop
+        state, history, length, steps = loop
         move = length * state.direction
         value, gradient = _objective(state.params + move, problem)
         turn = gradient - state.gradient
@@ -122,24 +148,21 @@ def minimize(start: Array, problem: Problem) -> Solution:
         change = jnp.where(jnp.abs(change) <= rounding, slope + curvature / 2, change)
         accepted = (steps == 0) | (change <= 1e-4 * slope)
 
-        moves = jnp.vstack([move.ravel(), state.moves[:-1]])
-        products = jnp.pad(state.products[:-1, :-1], (1, 0)).at[:, 0].set(mm(moves, turn.ravel()))
-        history = (moves, jnp.vstack([turn.ravel(), state.turns[:-1]]), products)
-        history = select(curvature > 0, history, (state.moves, state.turns, state.products))
+        history = history.extended(accepted & (curvature > 0), move, turn)
         params = state.params + move
         # Under vmap a dataset that has finished keeps its count, and must not ask every time.
         due = (steps % _REFRESH_EVERY == 0) & unfinished(loop)
         root = rarely(due, lambda _: _root(params), state.root)
-        trial = _State(params, value, gradient, move, root, *history)
-        trial = trial._replace(direction=_quasi_newton(trial, _em_metric(root, problem)))
-        return select(accepted, trial, state), jnp.where(accepted, 1, length / 3), steps + 1
+        direction = _quasi_newton(gradient, history, _em_metric(root, problem))
+        state = select(accepted, _State(params, value, gradient, direction, root), state)
+        return state, history, jnp.where(accepted, 1, length / 3), steps + 1
 
     # The first step has length 0 and only evaluates the start, so the E step is compiled once.
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    history = jnp.zeros((_MEMORY, start.size), start.dtype)
-    products = jnp.zeros((_MEMORY, _MEMORY), start.dtype)
-    initial = _State(start, one, zero, zero, zero[1:], history, history, products)
-    state, _, steps = while_loop(unfinished, step, (initial, one, jnp.int32(0)))
+    ring = jnp.zeros((_MEMORY, start.size), start.dtype)
+    history = _History(ring, ring, jnp.int32(0), jnp.zeros((_MEMORY, _MEMORY), start.dtype))
+    initial = _State(start, one, zero, zero, zero[1:]), history, one, jnp.int32(0)
+    state, *_, steps = while_loop(unfinished, step, initial)
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
 
 
