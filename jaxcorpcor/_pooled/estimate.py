@@ -9,9 +9,11 @@ from jax.scipy.special import logsumexp, ndtr
 
 from .._batch.api import map_datasets
 from .._core.axes import axes
-from .._core.compiled import Sample, compiled
+from .._core.compiled import compiled
+from .._core.device.reductions import every
+from .._core.inputs import float_type
 from .._core.numerics import clip, once
-from .._core.requirements import INFINITY, require, require_no_infinity
+from .._core.requirements import INFINITY, require
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
 from .._sample.dependence import Dependence, pair_factors
@@ -42,20 +44,21 @@ class PooledCor(NamedTuple):
     converged: Array
 
 
-@compiled
-def estimate_one(x: Sample, pool: Pool, dependence: Dependence = None) -> PooledCor:
-    """:func:`pooled_cor` of one dataset."""
-    require_no_infinity("xs", x)
-    return _estimate(*observed(x, pair_factors(x, dependence)), pool)
+def estimate_and_count(x: Array, pool: Pool, dependence: Dependence) -> tuple[PooledCor, Array]:
+    """:func:`pooled_cor` of one dataset, and its matrix of shared rows."""
+    x = x.astype(float_type(x.dtype))
+    pairs, unrelated, n = observed(x, pair_factors(x, dependence))
+    return _from_summary((pairs, unrelated, every(~jnp.isinf(x))), pool), n
+
+
+def estimate_one(x: Array, pool: Pool, dependence: Dependence = None) -> PooledCor:
+    return estimate_and_count(x, pool, dependence)[0]
 
 
 @compiled
 def _from_summary(summary: tuple[Pairs, Array, Array], pool: Pool) -> PooledCor:
-    require(summary[2], f"xs {INFINITY}")
-    return _estimate(*summary[:2], pool)
-
-
-def _estimate(pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor:
+    pairs, unrelated, bounded = summary
+    require(bounded, f"xs {INFINITY}")
     pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, pairs.r.dtype), pool)
     p = len(pool.target)
     pool = pool._replace(target=pack(pool.target), target_sd=pack(pool.target_sd))
@@ -75,14 +78,14 @@ def _estimate(pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor:
     estimate = unpack(jnp.where(unrelated, 0, present * mean), p, 1)
     cor = jnp.where(unrelated, 0, pack(corrections.invertible(estimate, jnp.sqrt(variance))))
     error = variance + present * (1 - present) * mean**2 + (cor - present * mean) ** 2
-    lfsr = jnp.where(unrelated | (pairs.w == 0), 1, lfsr)
+    lfsr = once(jnp.where(unrelated | (pairs.w == 0), 1, lfsr))
     result = PooledCor(
-        unpack(once(cor), p, 1),
+        unpack(cor, p, 1),
         unpack(jnp.sqrt(error), p, 0),
-        unpack(once(lfsr), p, 0),
+        unpack(lfsr, p, 0),
         fit.converged,
     )
-    require(jnp.isfinite(error), "The estimate is not finite. Check the pool.")
+    require(jnp.isfinite(error + lfsr), "The estimate is not finite. Check the pool.")
     return result
 
 

@@ -40,13 +40,19 @@ def plain_pairs(r: Array, n: Array) -> Pairs:
     return Pairs(jnp.where(known, r, 0), jnp.where(known, n - 1, 0))
 
 
+def _log_product(m: Array) -> Array:
+    """Of each row. One logarithm serves four factors, which a CPU takes one at a time in float64."""
+    a, b, c, d = jnp.split(jnp.pad(m, ((0, 0), (0, -m.shape[1] % 4)), constant_values=1), 4, axis=1)
+    return mm(jnp.log(a * b * c * d), jnp.ones_like(a[0]))
+
+
 def weigh(pairs: Pairs, target: Array, target_var: Array) -> Evidence:
     """Under r ~ N(level · target, spread + noise), with level ~ N(1, 1) integrated out."""
     r, w, t = pairs.r[None, :], pairs.w[None, :], target[None, :]
     prior = jnp.asarray(SPREADS, r.dtype)[:, None] + target_var[None, :]
     inflation = jnp.where(w > 0, (1 - t**2) ** 2 + w * prior, 1)
     precision = w / inflation
-    fit = mm(w * r**2 - precision * (r - t) ** 2 - jnp.log(inflation), jnp.ones_like(target))
+    fit = mm(w * r**2 - precision * (r - t) ** 2, jnp.ones_like(target)) - _log_product(inflation)
     slope, curvature = mm(precision * (r - t), target), 1 + mm(precision, target**2)
     log_factor = (fit + slope**2 / curvature - jnp.log(curvature)) / 2
     return Evidence(log_factor, 1 + slope / curvature, 1 / curvature)

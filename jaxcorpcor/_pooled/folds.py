@@ -28,10 +28,10 @@ class Summary(NamedTuple):
     held: Pairs
 
 
-def observed(x: Array, f: Array | None) -> tuple[Pairs, Array]:
-    """A dataset's pairs, and those in which a column is constant."""
+def observed(x: Array, f: Array | None) -> tuple[Pairs, Array, Array]:
+    """A dataset's pairs, those in which a column is constant, and the matrix of shared rows."""
     r, n, null = permutations(x, "pearson")
-    return honest_pairs(r, n, null, f), pack(with_constant_column(r, n))
+    return honest_pairs(r, n, null, f), pack(with_constant_column(r, n)), n
 
 
 def summarize(x: Array, dependence: Dependence) -> Summary:
@@ -41,7 +41,7 @@ def summarize(x: Array, dependence: Dependence) -> Summary:
     f, serial = pair_factors(x, dependence), isinstance(dependence, str)
     halves = folds_for(x, f if serial else None, 2 * FOLDS)
     rows = jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
-    without, unrelated = lax.map(lambda r: observed(jnp.where(r[:, None], x, jnp.nan), f), rows)
+    without, unrelated = lax.map(lambda r: observed(jnp.where(r[:, None], x, jnp.nan), f)[:2], rows)
     r, w = jax.vmap(lambda half: plain_pairs(*rough_pearson(half)))(halves.of(x, jnp.nan))
     # What removing covariates costs all the rows together is hardly felt in a tenth of them.
     w = w / pack(f)[None, :] if serial else w

@@ -15,7 +15,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from .._core.device.reductions import total
 from .._core.implicit import first_order_only
-from .._core.numerics import mm, rescale, symmetrize
+from .._core.numerics import mm, once, rescale, symmetrize
 from .._linalg.cg import Operator, conjugate_gradients
 from .._linalg.spectral import matrix_function, spectrum
 
@@ -38,12 +38,11 @@ def _posterior_covariance(system: _System, m: Array, rough: bool = False) -> tup
     """Its product with ``m``, and whether the solve converged."""
     precision, theta, _, basis, damping = system
 
-    # With B on the right, a batch of symmetric matrices needs the fewest transpositions.
-    def inward(m: Array) -> Array:
-        return mm(mm(m, basis).T, basis)
+    def between(b: Array, m: Array) -> Array:
+        """b mᵀ bᵀ. A CPU is quickest with b on the right, and both factors read by rows."""
+        return mm(mm(m, b.T).T, b.T)
 
-    def outward(w: Array) -> Array:
-        return mm(mm(w, basis.T).T, basis.T)
+    inward, outward = (functools.partial(between, b) for b in (once(basis.T), basis))
 
     def solve(operator: Operator, b: Array) -> tuple[Array, Array]:
         steps = (_ROUGH_STEPS, _ROUGH_STEPS) if rough else (_MAX_STEPS, _STEPS)

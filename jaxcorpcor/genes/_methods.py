@@ -13,9 +13,10 @@ import jaxcorpcor as jc
 
 from .._adaptive.errors import permutation_errors
 from .._catalog.estimators import ESTIMATORS, check_options
+from .._core.device.kernels import take
 from .._core.inputs import choose
 from .._linalg.triangle import unpack
-from .._pooled.estimate import estimate_one
+from .._pooled.estimate import estimate_and_count
 from .._pooled.inputs import MAX_COLUMNS
 from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
 from .._sample.permutation import MIN_SHARED, permutations
@@ -67,8 +68,9 @@ def _results(
     name: str, options: dict[str, Any], x: Array, pool: Pool | None, inflation: Array | None
 ) -> dict[str, Array]:
     if pool is not None:
-        extras = {"null_mass": jnp.asarray(pool.null_mass, x.dtype)}
-        return estimate_one(x, pool, inflation)._asdict() | extras
+        pooled, n = estimate_and_count(x, pool, inflation)
+        extras = {"null_mass": jnp.asarray(pool.null_mass, x.dtype), "n": n.astype(jnp.int32)}
+        return pooled._asdict() | extras
     if inflation is not None:  # Unlike `dependence`, it can be a little below 1.
         method = options["method"]
         errors = permutation_errors(*permutations(x, method), method)
@@ -84,11 +86,12 @@ def _results(
 def per_gene(
     name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...]
 ) -> Callable[..., dict[str, Array]]:
-    """A function of a gene, the pool and the noise, which is compiled once."""
+    """A function of a gene, the pool, the noise and the reader's places. It is compiled once."""
 
-    def results(x: Array, pool: Pool | None, noise: Noise) -> dict[str, Array]:
+    def results(x: Array, pool: Pool | None, noise: Noise, places: Any = None) -> dict[str, Array]:
+        x = x if places is None else take(x, places)
         found = _results(name, dict(options), x, pool, noise.inflation(x))
-        found["n"] = jc.pair_counts(x)
+        found = {"n": jc.pair_counts(x)} | found
         if _IMPUTED[0] in variables:
             found |= zip(_IMPUTED, impute(x, found["cor"], found["n"]), strict=True)
         return {key: found[key] for key in variables if key in found}

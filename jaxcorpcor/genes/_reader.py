@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._catalog.advice import count_tiny_overlaps
+from .._core.inputs import default_float
 from .._pooled.learn import sample_size
 from ..io import GeneReader
 from ..io._arrange.depth import Corrections
@@ -28,7 +29,7 @@ class RunReader(GeneReader):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        self._guarded = guarded
+        self._guarded, self._compact = guarded, default_float() == np.float64
         self._advance, self._for_pool = advance, for_pool  # type: ignore[assignment]
         super().__init__(*args, adjust_tied=not guarded, **kwargs)
 
@@ -37,11 +38,20 @@ class RunReader(GeneReader):
 
     def sample(self) -> np.ndarray:
         """The same genes whichever are selected, so that a gene's result is the same too."""
-        return self._preparation.matrices(self._source.sample())[0]
+        return self._preparation.matrices(self._preparation.cells(self._source.sample())[0])
 
     def work(self, size: int, starts: Collection[int]) -> Iterator[tuple[int, Any, Any]]:
-        """Of each block: its start, its matrices, and which genes are mostly tied somewhere."""
-        return self._prepared(size, starts.__contains__)
+        """Of each block: its start, its genes, and which of them are mostly tied somewhere."""
+        for start, cells, tied in self._prepared(size, starts.__contains__):
+            yield start, self._preparation.matrices(cells) if self.places() is None else cells, tied
+
+    def places(self) -> np.ndarray | None:
+        """Each donor's and tissue's place among the cells that :meth:`work` gives for a gene.
+
+        Most of a matrix is NaN, and filling it is left to the device. None stands for whole
+        matrices, whose columns can be checked for what narrowing them to float32 would lose.
+        """
+        return self._preparation.places if self._compact else None
 
     def noise(self) -> Noise:
         """What widens the null distribution of each pair, for an estimator that allows for it."""

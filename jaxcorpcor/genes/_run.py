@@ -245,7 +245,7 @@ def estimate(
                 stacklevel=2,
             )
         # From the store, so that every process and every resumption uses the very same pool.
-        shared = store.pool(), reader.noise()
+        shared = store.pool(), reader.noise(), reader.places()
         fn = per_gene(estimator, tuple(options.items()), store.variables)
         _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), progress)
         process.wait_for_others()

@@ -17,7 +17,17 @@ from jax import Array, lax
 from ..._core.control import rarely, select, while_loop
 from ..._core.device.kernels import take
 from ..._core.implicit import Solution, first_order_only
-from ..._core.numerics import diagonal_of, divide, eps, inner, mm, rescale, sqrt, symmetrize, with_diagonal
+from ..._core.numerics import (
+    diagonal_of,
+    divide,
+    eps,
+    inner,
+    mm,
+    rescale,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
 from ..._linalg.cg import implicit_solve
 from ..._linalg.inverse import spd_inverse
 from ..._linalg.spectral import compose, spectrum

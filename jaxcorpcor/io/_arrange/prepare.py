@@ -90,6 +90,15 @@ class Preparation:
         if reduced:
             message = f"Donors without covariates are left out of {some_names(reduced)}."
             warnings.warn(message, stacklevel=3)
+        # A gene is kept as its cells, tissue after tissue, and one NaN for all that it lacks.
+        self._samples = np.concatenate([[], *(t.samples for t in self._tissues.values())]).astype(
+            int
+        )
+        self._cells = sum(len(t.donors) for t in self._tissues.values())
+        self.places, start = np.full(self._shape, self._cells, np.int32), 0
+        for j, t in self._tissues.items():
+            self.places[t.donors, j] = start + np.arange(len(t.donors))
+            start += len(t.donors)
 
     def _scaled(self, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
         _, floors, sizes, _ = self.corrections
@@ -110,17 +119,17 @@ class Preparation:
         assert self.corrections.depths is not None
         return _average(np.log(self.corrections.depths[None, t.samples]), t.starts)[0]
 
-    def matrices(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(genes, donors, tissues), and the genes that are mostly one value in some tissue."""
-        x = np.full((len(values), *self._shape), np.nan)
+    def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(genes, cells), and the genes that are mostly one value in some tissue."""
+        values = values.take(self._samples, axis=1, mode="clip")
+        cells, read, written = np.empty((len(values), self._cells + 1)), 0, 0
         any_tied = np.zeros(len(values), bool)
         floors, has_zeros = self.corrections.floors, any_tied.copy()
         if self.corrections.depths is not None:
-            zero = floors if floors is not None and self._scale == "none" else 0
-            used = np.concatenate([t.samples for t in self._tissues.values()])
-            has_zeros = (values == zero)[:, used].any(axis=1)
-        for j, t in self._tissues.items():
-            raw = values.take(t.samples, axis=1)
+            zero = floors[self._samples] if floors is not None and self._scale == "none" else 0
+            has_zeros = (values == zero).any(axis=1)
+        for t in self._tissues.values():
+            raw = values[:, read : (read := read + len(t.samples))].copy()
             y = self._scaled(raw, t.samples)
             tied = mostly_tied(raw if floors is None else y)
             y = _average(y, t.starts)
@@ -131,9 +140,14 @@ class Preparation:
             if self.corrections.depths is not None:
                 rare = has_zeros & ~np.isnan(y).all(axis=1)
                 y[rare] = without_trend(y[rare], self._log_depth(t))
-            x[:, t.donors, j] = y
+            cells[:, written : (written := written + len(t.donors))] = y
             any_tied |= tied
-        return x, any_tied
+        cells[:, -1] = np.nan
+        return cells, any_tied
+
+    def matrices(self, cells: np.ndarray) -> np.ndarray:
+        """Those as (genes, donors, tissues)."""
+        return cells.take(self.places, axis=1, mode="clip")
 
     def depths(self) -> np.ndarray | None:
         """(donors, tissues), if they are to be allowed for. A cell with no sample has 1."""
@@ -147,9 +161,7 @@ class Preparation:
 
     def shared_donors(self) -> np.ndarray:
         """Of each pair of tissues, for a gene that has every value."""
-        seen = np.zeros(self._shape)
-        for j, t in self._tissues.items():
-            seen[t.donors, j] = 1
+        seen = (self.places < self._cells).astype(float)
         return seen.T @ seen
 
     def inflation(self) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._core.device.host import read_ahead
 from ..._core.inputs import check_count, choose
 from .._formats.detect import open_expression
 from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
@@ -275,8 +276,8 @@ class GeneReader:
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         starts = [s for s in range(0, len(self.genes), size) if wanted is None or wanted(s)]
         groups = self._source.read(self._indices[start : start + size] for start in starts)
-        for start, values in zip(starts, groups, strict=True):
-            yield start, *self._preparation.matrices(values)
+        for start, values in zip(starts, read_ahead(groups), strict=True):
+            yield start, *self._preparation.cells(values)
 
     def blocks(
         self, size: int = 256, *, wanted: Callable[[int], bool] | None = None
@@ -287,7 +288,8 @@ class GeneReader:
         ``wanted`` are skipped without being parsed.
         """
         check_count("size", size, 1)
-        return ((start, x) for start, x, _ in self._prepared(size, wanted))
+        prepared = self._prepared(size, wanted)
+        return ((start, self._preparation.matrices(cells)) for start, cells, _ in prepared)
 
     def close(self) -> None:
         """Free any scratch space now. So does leaving a ``with`` block, or dropping the reader."""

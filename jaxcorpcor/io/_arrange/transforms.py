@@ -19,7 +19,7 @@ TRANSFORMS = {
     "log2+rank-normal": ("log2", True),
     "log-cpm+rank-normal": ("log-cpm", True),
 }
-_EPS = np.finfo(float).eps
+_EPS, _LARGEST = np.finfo(float).eps, np.finfo(float).max
 
 
 def mostly_tied(values: np.ndarray) -> np.ndarray:
@@ -37,23 +37,45 @@ def _scores(n: int) -> np.ndarray:
     return np.array([*lower, *[0.0] * (n > 0), *(-score for score in reversed(lower)), np.nan])
 
 
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of each row's values in rising order, and those values.
+
+    Sorting values whose last bits hold their place is three times as fast as ``argsort``.
+    """
+    rows, width = values.shape
+    low, starts = (1 << width.bit_length()) - 1, width * np.arange(rows)[:, None]
+    keys = values.view(np.int64) & ~low
+    keys |= np.arange(width)
+    keys.view(float).sort(axis=1)
+    keys &= low
+    keys += starts
+    ordered = values.take(keys, mode="clip")
+    if (close := np.flatnonzero((ordered[:, 1:] < ordered[:, :-1]).any(axis=1))).size:
+        keys[close] = np.argsort(values[close], axis=1) + starts[close]
+        ordered = values.take(keys)
+    return keys.ravel(), ordered.ravel()
+
+
 def rank_normal(values: np.ndarray) -> np.ndarray:
     """Each row as normal scores."""
-    counts, width = np.sum(~np.isnan(values), axis=1), values.shape[1]
+    (rows, width), missing = values.shape, np.isnan(values)
     # NaN would keep NumPy from its vectorised sort.
-    filled = np.where(np.isnan(values), np.inf, values)
-    order = (np.argsort(filled, axis=1) + width * np.arange(len(values))[:, None]).ravel()
-    ordered = filled.ravel()[order]
-    new = np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])
+    order, ordered = _sorted(np.ascontiguousarray(np.fmin(values, _LARGEST)))
+    new = np.ones(values.size + 1, bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=new[1:-1])
     new[::width] = True
     bounds = np.flatnonzero(new)
-    positions = np.empty(values.shape, np.intp)
-    sums = (bounds[:-1] + bounds[1:] - 1) % (2 * width)
-    positions.ravel()[order] = np.repeat(sums, np.diff(bounds))
-    scores = np.empty(values.shape)
-    for n in np.unique(counts):
-        scores[counts == n] = _scores(int(n)).take(positions[counts == n], mode="clip")
-    return scores
+    positions = np.repeat(bounds[:-1] + bounds[1:], bounds[1:] - bounds[:-1]).reshape(rows, width)
+    positions -= 2 * width * np.arange(rows)[:, None] + 1
+    if missing.any():
+        counts, rising = width - missing.sum(axis=1), np.empty(values.shape)
+        for n in np.unique(counts):
+            rising[counts == n] = _scores(int(n)).take(positions[counts == n], mode="clip")
+    else:
+        rising = _scores(width).take(positions, mode="clip")
+    scores = np.empty(values.size)
+    scores[order] = rising.ravel()
+    return scores.reshape(rows, width)
 
 
 def covariate_basis(covariates: np.ndarray) -> np.ndarray:

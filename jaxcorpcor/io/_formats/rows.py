@@ -109,13 +109,15 @@ def _parse(text: str) -> np.ndarray:
 
     raw = text.encode("utf-8", "replace")
     tabs = np.flatnonzero(np.frombuffer(raw, np.uint8) == _TAB)
-    offsets = np.append(0, tabs - np.arange(len(tabs)))
-    buffers = map(pa.py_buffer, (offsets, raw.translate(None, b"\t")))
-    cells = pa.LargeStringArray.from_buffers(len(tabs), *buffers)
+    # Each tab is a cell of its own that is marked as null, so that no text has to be moved.
+    offsets = np.zeros(2 * len(tabs) + 1, np.int64)
+    offsets[1::2], offsets[2::2] = tabs, tabs + 1
+    buffers = map(pa.py_buffer, (offsets, raw, b"\x55" * (len(tabs) // 4 + 1)))
+    cells = pa.LargeStringArray.from_buffers(2 * len(tabs), *buffers)
     if b"N" not in raw and b'"' not in raw:
         with contextlib.suppress(ValueError):
-            return cells.cast(pa.float64()).to_numpy()
-    cells = compute.ascii_trim(cells, ' "')
+            return np.frombuffer(cells.cast(pa.float64()).buffers()[1], float, len(cells))[::2]
+    cells = compute.ascii_trim(cells.drop_null(), ' "')
     cells = compute.if_else(compute.is_in(cells, pa.array(_NULLS, cells.type)), None, cells)
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
