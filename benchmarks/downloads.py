@@ -111,7 +111,9 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         write_gct(whole, rows, GENES, slice(None))
         peer = f"{pandas_seconds(whole):.0f}"
         yield [f"`pandas.read_csv` alone, scaled from {_SLICE:,} rows", f"{GENES:,}", peer, "", ""]
-        yield run("gzip GCT, pooled", [whole], GENES, *pooled)
+        readme = *pooled, "--transform", "rank-normal"
+        row = run("The README's command", [whole], GENES, *readme)
+        yield [f"{row[0]}: {float(row[2]) / float(peer):.2f} of that", *row[1:]]
         cost = timed("summary", out, "-o", folder / "genes.csv", "--plot", folder / "genes.png")
         yield ["`summary` of that store, with its figure", f"{GENES:,}", *cost, ""]
         yield run("Its last gene alone, pooled", [whole], 1, *pooled, "--gene", f"S{GENES - 1}")

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
-from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import compiled
-from .._core.device.reductions import every
 from .._core.inputs import float_type
 from .._core.numerics import clip, once
-from .._core.requirements import INFINITY, require
+from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
 from .._sample.dependence import Dependence, pair_factors
+from .._sample.permutation import permutations
+from .._sample.stats import with_constant_column
 from . import corrections
 from .evidence import Pairs, weigh
-from .folds import observed, summarize
 from .inputs import as_datasets, check_dependence, check_pool, map_with
-from .learn import learn_checked, learn_from_summaries, learns_from_all
+from .learn import learn_checked
 from .pool import Parts, Pool
 from .posterior import place, posterior_mean, posterior_variance
 
@@ -47,8 +46,9 @@ class PooledCor(NamedTuple):
 def estimate_and_count(x: Array, pool: Pool, dependence: Dependence) -> tuple[PooledCor, Array]:
     """:func:`pooled_cor` of one dataset, and its matrix of shared rows."""
     x = x.astype(float_type(x.dtype))
-    pairs, unrelated, n = observed(x, pair_factors(x, dependence))
-    return _from_summary((pairs, unrelated, every(~jnp.isinf(x))), pool), n
+    r, n, null = permutations(x, "pearson")
+    pairs = corrections.honest_pairs(r, n, null, pair_factors(x, dependence))
+    return _estimate(x, pairs, pack(with_constant_column(r, n)), pool), n
 
 
 def estimate_one(x: Array, pool: Pool, dependence: Dependence = None) -> PooledCor:
@@ -56,9 +56,8 @@ def estimate_one(x: Array, pool: Pool, dependence: Dependence = None) -> PooledC
 
 
 @compiled
-def _from_summary(summary: tuple[Pairs, Array, Array], pool: Pool) -> PooledCor:
-    pairs, unrelated, bounded = summary
-    require(bounded, f"xs {INFINITY}")
+def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor:
+    require_no_infinity("xs", x)
     pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, pairs.r.dtype), pool)
     p = len(pool.target)
     pool = pool._replace(target=pack(pool.target), target_sd=pack(pool.target_sd))
@@ -115,10 +114,5 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> 
     xs = as_datasets(xs)
     pool = None if pool is None else check_pool(pool, xs.shape[2])
     dependence = check_dependence(xs, dependence)
-    if pool is None and learns_from_all(xs, dependence):
-        # Learning has found every pair, which need not be compiled for and computed again.
-        s = map_with(summarize, xs, dependence=dependence)
-        pool = learn_from_summaries(s, xs.shape[2])
-        return map_datasets(_from_summary, (s.whole, s.unrelated, s.bounded), pool)
     pool = learn_checked(xs, dependence) if pool is None else pool
     return map_with(estimate_one, xs, pool, dependence=dependence)

@@ -41,7 +41,7 @@ def plain_pairs(r: Array, n: Array) -> Pairs:
 
 
 def _log_product(m: Array) -> Array:
-    """Of each row. One logarithm serves four factors, which a CPU takes one at a time in float64."""
+    """Of each row. A CPU takes float64 logarithms one at a time, so each serves four factors."""
     a, b, c, d = jnp.split(jnp.pad(m, ((0, 0), (0, -m.shape[1] % 4)), constant_values=1), 4, axis=1)
     return mm(jnp.log(a * b * c * d), jnp.ones_like(a[0]))
 

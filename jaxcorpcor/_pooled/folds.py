@@ -13,7 +13,6 @@ from .._sample.dependence import Dependence, pair_factors
 from .._sample.folds import FOLDS, folds_for
 from .._sample.pearson import rough_pearson
 from .._sample.permutation import permutations
-from .._sample.stats import with_constant_column
 from .corrections import honest_pairs
 from .evidence import Pairs, plain_pairs
 
@@ -22,26 +21,23 @@ class Summary(NamedTuple):
     """The pairs in all rows; per fold, those in the other rows, and in each half of the fold."""
 
     whole: Pairs
-    unrelated: Array  # as in `observed`
-    bounded: Array  # whether the dataset is free of infinity; if not, it has no pairs
     train: Pairs
     held: Pairs
 
 
-def observed(x: Array, f: Array | None) -> tuple[Pairs, Array, Array]:
-    """A dataset's pairs, those in which a column is constant, and the matrix of shared rows."""
-    r, n, null = permutations(x, "pearson")
-    return honest_pairs(r, n, null, f), pack(with_constant_column(r, n)), n
-
-
 def summarize(x: Array, dependence: Dependence) -> Summary:
+    """A dataset that holds infinity has no pairs."""
     x = lax.stop_gradient(x).astype(float_type(x.dtype))
-    bounded = every(~jnp.isinf(x))
-    x = jnp.where(bounded, x, jnp.nan)
+    x = jnp.where(every(~jnp.isinf(x)), x, jnp.nan)
     f, serial = pair_factors(x, dependence), isinstance(dependence, str)
     halves = folds_for(x, f if serial else None, 2 * FOLDS)
-    rows = jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
-    without, unrelated = lax.map(lambda r: observed(jnp.where(r[:, None], x, jnp.nan), f)[:2], rows)
+
+    def of_rows(train: Array) -> Pairs:
+        return honest_pairs(*permutations(jnp.where(train[:, None], x, jnp.nan), "pearson"), f)
+
+    without = lax.map(
+        of_rows, jnp.vstack([halves.train[::2] & halves.train[1::2], jnp.ones((1, len(x)), bool)])
+    )
     r, w = jax.vmap(lambda half: plain_pairs(*rough_pearson(half)))(halves.of(x, jnp.nan))
     # What removing covariates costs all the rows together is hardly felt in a tenth of them.
     w = w / pack(f)[None, :] if serial else w
@@ -49,8 +45,6 @@ def summarize(x: Array, dependence: Dependence) -> Summary:
     unbiased = r * (1 + (1 - r**2) / (2 * jnp.maximum(w - 1.5, 1)))
     return Summary(
         jax.tree.map(lambda v: v[-1], without),
-        unrelated[-1],
-        bounded,
         jax.tree.map(lambda v: v[:-1], without),
         Pairs(unbiased.reshape(FOLDS, 2, -1), w.reshape(FOLDS, 2, -1)),
     )

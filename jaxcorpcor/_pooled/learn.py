@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._batch.api import map_datasets
 from .._core.axes import axes
@@ -46,12 +46,6 @@ def sample_size(n: int, p: int) -> int:
 def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
     """The datasets that a pool is learnt from."""
     return sample_of(shape[0], sample_size(*shape[1:]))
-
-
-def learns_from_all(xs: Any, dependence: Dependence) -> bool:
-    """Whether this is a direct call, off any mesh, that takes every dataset for its sample."""
-    direct = not is_traced((xs, dependence, lax.add(0, 0))) and not on_mesh(xs)
-    return direct and MIN_DATASETS <= xs.shape[0] <= sample_size(*xs.shape[1:])
 
 
 def _sum(terms: Totals) -> Totals:
@@ -172,12 +166,7 @@ def learn_from(sample: Any, dependence: Any = None) -> Pool:
         summary = map_datasets(_summarize_pair, (sample, dependence))
     else:
         summary = map_with(summarize, sample, dependence=dependence)
-    return learn_from_summaries(summary, sample.shape[2])
-
-
-def learn_from_summaries(summary: Summary, p: int) -> Pool:
-    """The same, of what :func:`summarize` gives for each."""
-    datasets = len(summary.whole.r)
+    datasets, _, p = sample.shape
     available = FOLDS * datasets
     size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))
     copies = min(available / size, _ROUNDS - _FULL_STEPS)
@@ -196,5 +185,5 @@ def learn_from_summaries(summary: Summary, p: int) -> Pool:
     # In Python, so that each round can use every core or device.
     parts, on_host = pool.coefficients, jax.device_get((cases, period))
     for k in range(_ROUNDS):
-        parts = tune(k, parts, *on_host, np)
+        parts = tune(k, parts, on_host[0], on_host[1], np)
     return pool._replace(coefficients=parts)

@@ -76,7 +76,7 @@ def _stage(
     )(np.eye(len(names), dtype=values.dtype))
     both = jnp.concatenate([once(jacobian), found[:1]])
     places = [*map(Parts._fields.index, names), len(parts)]
-    spread = np.eye(len(parts) + 1, dtype=both.dtype)[places]
+    spread = jnp.asarray(np.eye(len(parts) + 1)[places], both.dtype)
     return mm(mm(spread.T, mm(both, both.T)), spread), jax.tree.map(lambda v: v[0], more)
 
 

@@ -18,7 +18,7 @@ from .._core import limits
 from .._core.control import while_loop
 from .._core.device.kernels import IN_BOUNDS, extent, transposed
 from .._core.inputs import default_float
-from .._core.numerics import clip_rounding, divide, eps, inner, mm, once, sqrt, symmetrize
+from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
 
 _CROWDED = 0.25  # where the mean lies in the range of the values
 
@@ -53,7 +53,7 @@ def shift_variables(x: Array) -> Variables:
     seen = jnp.isfinite(values)
     count, lowest, highest, total = extent(lax.stop_gradient(values))
     mean, width = jnp.clip(divide(total, count), lowest, highest), highest - lowest
-    center = once(jnp.where(mean - lowest < _CROWDED * width, lowest, mean))
+    center = jnp.where(mean - lowest < _CROWDED * width, lowest, mean)
     unit = jnp.where(width > 0, jnp.maximum(mean - lowest, divide(width, count)), 1)
     z = jnp.where(seen, values - center[:, None], 0) * (1 / unit)[:, None]
     return Variables(lax.stop_gradient(x), seen, z, unit)

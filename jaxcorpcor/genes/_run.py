@@ -61,7 +61,7 @@ def _learn(reader: RunReader, progress: bool) -> Pool:
 
 
 def _fill(
-    store: Any, reader: RunReader, process: Process, compute: Callable, progress: bool
+    store: Any, reader: RunReader, process: Process, compute: Callable, on_cpu: int, progress: bool
 ) -> None:
     """This process's blocks: each is estimated while the next is read and the last is written."""
     size, total = store.block_size, store.genes
@@ -78,9 +78,9 @@ def _fill(
                 store.write(start, block, tied)
             bar.advance(share[start])
 
-    # A CPU takes one block at a time, but an accelerator needs more to be kept busy.
+    # A CPU takes so many blocks at a time, but an accelerator needs more to be kept busy.
     block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
-    width = 1 if is_cpu(local_devices()[0]) else max(_CALL_BYTES // block_bytes, 1)
+    width = on_cpu if is_cpu(local_devices()[0]) else max(_CALL_BYTES // block_bytes, 1)
 
     def calls() -> Iterator[tuple[list[Any], np.ndarray]]:
         blocks = reader.work(size, todo)
@@ -247,7 +247,9 @@ def estimate(
         # From the store, so that every process and every resumption uses the very same pool.
         shared = store.pool(), reader.noise(), reader.places()
         fn = per_gene(estimator, tuple(options.items()), store.variables)
-        _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), progress)
+        # The pooled estimate is so quick that the pause between two calls costs 5%.
+        blocks = 2 if estimator == POOLED and not impute else 1
+        _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), blocks, progress)
         process.wait_for_others()
         if process.index:
             return None

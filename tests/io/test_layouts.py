@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import norm, rankdata
 
 from jaxcorpcor.io import GeneReader
+from jaxcorpcor.io._arrange.transforms import rank_normal
 from jaxcorpcor.io._formats import columns as _columns
 from tests.helpers import assert_close, least_squares_residuals
 from tests.study import Study
@@ -170,3 +171,13 @@ def test_the_real_files(shared):
         x = read(folder / "tpm_49_genes.gct.gz", covariates=path, **colon)
     expected = [least_squares_residuals(gene, [covariates]) for gene in next(plain.blocks())[1]]
     assert_close(x, expected, 1e-10)
+
+
+def test_ranks_tell_apart_values_that_differ_in_their_last_bits():
+    rng = np.random.default_rng(0)
+    near = 1 + np.finfo(float).eps * rng.integers(0, 40, (4, 300))
+    tiny = np.finfo(float).smallest_subnormal * rng.integers(-20, 20, (2, 300))
+    values = np.vstack([near, -near, tiny, rng.normal(size=(3, 300)).round(1)])
+    for x in (values, np.where(rng.random(values.shape) < 0.3, np.nan, values)):
+        ranks, n = rankdata(x, axis=1, nan_policy="omit"), np.sum(~np.isnan(x), axis=1)
+        assert_close(rank_normal(x), norm.ppf((ranks - 0.5) / n[:, None]), 1e-12)

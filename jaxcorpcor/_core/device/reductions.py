@@ -78,7 +78,7 @@ def _short_sum(x: Array, axis: int | None) -> Array:
     return lax.select(lax.is_finite(rounded), lax.add(rounded, lost), rounded)
 
 
-_short_sum.defjvp(lambda axis, x, dx: (_short_sum(*x, axis), jnp.sum(*dx, axis)))
+_short_sum.defjvp(lambda axis, x, dx: (_short_sum(x[0], axis), jnp.sum(dx[0], axis)))
 
 
 def total(x: Array, axis: int | None = None) -> Array:
