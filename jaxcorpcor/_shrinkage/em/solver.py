@@ -18,7 +18,6 @@ from ..._core.control import rarely, select, while_loop
 from ..._core.device.kernels import take
 from ..._core.implicit import Solution, first_order_only
 from ..._core.numerics import (
-    diagonal_of,
     divide,
     eps,
     inner,
@@ -26,7 +25,6 @@ from ..._core.numerics import (
     rescale,
     sqrt,
     symmetrize,
-    with_diagonal,
 )
 from ..._linalg.cg import implicit_solve
 from ..._linalg.inverse import spd_inverse
@@ -53,25 +51,27 @@ class _History(NamedTuple):
     moves: Array
     turns: Array
     newest: Array  # its place
-    products: Array  # the lower triangle of moves @ turns.T, newest first
+    curvature: Array  # of each pair
+    inverse: Array  # of moves @ turns.T, less the entries in which the move is the newer
 
-    def by_age(self, values: Array) -> Array:
-        """From the order of the ring to the newest first, or back."""
-        return take(values, (self.newest - jnp.arange(_MEMORY, dtype=jnp.int32)) % _MEMORY)
-
-    def extended(self, kept: Array, move: Array, turn: Array) -> "_History":
-        """With one more pair, if that is to be ``kept``."""
+    def extended(self, kept: Array, move: Array, turn: Array, curvature: Array) -> "_History":
+        """With one more pair in place of the oldest, if it is to be ``kept``."""
         place = (self.newest + 1) % _MEMORY
+        there = kept & (jnp.arange(_MEMORY, dtype=jnp.int32) == place)
 
         def put(ring: Array, row: Array) -> Array:
             row = jnp.where(kept, row.ravel(), take(ring, place))
             return lax.dynamic_update_index_in_dim(ring, row, place, 0)
 
-        newest = jnp.where(kept, place, self.newest)
-        new = _History(put(self.moves, move), put(self.turns, turn), newest, self.products)
-        products = jnp.pad(self.products[:-1, :-1], (1, 0))
-        products = products.at[:, 0].set(new.by_age(mm(new.moves, turn.ravel())))
-        return new._replace(products=jnp.where(kept, products, self.products))
+        moves, rest = put(self.moves, move), jnp.where(there[:, None], 0, self.inverse)
+        column = jnp.where(there, 1, -mm(rest, jnp.where(there, 0, mm(moves, turn.ravel()))))
+        return _History(
+            moves,
+            put(self.turns, turn),
+            jnp.where(kept, place, self.newest),
+            jnp.where(there, curvature, self.curvature),
+            jnp.where(there[None, :], divide(column, curvature)[:, None], rest),
+        )
 
 
 class _State(NamedTuple):
@@ -113,22 +113,13 @@ def _em_metric(root: Array, problem: Problem) -> Callable[[Array], Array]:
 
 
 def _quasi_newton(gradient: Array, history: _History, metric: Callable[[Array], Array]) -> Array:
-    """The L-BFGS direction, with its two loops written as triangular solves."""
-    (s, y, newest, products), by_age, shape = history, history.by_age, gradient.shape
-    curvature = diagonal_of(products)
-    system = with_diagonal(products, jnp.where(curvature > 0, curvature, 1))
-
-    def solve(b: Array, transpose: bool) -> Array:
-        return lax.linalg.triangular_solve(
-            system, b[:, None], left_side=True, lower=True, transpose_a=transpose
-        )[:, 0]
-
+    """The L-BFGS direction, with its two loops written as products (Byrd and others 1994)."""
+    (s, y, newest, curvature, inverse), shape = history, gradient.shape
     gradient, last = gradient.ravel(), take(y, newest)
-    alpha = solve(by_age(mm(s, gradient)), False)
-    scale = divide(curvature[0], mm(last, metric(last.reshape(shape)).ravel()), 1.0)
-    step = scale * metric((gradient - mm(by_age(alpha), y)).reshape(shape)).ravel()
-    beta = solve(curvature * alpha - by_age(mm(y, step)), True)
-    return -(step + mm(by_age(beta), s)).reshape(shape)
+    alpha = mm(inverse, mm(s, gradient))
+    scale = divide(take(curvature, newest), mm(last, metric(last.reshape(shape)).ravel()), 1.0)
+    step = scale * metric((gradient - mm(alpha, y)).reshape(shape)).ravel()
+    return -(step + mm(mm(curvature * alpha - mm(y, step), inverse), s)).reshape(shape)
 
 
 @jax.custom_jvp
@@ -158,7 +149,7 @@ def minimize(start: Array, problem: Problem) -> Solution:
         change = jnp.where(jnp.abs(change) <= rounding, slope + curvature / 2, change)
         accepted = (steps == 0) | (change <= 1e-4 * slope)
 
-        history = history.extended(accepted & (curvature > 0), move, turn)
+        history = history.extended(accepted & (curvature > 0), move, turn, curvature)
         params = state.params + move
         # Under vmap a dataset that has finished keeps its count, and must not ask every time.
         due = (steps % _REFRESH_EVERY == 0) & unfinished(loop)
@@ -170,7 +161,8 @@ def minimize(start: Array, problem: Problem) -> Solution:
     # The first step has length 0 and only evaluates the start, so the E step is compiled once.
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     ring = jnp.zeros((_MEMORY, start.size), start.dtype)
-    history = _History(ring, ring, jnp.int32(0), jnp.zeros((_MEMORY, _MEMORY), start.dtype))
+    square = jnp.zeros((_MEMORY, _MEMORY), start.dtype)
+    history = _History(ring, ring, jnp.int32(0), square[0], square)
     initial = _State(start, one, zero, zero, zero[1:]), history, one, jnp.int32(0)
     state, *_, steps = while_loop(unfinished, step, initial)
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
