@@ -96,13 +96,12 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     """
 
     # Clamped as a switch clamps it, so that one kernel makes both.
-    index = needed.astype(jnp.int32)
-    own = lax.clamp(jnp.int32(0), index, jnp.int32(1))
+    own = lax.clamp(jnp.int32(0), needed.astype(jnp.int32), jnp.int32(1))
 
     def repaired() -> T:
         return select(own > 0, repair(value), value)
 
-    return switch(batch_max(index), (lambda: value, repaired))
+    return switch(batch_max(own), (lambda: value, repaired))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -134,7 +134,7 @@ class DiagonalPlus(NamedTuple):
 
     def inverse_diagonal(self, factor: Factor) -> Array:
         c, rows = self._inverse_rows(factor)
-        return divide(1.0, self.diagonal) + c * mm(jnp.ones_like(self.null), rows**2)
+        return divide(1.0, self.diagonal) + c * jnp.sum(rows**2, axis=0)
 
     def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
         """With S² = K, C^(1/2) = I + w·Aᵀ(I + S)⁻¹A and C^(-1/2) = I - w·Aᵀ(S + S²)⁻¹A."""

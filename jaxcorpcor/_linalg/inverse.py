@@ -13,22 +13,19 @@ from .._core.numerics import diagonal_of, mm, symmetrize
 from .spectral import compose, null_tolerance, spectrum
 
 
-def _by_cholesky(m: Array) -> tuple[Array, Array]:
-    """The inverse of the triangular factor, and the factor's diagonal."""
-    # Transposed, m lies as LAPACK wants it, and the solution as we do.
-    factor = lax.linalg.cholesky(m.T, symmetrize_input=False)
-    identity = jnp.eye(len(m), dtype=m.dtype)
-    root = lax.linalg.triangular_solve(
-        factor, identity, left_side=True, lower=True, transpose_a=True
+def _triangular_inverse(factor: Array, *, transposed: bool = False) -> Array:
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return lax.linalg.triangular_solve(
+        factor, identity, left_side=True, lower=True, transpose_a=transposed
     )
-    return root.T, diagonal_of(factor.T)
 
 
 @jax.custom_jvp
 def spd_inverse(m: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    root, pivots = _by_cholesky(m)
-    return symmetrize(mm(root.T, root)), 2 * total(jnp.log(pivots))
+    factor = lax.linalg.cholesky(m, symmetrize_input=False)
+    root = _triangular_inverse(factor)
+    return symmetrize(mm(root.T, root)), 2 * total(jnp.log(jnp.diagonal(factor)))
 
 
 @spd_inverse.defjvp
@@ -53,7 +50,10 @@ def inverse_root(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
         root = jnp.where(kept[:, None], v.T / pivots[:, None], 0)
         return root.ravel(), compose(v, (~kept).astype(m.dtype)), pivots
 
-    root, pivots = _by_cholesky(jnp.where(regular, m, jnp.eye(len(m), dtype=m.dtype)))
+    # Transposed, m lies as LAPACK wants it, and the solution as we do.
+    factor = jnp.where(regular, m, jnp.eye(len(m), dtype=m.dtype)).T
+    factor = lax.linalg.cholesky(factor, symmetrize_input=False)
+    root, pivots = _triangular_inverse(factor, transposed=True).T, diagonal_of(factor.T)
     # Flat arrays enter and leave a branch as they lie, with no copies.
     flat, plain = m.ravel(), (root.ravel(), jnp.zeros_like(m), pivots)
     root, null, pivots = rarely(~regular, by_eigenvalues, plain)

@@ -99,10 +99,11 @@ class Rows(NamedTuple):
             per_d = 1 / jnp.where(d < least, least, d)
             growth = jnp.where(d < least, 1 - 2 * least, beta * rest_slope * per_d)  # of log d
             q = k**2 / self.h * per_d
-            logdet = total(jnp.log1p(self.kappa * odds * jnp.where(t > self.threshold, t, 0)))
+            # The values are taken on a whole grid at once, where plain sums vectorise.
+            logdet = jnp.sum(jnp.log1p(self.kappa * odds * jnp.where(t > self.threshold, t, 0)))
             terms = Terms(
-                total(q * (1 + x) * g),
-                logdet - total(w * jnp.log(per_d)) - self.columns * jnp.log1p(odds),
+                mm(per_d * g, k**2 / self.h) * (1 + odds),
+                logdet - mm(jnp.log(per_d), w) - self.columns * jnp.log1p(odds),
                 total(q * ((1 + x) * (g_slope - g * growth) - x * g)),
                 total(w * growth - rho_g) + self.columns * odds / (1 + odds),
             )

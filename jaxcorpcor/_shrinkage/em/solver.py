@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.control import rarely, select, while_loop
+from ..._core.device.backend import per_platform
 from ..._core.device.kernels import take
 from ..._core.implicit import Solution, first_order_only
 from ..._core.numerics import (
@@ -60,8 +61,15 @@ class _History(NamedTuple):
         there = kept & (jnp.arange(_MEMORY, dtype=jnp.int32) == place)
 
         def put(ring: Array, row: Array) -> Array:
-            row = jnp.where(kept, row.ravel(), take(ring, place))
-            return lax.dynamic_update_index_in_dim(ring, row, place, 0)
+            def in_place() -> Array:  # which saves a CPU a fifth of a step
+                new = jnp.where(kept, row.ravel(), take(ring, place))
+                return lax.dynamic_update_index_in_dim(ring, new, place, 0)
+
+            return per_platform(
+                lambda cpu: (
+                    in_place() if cpu else jnp.where(there[:, None], row.reshape(1, -1), ring)
+                )
+            )
 
         moves, rest = put(self.moves, move), jnp.where(there[:, None], 0, self.inverse)
         column = jnp.where(there, 1, -mm(rest, jnp.where(there, 0, mm(moves, turn.ravel()))))
