@@ -68,7 +68,7 @@ def once(x: Array) -> Array:
     """``x``, which XLA then stores, as it does any quotient.
 
     It would repeat the cheap steps that lead to x in every kernel that uses it, and compile them
-    as often.
+    as often. That is a tenth of the first gradient of a density.
     """
     return x / lax.optimization_barrier(jnp.ones((), x.dtype))
 

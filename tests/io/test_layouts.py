@@ -178,6 +178,7 @@ def test_ranks_tell_apart_values_that_differ_in_their_last_bits():
     near = 1 + np.finfo(float).eps * rng.integers(0, 40, (4, 300))
     tiny = np.finfo(float).smallest_subnormal * rng.integers(-20, 20, (2, 300))
     values = np.vstack([near, -near, tiny, rng.normal(size=(3, 300)).round(1)])
+    values[-1, :3] = -np.inf, -0.0, 0.0
     for x in (values, np.where(rng.random(values.shape) < 0.3, np.nan, values)):
         ranks, n = rankdata(x, axis=1, nan_policy="omit"), np.sum(~np.isnan(x), axis=1)
         assert_close(rank_normal(x), norm.ppf((ranks - 0.5) / n[:, None]), 1e-12)

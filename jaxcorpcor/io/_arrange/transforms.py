@@ -19,7 +19,7 @@ TRANSFORMS = {
     "log2+rank-normal": ("log2", True),
     "log-cpm+rank-normal": ("log-cpm", True),
 }
-_EPS, _LARGEST = np.finfo(float).eps, np.finfo(float).max
+_EPS = np.finfo(float).eps
 
 
 def mostly_tied(values: np.ndarray) -> np.ndarray:
@@ -40,13 +40,16 @@ def _scores(n: int) -> np.ndarray:
 def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The flat places of each row's values in rising order, and those values.
 
-    Sorting values whose last bits hold their place is three times as fast as ``argsort``.
+    Sorting their bits, with the place in the last few, is three times as fast as ``argsort``.
     """
     rows, width = values.shape
     low, starts = (1 << width.bit_length()) - 1, width * np.arange(rows)[:, None]
-    keys = values.view(np.int64) & ~low
+    bits = values.view(np.int64)
+    keys = (bits >> 63) & np.iinfo(np.int64).max  # which reverses the order of negative numbers
+    keys ^= bits
+    keys &= ~low
     keys |= np.arange(width)
-    keys.view(float).sort(axis=1)
+    keys.sort(axis=1)
     keys &= low
     keys += starts
     ordered = values.take(keys, mode="clip")
@@ -59,8 +62,7 @@ def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def rank_normal(values: np.ndarray) -> np.ndarray:
     """Each row as normal scores."""
     (rows, width), missing = values.shape, np.isnan(values)
-    # NaN would keep NumPy from its vectorised sort.
-    order, ordered = _sorted(np.ascontiguousarray(np.fmin(values, _LARGEST)))
+    order, ordered = _sorted(np.ascontiguousarray(np.fmin(values, np.inf), float))  # NaN goes last
     new = np.ones(values.size + 1, bool)
     np.not_equal(ordered[1:], ordered[:-1], out=new[1:-1])
     new[::width] = True
