@@ -6,6 +6,7 @@ acts on a failed requirement: an exception when the arguments are concrete, and 
 NaN under a JAX transformation, where nothing can be raised.
 """
 
+import contextlib
 import enum
 import functools
 import inspect
@@ -22,7 +23,7 @@ from jax import Array
 
 from .arguments import bind, check_key, warn_if_misaligned
 from .device.backend import is_small_direct_call, quick_options
-from .device.host import staged
+from .device.host import single_threaded_blas, staged
 from .device.memory import check_call
 from .inputs import default_float, float_type, is_traced, to_array
 from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
@@ -210,10 +211,15 @@ def compiled(
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
         check_call(program, arrays, tuple(static))
-        result, met, messages = program(arrays, tuple(static))
-        if messages and not is_traced((traced, met)):
+        # EM factorises once a step, and BLAS's threads would spin through the rest: 40% of a fit.
+        iterates = ("missing", "em") in static
+        with single_threaded_blas() if iterates else contextlib.nullcontext():
+            result, met, messages = program(arrays, tuple(static))
+            direct = messages and not is_traced((traced, met))
             # If memory ran out after all, waiting raises, but converting would never return.
-            for message, ok in zip(messages, np.asarray(met.block_until_ready()), strict=True):
+            met = met.block_until_ready() if direct else met
+        if direct:
+            for message, ok in zip(messages, np.asarray(met), strict=True):
                 if not ok and isinstance(message, Caution):
                     warnings.warn(message, stacklevel=2)
                 elif not ok:
