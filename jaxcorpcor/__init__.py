@@ -8,6 +8,7 @@ from ._adaptive.corshrink import CorShrinkMatrix, corshrink_data, corshrink_matr
 from ._adaptive.families import Prior
 from ._adaptive.shrink import CorShrinkVector
 from ._batch import batched
+from ._core.docstrings import fill_arguments as _fill_arguments
 from ._gaussian.conditional import Conditional
 from ._gaussian.distribution import Gaussian, LowRank
 from ._gaussian.divergence import frechet_distance, kl_divergence
@@ -168,6 +169,7 @@ __all__ = [
     "wt_var",
 ]
 
+_fill_arguments(globals()[name] for name in __all__)
 
 # Stored pickles may name a module that has since moved.
 _sys.modules[f"{__name__}._sparse.linear"] = _sys.modules[f"{__name__}._targets.linear"]

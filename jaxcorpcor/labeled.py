@@ -105,7 +105,11 @@ class _Labeler:
 
 
 class LabeledResult:
-    """A fit whose attributes and methods give labelled arrays. Made by :func:`apply`."""
+    """A fit whose attributes and methods give labelled arrays. :func:`apply` makes it.
+
+    It has all the attributes and methods of the plain fit. In ``marginal`` you may name variables
+    by their labels, and in a batch of fits you may pick one by its label.
+    """
 
     def __init__(self, result: Any, labeler: _Labeler) -> None:
         self._result, self._labeler = result, labeler
@@ -280,24 +284,46 @@ def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     Rows are observations, as always. Labelled arguments such as ``w``, ``y`` or ``n`` are matched
     by label, not by position. For xarray, a dimension that appears twice in a result becomes
     ``<name>_a`` and ``<name>_b``, and a third, leading dimension is mapped over with
-    :func:`jaxcorpcor.batched`.
+    :func:`jaxcorpcor.batched`. Every estimator also has a short form, such as
+    ``labeled.cor(frame)``.
 
-    >>> import pandas as pd
-    >>> from jaxcorpcor import labeled
-    >>> frame = pd.DataFrame({"liver": [1, 2, 3], "lung": [1, 3, 2]})
-    >>> print(round(labeled.apply(jc.cor, frame).loc["liver", "lung"], 3))
-    0.5
+    Args:
+        fn: A function of this package, or your own function of the data.
+        args: Its positional arguments, labelled or not.
+        kwargs: Its options.
+
+    Returns:
+        The result of ``fn``, with a DataFrame, Series or DataArray in place of each array that has
+        an axis of the input. A fit becomes a :class:`LabeledResult`.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"liver": [1, 2, 3], "lung": [1, 3, 2]})
+        >>> print(round(jc.labeled.apply(jc.cor, frame).loc["liver", "lung"], 3))
+        0.5
     """
     return _call(fn, args, kwargs, {}, False)
 
 
 def edges(r: Any, *, max_lfdr: float = 0.2, n: Any = None) -> pd.DataFrame:
-    """The pairs of a (partial) correlation matrix that :func:`jaxcorpcor.edge_test` finds.
+    """List the pairs that :func:`jaxcorpcor.edge_test` finds, as a table of edges.
 
-    One row per pair with an lfdr up to ``max_lfdr``, strongest first, with the columns ``source``,
-    ``target``, ``r``, ``p_value``, ``q_value`` and ``lfdr``. ``max_lfdr=1`` keeps every pair.
-    ``networkx.from_pandas_edgelist(table, edge_attr=True)`` makes a graph of it. For pairwise
-    correlations of data with gaps, give ``n=pair_counts(x)``.
+    ``networkx.from_pandas_edgelist(table, edge_attr=True)`` makes a graph of the table.
+
+    Args:
+        r: A matrix of correlations or partial correlations, with or without labels.
+        max_lfdr: The largest local false discovery rate to keep. A value of 1 keeps every pair.
+        n: For pairwise correlations of data with gaps, the result of ``pair_counts(x)``.
+
+    Returns:
+        A DataFrame with one row per pair, the strongest first. Its columns are ``source``,
+        ``target``, ``r``, ``p_value``, ``q_value`` and ``lfdr``.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (200, 30))
+        >>> table = jc.labeled.edges(jc.pcor_shrink(x.at[:, 0].add(x[:, 1]), lam=0.1))
+        >>> print(table.source[0], table.target[0])
+        0 1
     """
     axes: _Axes = {}
     values = to_array("r", _strip("r", r, "pp", axes) if _is_labeled(r) else r)

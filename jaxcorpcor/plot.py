@@ -10,6 +10,7 @@ import numpy as np
 from scipy.cluster import hierarchy
 
 from ._adaptive.families import Prior
+from ._core.docstrings import fill_arguments
 from ._core.extras import needs_extra
 from ._core.inputs import check_matrix, choose, to_array
 from ._sample.permutation import MIN_SHARED
@@ -43,9 +44,20 @@ def _matrix(m: Any) -> np.ndarray:
 def heatmap(
     matrix: Any, *, labels: Sequence[str] | None = None, title: str = "", ax: Axes | None = None
 ) -> Axes:
-    """A square matrix from blue (negative) to red (positive), grey where NaN.
+    """Draw a square matrix from blue (negative) to red (positive), and grey where it is NaN.
 
-    ``labels`` default to the columns of a DataFrame, and are drawn for up to 100 variables.
+    Args:
+        matrix: An array or a DataFrame of shape (p, p).
+        labels: The names of the variables, which are drawn for up to 100 of them. By default they
+            are the columns of a DataFrame.
+        title: The title of the picture.
+        ax: The matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jc.plot.heatmap([[1, 0.5], [0.5, 1]], labels=["liver", "lung"])
     """
     values = _matrix(matrix)
     labels = getattr(matrix, "columns", None) if labels is None else labels
@@ -69,7 +81,19 @@ def heatmap(
 
 
 def prior(fitted: Prior, *, ax: Axes | None = None) -> Axes:
-    """The density of a fitted prior, with its distribution function on a second scale."""
+    """Draw the density of a fitted prior, with its distribution function on a second scale.
+
+    Args:
+        fitted: The ``prior`` of a CorShrink result.
+        ax: As in :func:`heatmap`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50])
+        >>> ax = jc.plot.prior(result.prior)
+    """
     if not isinstance(fitted, Prior):
         raise TypeError(f"fitted must be a result's .prior, not a {type(fitted).__name__}.")
     ax = _axes(ax)
@@ -92,7 +116,19 @@ def prior(fitted: Prior, *, ax: Axes | None = None) -> Axes:
 
 
 def shrinkage(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Each pair of a CorShrink matrix result before and after, coloured by its shared rows."""
+    """Draw each pair's correlation after CorShrink against the one before, coloured by its rows.
+
+    Args:
+        result: A :class:`~jaxcorpcor.CorShrinkMatrix`.
+        ax: As in :func:`heatmap`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = jc.simulate.gtex_genes(jax.random.key(0), 1).x[0]
+        >>> ax = jc.plot.shrinkage(jc.corshrink_data(x))
+    """
     if not hasattr(result, "empirical"):
         raise TypeError(f"result must be a whole CorShrink result, not a {type(result).__name__}.")
     ax = _axes(ax)
@@ -112,7 +148,19 @@ def shrinkage(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def eigenvalues(matrices: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
-    """The falling eigenvalues of each named matrix. NaN counts as 0, which the legend says."""
+    """Draw the eigenvalues of several matrices, from the largest down.
+
+    Args:
+        matrices: A dict of names and symmetric matrices. NaN counts as 0, and the legend says so.
+        ax: As in :func:`heatmap`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (10, 30))
+        >>> ax = jc.plot.eigenvalues({"sample": jc.cor(x), "shrunk": jc.cor_shrink(x)})
+    """
     if not isinstance(matrices, Mapping):
         raise TypeError(
             f"matrices must be a dict of names and matrices, not a {type(matrices).__name__}: "
@@ -134,9 +182,19 @@ def eigenvalues(matrices: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
 def overview(
     result: Any, *, labels: Sequence[str] | None = None, figure: Figure | None = None
 ) -> Figure:
-    """All panels for a CorShrink matrix result, or the heat map and eigenvalues of a matrix.
+    """Draw every panel of a CorShrink result, or the heat map and the eigenvalues of a matrix.
 
-    Pass ``figure=pyplot.figure()`` to show it in a window or a notebook.
+    Args:
+        result: A :class:`~jaxcorpcor.CorShrinkMatrix`, or a square matrix.
+        labels: As in :func:`heatmap`.
+        figure: The matplotlib figure to draw in. By default a new one is made, which can be saved.
+            To see it in a window or a notebook, pass ``pyplot.figure()``.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = jc.plot.overview(jc.simulate.correlation_structure("hub", 30))
     """
     figure = Figure() if figure is None else figure
     figure.set_layout_engine("constrained")
@@ -171,10 +229,28 @@ def _clustered(cor: np.ndarray) -> np.ndarray:
 
 
 def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> Figure:
-    """One gene of a store, such as ``results.sel(gene=...)``, with a dot where lfsr < 0.05.
+    """Draw one gene of a store, with a dot on each pair whose lfsr is below 0.05.
 
-    If the store has the shared donors they are drawn beside it, and a pair with fewer than four is
-    grey, as untested. ``order="cluster"`` puts correlated tissues together.
+    If the store has the counts of shared donors, they are drawn beside it, and a pair with fewer
+    than four is grey, as untested.
+
+    Args:
+        result: One gene of the store, such as ``store.sel(gene=...)``.
+        figure: As in :func:`overview`.
+        order: ``"store"`` keeps the order of the tissues. ``"cluster"`` puts correlated ones
+            side by side.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import tempfile, pandas as pd
+        >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+        >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+        >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+        >>> out = f"{tempfile.mkdtemp()}/out.zarr"
+        >>> store = jc.genes.estimate(tpm, out, samples=samples, progress=False)
+        >>> figure = jc.plot.gene(store.sel(gene="B"))
     """
     if getattr(getattr(result, "cor", None), "dims", None) != ("tissue_a", "tissue_b"):
         raise ValueError("Pass one gene of a store, such as results.sel(gene=results.gene[0]).")
@@ -238,3 +314,6 @@ def all_genes(table: Any, usual: Any) -> Figure:
             name = table.symbol.iloc[i] or table.index[i]
             ax.annotate(name, (x[i], y[i]), ha="right", va="bottom", parse_math=False)
     return figure
+
+
+fill_arguments(globals()[name] for name in __all__)

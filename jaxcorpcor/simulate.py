@@ -22,7 +22,12 @@ _FACTORS = 4
 
 @public_result
 class Genes(NamedTuple):
-    """``x`` is (genes, donors, tissues) with NaN where unsampled; ``cor`` is the truth."""
+    """The result of :func:`gtex_genes`.
+
+    Attributes:
+        x: The values, of shape (genes, donors, tissues), with NaN where there is no sample.
+        cor: The true correlations, of shape (genes, tissues, tissues).
+    """
 
     x: Array
     cor: Array
@@ -36,11 +41,23 @@ def _brain(tissues: int) -> Array:
 
 @compiled
 def gtex_mask(key: Key, *, donors: int = 544, tissues: int = 53) -> Array:
-    """Which tissues each donor gave: true in about 30% of the (donors, tissues) cells.
+    """Simulate which tissues each donor gave.
 
-    As in GTEx, common tissues come from most donors and rare ones from a handful, the brain
-    regions come from the same donors, and some tissues belong to one sex, so that some pairs are
-    never seen together.
+    As in GTEx, common tissues come from most donors and rare ones from a handful, and the brain
+    regions come from the same donors. Some tissues belong to one sex, so that some pairs are never
+    seen together.
+
+    Args:
+        key: A JAX random key.
+        donors: The number of rows.
+        tissues: The number of columns.
+
+    Returns:
+        Flags of shape (donors, tissues), about 30% of which are true.
+
+    Example:
+        >>> jc.simulate.gtex_mask(jax.random.key(0)).shape
+        (544, 53)
     """
     check_count("donors", donors, 1)
     check_count("tissues", tissues, 1)
@@ -79,14 +96,25 @@ def _gene(mask: Array, key: Array) -> Genes:
 def gtex_genes(
     key: Key, genes: int, *, donors: int = 544, tissues: int = 53, mask: Data | None = None
 ) -> Genes:
-    """Log-expression of independent genes, shaped and missing like GTEx.
+    """Simulate the log-expression of independent genes, with the shape and the gaps of GTEx.
 
-    Each gene is normal with its own four-factor correlation: one factor across all tissues, one
-    in the brain, and two of mixed sign. All genes share one ``mask`` of sampled cells, by default
-    a :func:`gtex_mask`; a given one sets the shape in place of ``donors`` and ``tissues``.
+    Each gene is normal, with the correlations of LLᵀ + I for its own loadings L on four factors.
+    One factor spans all tissues, one the brain, and two have mixed signs.
 
-    >>> jc.simulate.gtex_genes(jax.random.key(0), 3).x.shape
-    (3, 544, 53)
+    Args:
+        key: A JAX random key.
+        genes: The number of genes.
+        donors: The number of rows of each.
+        tissues: The number of columns of each.
+        mask: Flags of the sampled cells, which all genes share. They set the shape in place of
+            ``donors`` and ``tissues``. By default they come from :func:`gtex_mask`.
+
+    Returns:
+        :class:`Genes`, with the values and their true correlations.
+
+    Example:
+        >>> jc.simulate.gtex_genes(jax.random.key(0), 3).x.shape
+        (3, 544, 53)
     """
     check_count("genes", genes, 1)
     mask_key, gene_key = jax.random.split(key)
@@ -104,8 +132,21 @@ def gtex_genes(
 def correlation_structure(name: str, p: int = 100) -> Array:
     """One of the true correlation matrices in the simulations of Dey and Stephens (2018).
 
-    ``"hub"``: blocks of ten with correlation 0.7 inside. ``"toeplitz"``: max(1 - 0.1·|i - j|, 0).
-    ``"banded_precision"``: the inverse is tridiagonal, with -0.5 beside a unit diagonal.
+    Args:
+        name: Which of the three.
+
+            - ``"hub"`` has blocks of ten variables, with a correlation of 0.7 inside each.
+            - ``"toeplitz"`` has the entries ``max(1 - 0.1·|i - j|, 0)``.
+            - ``"banded_precision"`` comes from a tridiagonal inverse, with -0.5 beside a diagonal
+              of 1.
+        p: The number of variables.
+
+    Returns:
+        A correlation matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.simulate.correlation_structure("toeplitz", 3)[0])
+        [1.  0.9 0.8]
     """
     check_count("p", p, 1)
     name = choose("name", name, ("hub", "toeplitz", "banded_precision"))
@@ -124,7 +165,20 @@ def correlation_structure(name: str, p: int = 100) -> Array:
 
 @compiled
 def multivariate_normal(key: Key, cov: Data, n: int) -> Array:
-    """``n`` rows from N(0, cov), where ``cov`` may be singular."""
+    """Draw rows from N(0, cov), as standard normal rows times the square root of ``cov``.
+
+    Args:
+        key: A JAX random key.
+        cov: A covariance matrix of shape (p, p), which may be singular.
+        n: The number of rows.
+
+    Returns:
+        An array of shape (n, p).
+
+    Example:
+        >>> jc.simulate.multivariate_normal(jax.random.key(0), np.ones((3, 3)), 5).shape
+        (5, 3)
+    """
     check_count("n", n, 1)
     require_finite("cov", require_symmetric("cov", cov))
     return mm(jax.random.normal(key, (n, len(cov)), cov.dtype), mpower(cov, 0.5))

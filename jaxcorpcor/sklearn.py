@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._core.compiled import Number, Sample, compiled
+from ._core.docstrings import fill_arguments
 from ._core.extras import needs_extra
 from ._core.inputs import to_array
 from ._gaussian.known import gaussian
-from ._models.lda import weighted_lda
-from ._models.regression import weighted_regression
+from ._models.lda import shrinkage_lda, weighted_lda
+from ._models.regression import shrinkage_regression, weighted_regression
 from ._sample.padding import padded, usual_size
 from ._shrinkage.fit import shrinkage_fit
 from ._shrinkage.running import running_fit, running_init, running_merge, running_update
@@ -129,25 +130,36 @@ class _NotOffered(ValueError, AttributeError):
 
 
 class ShrinkageCovariance(EmpiricalCovariance):
-    """James-Stein shrinkage of correlations and variances, computed in float64.
+    """The estimate of :func:`jaxcorpcor.cov_shrink` as a scikit-learn estimator, in float64.
 
-    ``lam``, ``lam_var``, ``missing``, ``dependence`` and ``eps`` are those of
-    :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``. With ``missing="em"``,
-    ``score`` and ``mahalanobis`` use the observed cells of each row. Two rows cannot estimate an
-    intensity, and shrink fully. Rows are padded to a few sizes, so most new lengths do not compile.
+    It also serves as the ``covariance_estimator`` of ``LinearDiscriminantAnalysis``, and in
+    nilearn. Rows are padded to a few sizes, so most new lengths do not compile. Two rows cannot
+    estimate an intensity, and are shrunk fully. If most columns are constant the covariance is
+    singular, and distances need ``eps``.
 
-    If most columns are constant the covariance is singular, and ``eps`` is needed for distances.
+    So that ``partial_fit`` can go on from it, a fit to fewer than three rows per column keeps those
+    rows, and so does a pickle of it. With options that rule out ``partial_fit``, no rows are kept.
 
-    For ``partial_fit`` to go on from, a fit of fewer than three rows per column keeps those rows,
-    and so does a pickle of it. No rows are kept with options under which that is refused.
+    Args:
+        lam: As in :func:`jaxcorpcor.shrinkage_fit`.
+        lam_var: As in :func:`jaxcorpcor.shrinkage_fit`.
+        missing: As in :func:`jaxcorpcor.shrinkage_fit`.
+        store_precision: Whether ``precision_`` is kept.
+        dependence: As in :func:`jaxcorpcor.shrinkage_fit`.
+        eps: A variance that is added to every column's. It needs complete data.
 
     Attributes:
         location_: The column means.
         covariance_: The shrunk covariance.
-        precision_: Its inverse, or None without ``store_precision``.
-        lam_: The intensity used for the correlations.
-        lam_var_: The intensity used for the variances.
-        n_samples_seen_: The rows since the last ``fit``, its own included, but none of weight 0.
+        lam_: The intensity that was used for the correlations.
+        lam_var_: The intensity that was used for the variances.
+        n_samples_seen_: The rows of positive weight in the last ``fit``, and in any
+            ``partial_fit`` since.
+
+    Example:
+        >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+        >>> print(model.covariance_[0], model.lam_)
+        [1.  0.4] 0.2
     """
 
     # For instances that were saved without them.
@@ -181,7 +193,21 @@ class ShrinkageCovariance(EmpiricalCovariance):
         return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=finite)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ShrinkageCovariance":
-        """Fit to ``X`` of shape (n, p); ``y`` is ignored."""
+        """Estimate the mean and the shrunk covariance.
+
+        Args:
+            X: Data of shape (n, p). It may hold NaN if ``missing`` is ``"em"``.
+            y: It is ignored.
+            sample_weight: One non-negative weight per row. Only their ratios matter.
+
+        Returns:
+            This estimator.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.location_)
+            [2. 2.]
+        """
         x = self._validated(X, reset=True)
         w = _weights(x, sample_weight)
         count, tall = int(np.count_nonzero(w)), len(x) >= 3 * x.shape[1]
@@ -195,9 +221,16 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
     @property
     def partial_fit(self) -> Callable[..., "ShrinkageCovariance"]:
-        """``partial_fit(X, y=None, sample_weight=None)``: as ``fit`` to all rows so far.
+        """``partial_fit(X, y=None, sample_weight=None)`` gives the ``fit`` to all the rows so far.
 
-        It takes O(p²) memory.
+        Its arguments are those of :meth:`fit`, and it takes O(p²) memory. It is not available with
+        ``missing="em"``, ``lam="likelihood"`` or ``dependence="serial"``, which need all rows at
+        once.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.partial_fit([[6, 2]]).location_)
+            [3. 2.]
         """
         if self.missing == "em" or isinstance(self.lam, str) or isinstance(self.dependence, str):
             raise _NotOffered(
@@ -252,12 +285,24 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
     @functools.cached_property
     def precision_(self) -> np.ndarray | None:
-        """Made when it is first read, since it would double the time of a small fit."""
+        """The inverse of ``covariance_``, or None without ``store_precision``.
+
+        It is made when it is first read, since it would double the time of a small fit.
+        """
         covariance = self.covariance_
         return _precision(covariance) if self.store_precision else None
 
     def get_precision(self) -> np.ndarray:
-        """``precision_``, whether or not it was stored."""
+        """The inverse of ``covariance_``, whether or not it was stored.
+
+        Returns:
+            A matrix of shape (p, p). If the covariance is singular, it is a pseudo-inverse.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.get_precision()[0])
+            [ 1.19  -0.476]
+        """
         check_is_fitted(self)
         return _precision(self.covariance_) if self.precision_ is None else self.precision_
 
@@ -278,11 +323,37 @@ class ShrinkageCovariance(EmpiricalCovariance):
         return distances, logdets
 
     def score(self, X_test: Any, y: Any = None) -> float:
-        """The mean log-likelihood of the rows; -inf if the covariance is singular."""
+        """The mean log-density of rows under N(``location_``, ``covariance_``).
+
+        Args:
+            X_test: Rows of shape (m, p). With ``missing="em"``, a row that holds NaN gets the
+                density of its observed cells.
+            y: It is ignored.
+
+        Returns:
+            A number, which is -inf if the covariance is singular.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> round(model.score([[2, 2]]), 3)
+            -1.751
+        """
         return float(-np.mean(np.add(*self._marginals(X_test))) / 2)
 
     def mahalanobis(self, X: Any) -> np.ndarray:
-        """The squared distance of each row from ``location_``."""
+        """The squared distance of each row from the mean, (x - mean)ᵀ Σ⁻¹ (x - mean).
+
+        Args:
+            X: Rows of shape (m, p). With ``missing="em"``, only a row's observed cells count.
+
+        Returns:
+            One value per row.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.mahalanobis([[3, 3], [3, 1]]))
+            [1.429 3.333]
+        """
         distances, logdets = self._marginals(X)
         if np.isinf(logdets).any():
             warnings.warn(
@@ -294,17 +365,25 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
 
 class ShrinkageImputer(TransformerMixin, BaseEstimator):
-    """Fills each NaN with its conditional mean, under a normal fitted by penalised EM in float64.
+    """Fill each missing cell with its mean given the rest of its row, in float64.
 
-    ``lam`` is that of :func:`jaxcorpcor.shrinkage_fit`, and ``sample_weight`` is its ``w``.
-    Variances are not shrunk, so the units of the columns do not matter. A column with no value in
-    ``fit`` is dropped with a warning, or with ``keep_empty_features`` filled with 0, as in
-    scikit-learn's imputers. A fit to complete data with more columns than rows holds those rows,
-    standardised, and so does a pickle of it.
+    The model is the normal distribution of :func:`jaxcorpcor.shrinkage_fit` with ``missing="em"``.
+    Variances are not shrunk, so the units of the columns do not matter. A fit to complete data with
+    more columns than rows holds those rows, standardised, and so does a pickle of it.
+
+    Args:
+        lam: The intensity λ of the correlations, in [0, 1]. By default it is estimated.
+        keep_empty_features: Whether a column that had no value in ``fit`` is filled with 0. By
+            default it is dropped with a warning, as in scikit-learn's imputers.
 
     Attributes:
-        location_: The column means; NaN for an empty column.
-        lam_: The intensity used.
+        location_: The column means, with NaN for an empty column.
+        lam_: The intensity that was used.
+
+    Example:
+        >>> x = [[1, 1], [2, 2], [3, 3], [4, np.nan]]
+        >>> print(jc.sklearn.ShrinkageImputer(lam=1).fit_transform(x)[3])  # λ = 1 gives the mean
+        [4. 2.]
     """
 
     def __init__(self, *, lam: float | None = None, keep_empty_features: bool = False) -> None:
@@ -317,7 +396,21 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ShrinkageImputer":
-        """Fit to ``X`` of shape (n, p), with NaN where a value is missing; ``y`` is ignored."""
+        """Estimate the mean and the covariance by penalised EM.
+
+        Args:
+            X: Data of shape (n, p), with NaN for missing cells.
+            y: It is ignored.
+            sample_weight: One non-negative weight per row. Only their ratios matter.
+
+        Returns:
+            This estimator.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageImputer(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.location_)
+            [2. 2.]
+        """
         x = validate_data(
             self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=3
         )
@@ -345,7 +438,19 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         return ~np.isnan(self.location_) | self.keep_empty_features
 
     def transform(self, X: Any) -> np.ndarray:
-        """A copy of ``X`` without NaN."""
+        """Fill in the missing cells, as :func:`jaxcorpcor.condition` does.
+
+        Args:
+            X: Rows of shape (m, p), with NaN for missing cells.
+
+        Returns:
+            A copy of ``X`` without NaN, and without any column that is dropped.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageImputer(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.transform([[3, np.nan]]))
+            [[3.  2.4]]
+        """
         kept = self._kept()
         x = validate_data(
             self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan", copy=True
@@ -364,7 +469,19 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         return gaussian(cov, mean=self._fit.mean)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the columns that are kept."""
+        """The names of the columns that :meth:`transform` keeps.
+
+        Args:
+            input_features: The names of all columns. By default they are those seen in ``fit``.
+
+        Returns:
+            An array of strings.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageImputer(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
+            >>> print(model.get_feature_names_out())
+            ['x0' 'x1']
+        """
         return OneToOneFeatureMixin.get_feature_names_out(self, input_features)[self._kept()]
 
 
@@ -374,17 +491,28 @@ def _linear(model: Any, X: Any) -> np.ndarray:
 
 
 class ShrinkageLDA(ClassifierMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_lda` in float64, for classes of any kind, with its options.
+    """The classifier of :func:`jaxcorpcor.shrinkage_lda` for scikit-learn, in float64.
 
-    ``SelectFromModel`` and ``RFE`` read ``coef_``, which depends on the units of the columns,
-    unless they are given ``importance_getter="feature_importances_"``. Always give them that.
+    Always give ``SelectFromModel`` and ``RFE`` the option
+    ``importance_getter="feature_importances_"``. Otherwise they read ``coef_``, which depends on
+    the units of the columns.
+
+    Args:
+        lam: As in :func:`jaxcorpcor.shrinkage_lda`.
+        lam_var: As in :func:`jaxcorpcor.shrinkage_fit`.
 
     Attributes:
         classes_: The classes, sorted.
-        cat_: (p, classes): correlation-adjusted t-scores.
-        coef_: (classes, p), with two classes too.
-        intercept_: (classes,).
+        cat_: The t-scores with the correlations taken out, of shape (p, classes).
+        coef_: The coefficients, of shape (classes, p) even for two classes.
+        intercept_: One constant per class.
         feature_importances_: Each variable's sum of squared ``cat_``.
+
+    Example:
+        >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+        >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+        >>> model.score([[0], [9]], ["low", "high"])
+        1.0
     """
 
     # For instances that were saved without them.
@@ -396,7 +524,22 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         self.lam_var = lam_var
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShrinkageLDA":
-        """Fit to ``X`` of shape (n, p) and one class per row. A weight of 2 counts as two rows."""
+        """Fit the classifier.
+
+        Args:
+            X: Complete data of shape (n, p).
+            y: The class of each row, of any type.
+            sample_weight: One non-negative weight per row. A weight of 2 counts as two rows.
+
+        Returns:
+            This estimator.
+
+        Example:
+            >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+            >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+            >>> print(model.classes_)
+            ['high' 'low']
+        """
         x, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
         w = _weights(x, sample_weight)
@@ -412,35 +555,99 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Each class's score; with two classes, the log odds of the second."""
+        """The score of each class, ``X @ coef_.T + intercept_``.
+
+        Args:
+            X: Rows of shape (m, p).
+
+        Returns:
+            An array of shape (m, classes). With two classes it is only the log odds of the second.
+
+        Example:
+            >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+            >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+            >>> print(model.decision_function([[0], [9]]) > 0)
+            [ True False]
+        """
         scores = _linear(self, X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class of each row."""
+        """The most probable class of each row.
+
+        Args:
+            X: Rows of shape (m, p).
+
+        Returns:
+            One of ``classes_`` for each row.
+
+        Example:
+            >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+            >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+            >>> print(model.predict([[0], [9]]))
+            ['low' 'high']
+        """
         best = np.argmax(_linear(self, X), axis=1)
         return self.classes_[best]
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of ``predict_proba``."""
+        """The logarithm of :meth:`predict_proba`, which does not underflow.
+
+        Args:
+            X: Rows of shape (m, p).
+
+        Returns:
+            An array of shape (m, classes).
+
+        Example:
+            >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+            >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+            >>> print(model.predict_log_proba([[4]]))
+            [[-0.693 -0.693]]
+        """
         return log_softmax(_linear(self, X), axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each class. With p far above n they are too close to 0 and 1."""
+        """The probability of each class, which is the softmax of the scores.
+
+        With p far above n, these probabilities are too close to 0 and 1.
+
+        Args:
+            X: Rows of shape (m, p).
+
+        Returns:
+            An array of shape (m, classes).
+
+        Example:
+            >>> x, y = [[1], [2], [6], [7]], ["low", "low", "high", "high"]
+            >>> model = jc.sklearn.ShrinkageLDA().fit(x, y)
+            >>> print(model.predict_proba([[4]]))
+            [[0.5 0.5]]
+        """
         return np.exp(self.predict_log_proba(X))
 
 
 class ShrinkageRegression(RegressorMixin, BaseEstimator):
-    """:func:`jaxcorpcor.shrinkage_regression` in float64, with its options.
+    """The regression of :func:`jaxcorpcor.shrinkage_regression` for scikit-learn, in float64.
 
-    ``SelectFromModel`` and ``RFE`` read ``coef_``, which depends on the units of the columns,
-    unless they are given ``importance_getter="feature_importances_"``. Always give them that.
+    Always give ``SelectFromModel`` and ``RFE`` the option
+    ``importance_getter="feature_importances_"``. Otherwise they read ``coef_``, which depends on
+    the units of the columns.
+
+    Args:
+        lam: As in :func:`jaxcorpcor.shrinkage_regression`.
+        lam_var: As in :func:`jaxcorpcor.shrinkage_regression`.
 
     Attributes:
-        car_: (p,): correlation-adjusted marginal correlations.
-        coef_: (p,).
-        intercept_: A number.
+        car_: The correlation of y with each whitened variable.
+        coef_: The coefficients, of shape (p,).
+        intercept_: The constant.
         feature_importances_: The squares of ``car_``.
+
+    Example:
+        >>> model = jc.sklearn.ShrinkageRegression(lam=0.5).fit([[1], [2], [3]], [2, 4, 6])
+        >>> print(model.car_)
+        [0.5]
     """
 
     # For instances that were saved without them.
@@ -452,7 +659,21 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         self.lam_var = lam_var
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShrinkageRegression":
-        """Fit to ``X`` of shape (n, p) and one value per row. A weight of 2 counts as two rows."""
+        """Fit the regression.
+
+        Args:
+            X: Complete data of shape (n, p).
+            y: The response, with one number per row.
+            sample_weight: One non-negative weight per row. A weight of 2 counts as two rows.
+
+        Returns:
+            This estimator.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageRegression(lam=0.5).fit([[1], [2], [3]], [2, 4, 6])
+            >>> print(model.coef_)
+            [1.]
+        """
         x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         w = _weights(x, sample_weight)
         rows = _padded(x, w), _padded(y.astype(np.float64), w), w, _count(w, 3)
@@ -463,5 +684,22 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The fitted value of each row."""
+        """The fitted value of each row, ``X @ coef_ + intercept_``.
+
+        Args:
+            X: Rows of shape (m, p).
+
+        Returns:
+            One value per row.
+
+        Example:
+            >>> model = jc.sklearn.ShrinkageRegression(lam=0.5).fit([[1], [2], [3]], [2, 4, 6])
+            >>> print(model.predict([[2], [4]]))
+            [4. 6.]
+        """
         return _linear(self, X)
+
+
+fill_arguments(
+    (globals()[name] for name in __all__), (shrinkage_fit, shrinkage_lda, shrinkage_regression)
+)

@@ -32,17 +32,17 @@ def _shrunk(triangles: dict[str, Array], gene: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CorShrinkAcross:
-    """Shrunk matrices, with the fields of :class:`CorShrinkMatrix` for every gene.
+    """The result of :func:`corshrink_across`, like a :class:`CorShrinkMatrix` for every gene.
 
-    Matrices are (genes, p, p). Those other than ``cor`` are kept as triangles, in half the
-    memory, and unfolded when read.
+    Its matrices have the shape (genes, p, p). To halve the memory, all but ``cor`` are kept as
+    triangles, and are unfolded when you read them.
 
     Attributes:
         cor: The estimates.
-        prior: One prior per pair, so ``prior.null_mass`` is (p, p). The diagonal is 0.
-        loglik: The log-likelihood of each pair, (p, p).
-        converged: Per gene: whether every prior and that gene's repair converged.
-        steps: Per gene: the steps of the slowest prior and of that gene's repair together.
+        prior: One prior per pair, so that ``prior.null_mass`` is (p, p), with 0 on the diagonal.
+        loglik: The log-likelihood of each pair, of shape (p, p).
+        converged: For each gene, whether every prior and that gene's repair converged.
+        steps: For each gene, the steps of the slowest prior and of that gene's repair together.
         min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
     """
 
@@ -126,11 +126,33 @@ def corshrink_across(
     clip: Number = 0.99,
     max_steps: int = 200,
 ) -> CorShrinkAcross:
-    """Tissue-pair-based shrinkage: each pair is shrunk with a prior fitted to it over all genes.
+    """CorShrink with one prior for each pair of tissues, fitted to that pair in all genes.
 
-    ``r`` is (genes, p, p), NaN where unknown. ``n`` and ``se`` are scalars, (p, p) or like ``r``;
-    at least one is needed. ``prior`` is a family, or the ``prior`` of an earlier result. The
-    other options are those of :func:`corshrink_matrix`.
+    This is the paper's tissue-pair-based shrinkage. The model is that of :func:`corshrink_data`,
+    with the genes in place of the pairs. On real genes :func:`pooled_cor` is more accurate.
+
+    Args:
+        r: Sample correlations of shape (genes, p, p), with NaN where they are unknown.
+        n: The number of rows behind each correlation: a number, a (p, p) matrix, or an array like
+            ``r``. Give this or ``se``.
+        se: Standard errors of atanh(r), in any of those shapes, to use in place of those from
+            ``n``.
+        prior: A family, as in :func:`corshrink_data`, or the ``prior`` of an earlier result.
+        mode: As in :func:`corshrink_data`.
+        min_eigenvalue: As in :func:`corshrink_matrix`.
+        repair: As in :func:`corshrink_data`.
+        null_weight: As in :func:`corshrink_vector`.
+        clip: As in :func:`corshrink_data`.
+        max_steps: As in :func:`corshrink_data`.
+
+    Returns:
+        A :class:`CorShrinkAcross`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (100, 20, 3))
+        >>> result = jc.corshrink_across(jax.vmap(jc.cor)(x), 20)
+        >>> result.cor.shape, result.prior.null_mass.shape
+        ((100, 3, 3), (3, 3))
     """
     if r.ndim != 3 or r.shape[1] != r.shape[2] or r.shape[1] < 2 or len(r) == 0:
         raise ValueError(

@@ -32,15 +32,22 @@ from .shrink import CorShrinkVector, Settings, check_errors, check_settings, che
 
 @public_result
 class CorShrinkMatrix(NamedTuple):
-    """A shrunk correlation matrix. The fields of :class:`CorShrinkVector` mean the same here.
+    """The result of :func:`corshrink_data` and :func:`corshrink_matrix`.
 
-    ``z_mean``, ``z_sd``, ``lfdr`` and ``lfsr`` are (p, p) with 0 on the diagonal.
+    Its matrices have the shape (p, p). The four posterior summaries have 0 on the diagonal.
 
     Attributes:
-        cor: The estimate: the correlation matrix nearest to ``cor_before_pd``.
+        cor: The estimate, which is the correlation matrix nearest to ``cor_before_pd``.
+        prior: The fitted :class:`Prior`.
+        z_mean: The posterior mean of z = atanh(correlation).
+        z_sd: The posterior standard deviation of z.
+        lfdr: The local false discovery rate: the probability that z is exactly the mode.
+        lfsr: The local false sign rate: the probability of error in calling z above or below it.
+        loglik: The log-likelihood of the informative pairs under the prior, without the penalty.
+        converged: Whether every solver reached its tolerance.
         steps: The steps of the mixture solver and of the repair together.
         cor_before_pd: The shrunk correlations, which need not be positive definite.
-        empirical: The correlations before shrinkage, NaN where undefined.
+        empirical: The correlations before shrinkage, with NaN where they are undefined.
         n: The rows behind each pair, or None if only ``se`` was given.
         min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
     """
@@ -138,40 +145,51 @@ def corshrink_data(
     max_steps: int = 200,
     dependence: Number | str | None = None,
 ) -> CorShrinkMatrix:
-    """Empirical Bayes shrinkage of the correlations of data with missing cells.
+    """Empirical Bayes shrinkage of the correlations of data with missing cells (CorShrink).
 
-    Each pair's z = atanh(r), from the n rows that it shares, is taken as normal around its true
-    value with variance 1/(n - 1) + 2/(n - 1)². One prior is fitted to all pairs, and each pair gets
-    its posterior mean, so pairs with few shared rows shrink most. A pair with n ≤ 2, or without
-    a correlation, gets the prior's mean. A column whose three or more values are all equal is
-    uncorrelated with the rest, and so is an empty one if the matrix needs repair.
+    This is the method of Dey and Stephens (2018). Each pair's correlation r, from the n rows that
+    it shares, is a noisy measure of a true value θ::
+
+        atanh(r) ~ N(θ, 1/(n - 1) + 2/(n - 1)²),    θ ~ prior
+
+    One prior is fitted to all pairs, and each pair gets tanh of its posterior mean. So the pairs
+    with few shared rows shrink most. A pair with n ≤ 2, or without a correlation, gets the prior's
+    mean. A column whose three or more values are all equal is uncorrelated with the rest, and so is
+    an empty one if the matrix needs repair.
 
     Args:
         x: Data of shape (n, p), with NaN for missing cells.
-        prior: ``"unimodal"``, ``"symmetric"``, ``"positive"``, ``"negative"``, ``"normal"`` or
-            ``"nonparametric"``; or a fitted :class:`Prior`, which is used as it is.
+        prior: The family of the prior: ``"unimodal"``, ``"symmetric"``, ``"positive"``,
+            ``"negative"``, ``"normal"`` or ``"nonparametric"``. A fitted :class:`Prior` is used as
+            it is.
         method: ``"pearson"``, ``"spearman"`` or ``"kendall"``.
-        mode: The centre of the prior on the z scale, or ``"estimate"`` (some 200 times the cost).
+        mode: The centre of the prior, on the scale of atanh(r). ``"estimate"`` finds it, at some
+            200 times the cost.
         se: ``"permutation"`` widens each pair's error to what permutations of its own values
             allow, and leaves out pairs with n ≤ 3. Use it on skewed or mostly tied data, where
-            the default finds correlations that are not there. Or standard errors of z, a scalar
-            or (p, p): 0 keeps the observed value; NaN or infinity makes the pair uninformative.
-        min_eigenvalue: The eigenvalue floor of the result. The default is tiny, so the estimate
-            may be nearly singular. ``"auto"`` chooses one by held-out likelihood, which makes
-            the estimate safe to invert.
-        repair: Finish with :func:`nearest_correlation`.
-        null_weight: The fit favours the point mass as ``null_weight - 1`` more observations of
-            it would, counting both triangles of the matrix.
+            the default finds correlations that are not there. You may also give the standard
+            errors of atanh(r), as a number or a (p, p) matrix. An error of 0 keeps the observed
+            value, and NaN or infinity ignores it.
+        min_eigenvalue: No eigenvalue of the result is below this. The default is tiny, so the
+            estimate may be nearly singular. ``"auto"`` chooses a floor by held-out likelihood,
+            which makes the estimate safe to invert.
+        repair: Whether to finish with :func:`nearest_correlation`.
+        null_weight: The fit favours the prior's point mass as ``null_weight - 1`` more
+            observations of it would, where both triangles of the matrix count as observations.
         clip: Correlations are clipped to ±clip before atanh.
-        max_steps: The step cap of the mixture solver, and of the repair.
+        max_steps: The most steps that each solver may take.
         dependence: ``"serial"`` for rows in order of time, or a factor f, as in
             :func:`shrinkage_fit`. A pair's n rows then count as 1 + (n - 1)/f, and ``se`` is
             multiplied by √f. Without it, rows that look like a series get a warning.
 
-    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 1)
-    >>> result = jc.corshrink_data(genes.x[0])
-    >>> result.cor.shape, bool(result.converged)
-    ((53, 53), True)
+    Returns:
+        A :class:`CorShrinkMatrix`.
+
+    Example:
+        >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 1)
+        >>> result = jc.corshrink_data(genes.x[0])
+        >>> result.cor.shape, bool(result.converged)
+        ((53, 53), True)
     """
     check_dataset("x", x, min_rows=3)
     require_no_infinity("x", x)
@@ -242,10 +260,35 @@ def corshrink_matrix(
     clip: Number = 0.99,
     max_steps: int = 200,
 ) -> CorShrinkMatrix:
-    """CorShrink for a symmetric matrix ``r`` of correlations, NaN where unknown.
+    """CorShrink of a correlation matrix that you already have.
 
-    ``n``, the observations behind each entry, and ``se`` are scalars or (p, p); at least one is
-    needed. The options are those of :func:`corshrink_data`, without ``min_eigenvalue="auto"``.
+    As in :func:`corshrink_data`, atanh(r) ~ N(θ, se²), and each pair gets tanh of the posterior
+    mean of θ under one fitted prior.
+
+    Args:
+        r: A symmetric matrix of correlations, with NaN where they are unknown.
+        n: The number of rows behind each entry, as a number or a (p, p) matrix. Give this or
+            ``se``.
+        se: Standard errors of atanh(r), as a number or a (p, p) matrix, to use in place of those
+            from ``n``. An error of 0 keeps the observed value, and NaN or infinity ignores it.
+        prior: As in :func:`corshrink_data`.
+        mode: As in :func:`corshrink_data`.
+        min_eigenvalue: No eigenvalue of the result is below this number. The default is tiny, so
+            the estimate may be nearly singular.
+        repair: As in :func:`corshrink_data`.
+        null_weight: As in :func:`corshrink_data`.
+        clip: As in :func:`corshrink_data`.
+        max_steps: As in :func:`corshrink_data`.
+
+    Returns:
+        A :class:`CorShrinkMatrix`.
+
+    Example:
+        >>> r = [[1, 0.6, 0.6], [0.6, 1, 0], [0.6, 0, 1]]
+        >>> n = [[0, 500, 5], [500, 0, 500], [5, 500, 0]]
+        >>> cor = jc.corshrink_matrix(r, n).cor
+        >>> print(cor[0, 1] > 0.55, cor[0, 2] > 0.55)  # five rows are not enough
+        True False
     """
     check_matrix("r", r)
     check_repair(repair, min_eigenvalue, len(r))
@@ -270,14 +313,30 @@ def corshrink_vector(
     clip: Number = 0.99,
     max_steps: int = 200,
 ) -> CorShrinkVector:
-    """CorShrink for a vector ``r`` of any correlation-like values, NaN where unknown.
+    """CorShrink of any correlation-like values, such as the cosine similarities of words.
 
-    ``n`` and ``se`` are scalars or vectors like ``r``; at least one is needed. The options are
-    those of :func:`corshrink_data`.
+    As in :func:`corshrink_data`, atanh(r) ~ N(θ, se²), and each value gets tanh of the posterior
+    mean of θ under one fitted prior.
 
-    >>> result = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50])
-    >>> print(result.cor[:2].round(1))
-    [0.6 0.1]
+    Args:
+        r: A vector of values in [-1, 1], with NaN where they are unknown.
+        n: The number of rows behind each value, as a number or a vector. Give this or ``se``.
+        se: Standard errors of atanh(r), as a number or a vector, to use in place of those from
+            ``n``. An error of 0 keeps the observed value, and NaN or infinity ignores it.
+        prior: As in :func:`corshrink_data`.
+        mode: As in :func:`corshrink_data`.
+        null_weight: The fit favours the prior's point mass as ``null_weight - 1`` more
+            observations of it would.
+        clip: As in :func:`corshrink_data`.
+        max_steps: As in :func:`corshrink_data`.
+
+    Returns:
+        A :class:`CorShrinkVector`.
+
+    Example:
+        >>> result = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50])
+        >>> print(result.cor[:2].round(1))
+        [0.6 0.1]
     """
     if r.ndim != 1:
         raise ValueError(

@@ -104,14 +104,17 @@ FAMILIES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """A fitted prior for Fisher's z. Pass it back as ``prior=`` to shrink new values with it.
+    """A fitted prior for z = atanh(correlation). Pass it back as ``prior`` to shrink new values.
+
+    It is a mixture of a point mass at the mode, and uniform or normal components around it.
 
     Attributes:
-        weights: The mixture weights: the point mass, then one per scale (for ``"unimodal"``, all
-            left halves and then all right halves). For ``"nonparametric"``, one per bin.
-        grid: The scales, falling, or the bin edges, measured from the mode. Unused scales are 0
-            and have weight 0.
-        mode: The centre of the prior, on the z scale.
+        weights: The weight of the point mass, and then one for each scale. For ``"unimodal"``,
+            all the left halves come before all the right halves. For ``"nonparametric"`` there is
+            one weight per bin.
+        grid: The scales from the largest down, or the edges of the bins, measured from the mode.
+            Unused scales are 0, and have weight 0.
+        mode: The centre of the prior, on the scale of z.
         family: The name of the family.
     """
 
@@ -122,7 +125,7 @@ class Prior:
 
     @property
     def null_mass(self) -> Array:
-        """The weight of the point mass at the mode; 0 for ``"nonparametric"``."""
+        """The weight of the point mass at the mode, which is 0 for ``"nonparametric"``."""
         return self.weights[..., 0] * float(FAMILIES[self.family].point_mass)
 
     def _mix(self, z: Array, method: str) -> Array:
@@ -140,10 +143,34 @@ class Prior:
 
     @compiled_with(like="z")
     def pdf(self, z: Data) -> Array:
-        """The density at ``z`` without the point mass, so it integrates to 1 - ``null_mass``."""
+        """The density of the prior without its point mass, Σ weight · density of each component.
+
+        Args:
+            z: Values of atanh(correlation), of any shape.
+
+        Returns:
+            An array of the shape of ``z``. Over all z it integrates to 1 - ``null_mass``.
+
+        Example:
+            >>> prior = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50]).prior
+            >>> print(prior.pdf([0.5, 10]) > 0)
+            [ True False]
+        """
         return self._mix(z, "pdf")
 
     @compiled_with(like="z")
     def cdf(self, z: Data) -> Array:
-        """The distribution function at ``z``, point mass included."""
+        """The probability that the prior gives to values up to ``z``, its point mass included.
+
+        Args:
+            z: Values of atanh(correlation), of any shape.
+
+        Returns:
+            An array of the shape of ``z``.
+
+        Example:
+            >>> prior = jc.corshrink_vector([0.6, 0.6, 0.0, 0.1], [500, 5, 500, 50]).prior
+            >>> print(prior.cdf([-10, 10]))
+            [0. 1.]
+        """
         return self._mix(z, "cdf")

@@ -20,16 +20,16 @@ from .posterior import FitOptions, Scores, apply_prior, fit_prior
 
 @public_result
 class CorShrinkVector(NamedTuple):
-    """Shrunk correlations and their posterior summaries.
+    """The result of :func:`corshrink_vector`.
 
     Attributes:
-        cor: tanh of the posterior mean of z.
-        prior: The fitted prior.
+        cor: The estimates, which are tanh of ``z_mean``.
+        prior: The fitted :class:`Prior`.
         z_mean: The posterior mean of z = atanh(correlation).
-        z_sd: Its posterior standard deviation.
-        lfdr: The posterior probability that z is exactly the mode.
-        lfsr: The posterior probability of error in calling z above or below the mode.
-        loglik: The log-likelihood of the informative z under the prior, without the penalty.
+        z_sd: The posterior standard deviation of z.
+        lfdr: The local false discovery rate: the probability that z is exactly the mode.
+        lfsr: The local false sign rate: the probability of error in calling z above or below it.
+        loglik: The log-likelihood of the informative values under the prior, without the penalty.
         converged: Whether every solver reached its tolerance.
         steps: The steps that the mixture solver took.
     """

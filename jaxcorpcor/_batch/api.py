@@ -25,24 +25,29 @@ T = TypeVar("T")
 def batched(
     fn: Callable[[Any], T], xs: Any, *, chunk_size: int | None = None, progress: bool = False
 ) -> T:
-    """``jax.vmap(fn)(xs)``, a chunk at a time, on every local device and CPU core.
+    """Apply a function to many datasets, in bounded memory and on every local core or device.
+
+    The result is that of ``jax.vmap(fn)(xs)``, computed a chunk at a time. A dataset with bad
+    values gets NaN, and harms no other. Under ``jit`` or ``grad`` the chunks become a loop on one
+    device, without a progress bar.
 
     Args:
-        fn: Any JAX function of one dataset. As with ``jax.jit``, it is compiled once per function
-            object and dataset shape; on an accelerator, also per size of chunk. Return only the
-            fields that you need: the rest is then neither computed nor stored.
-        xs: An array with one dataset per index of the first axis, or a tuple or dict of them.
-            NumPy arrays, memory maps and Zarr arrays are read a chunk at a time.
+        fn: Any JAX function of one dataset. As with ``jax.jit``, it is compiled once for each
+            function object and shape of dataset; on an accelerator, also for each size of chunk.
+            Return only the fields that you need, and the rest is neither computed nor stored.
+        xs: An array with one dataset per index of the first axis, or a tuple or dict of such
+            arrays. NumPy arrays, memory maps and Zarr arrays are read a chunk at a time.
         chunk_size: The most datasets per call. By default it is chosen for the device.
-        progress: Show a progress bar on standard error.
+        progress: Whether to show a progress bar on standard error.
 
-    A dataset with bad values gets NaN and a false ``converged``, and harms no other. On an
-    accelerator, host input gives NumPy results, since they may not fit on the device. Under
-    ``jit`` or ``grad`` the chunks become a loop on one device, without a progress bar.
+    Returns:
+        What ``fn`` returns, with a leading axis for the datasets. On an accelerator, input from
+        the host gives NumPy arrays, since the results may not fit on the device.
 
-    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 5)
-    >>> jc.batched(lambda x: jc.corshrink_data(x).cor, genes.x).shape
-    (5, 53, 53)
+    Example:
+        >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 5)
+        >>> jc.batched(lambda x: jc.corshrink_data(x).cor, genes.x).shape
+        (5, 53, 53)
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, not a {type(fn).__name__}: batched(fn, xs).")

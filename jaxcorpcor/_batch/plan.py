@@ -8,17 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import Jaxpr
-from jax.lax import linalg
 
 from .._core.device.memory import nbytes
 from .._core.inputs import is_traced
 from .._core.narrowing import order_only
 
-_LAPACK = {
-    *(linalg.cholesky_p, linalg.eigh_p, linalg.lu_p),
-    *(linalg.qr_p, linalg.svd_p, linalg.triangular_solve_p),
-}
+# JAX's own names for primitives and their parameters, which tests/core/test_jax_names.py watches.
+_LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _TEMPORARIES = 12  # of the largest size; tests/gpu holds every public function to it
 
 
@@ -56,7 +52,7 @@ def equal_stride(total: int, capacity: int, multiple: int = 1) -> int:
     return max(-(-total // calls), 1)
 
 
-def _equations(jaxpr: Jaxpr, cpu: bool) -> Iterator[Any]:
+def _equations(jaxpr: Any, cpu: bool) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         params = list(equation.params.values())
@@ -67,17 +63,18 @@ def _equations(jaxpr: Jaxpr, cpu: bool) -> Iterator[Any]:
         for param in params:
             for inner in param if isinstance(param, tuple) else (param,):
                 inner = getattr(inner, "jaxpr", inner)
-                if isinstance(inner, Jaxpr):
+                if hasattr(inner, "eqns"):
                     yield from _equations(inner, cpu)
 
 
 @functools.lru_cache(maxsize=32)
-def _survey(jaxpr: Jaxpr, cpu: bool) -> tuple[int, bool, bool]:
+def _survey(jaxpr: Any, cpu: bool) -> tuple[int, bool, bool]:
     """The fields of the plan that its equations show."""
     equations = list(_equations(jaxpr, cpu))
     sizes = [nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
     batches_lapack = any(
-        e.primitive in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1 for e in equations
+        e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
+        for e in equations
     )
     ranks = any(e.params.get("name") == inspect.unwrap(order_only).__name__ for e in equations)
     return max(sizes, default=0), batches_lapack, ranks

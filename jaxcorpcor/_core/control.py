@@ -1,5 +1,6 @@
 """Branches and loops that stay cheap under ``vmap``, and keep their types in ``shard_map``."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -77,15 +78,20 @@ def accumulate(add: Callable[[Any, T], T], zeros: T, xs: Any, *, long: bool) -> 
     return scan(compensated, (zeros, zeros), xs)[0][0]
 
 
-@jax.custom_batching.custom_vmap
+@functools.cache
+def _over_the_batch() -> Callable[[Array], Array]:
+    try:
+        from jax.custom_batching import custom_vmap
+    except ImportError:  # It is experimental. Without it a batch takes every branch, more slowly.
+        return lambda index: index
+    own = custom_vmap(lambda index: index)
+    own.def_vmap(lambda size, batched, index: (own(jnp.max(index, axis=0, initial=0)), False))
+    return own
+
+
 def batch_max(index: Array) -> Array:
     """An integer, or under ``vmap`` its maximum over the batch, which can steer a real branch."""
-    return index
-
-
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: Any, index: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(index, axis=0, initial=0)), False
+    return _over_the_batch()(index)
 
 
 def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:

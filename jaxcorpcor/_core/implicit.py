@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
 
 
 class Solution(NamedTuple):
@@ -16,7 +15,8 @@ class Solution(NamedTuple):
 
     def with_tangent(self, tangent: Array) -> tuple["Solution", "Solution"]:
         """The solution and the tangent of its value, as a ``custom_jvp`` rule returns them."""
-        return self, Solution(tangent, *zero_from_primal((self.converged, self.steps)))
+        zeros = jax.custom_derivatives.zero_from_primal((self.converged, self.steps))
+        return self, Solution(tangent, *zeros)
 
 
 @jax.custom_jvp

@@ -3,9 +3,12 @@
 On Explicit axes JAX wants a sharding for every contraction, sort and slice, so a function runs with
 those axes made Auto, and only its results are given one. Inside ``shard_map`` every value has a
 type that says whether it differs between devices, which a loop or a branch must not change.
+
+JAX often renames these things. So a call without a mesh asks only whether there is one, and takes
+a name that has gone for a no.
 """
 
-import functools
+import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -13,34 +16,35 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
-# JAX 0.8.1 has only the older name.
-_cast = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
 
-
-def _mesh(tree: Any) -> Any:
-    """The current mesh, or else the one that the arrays are on."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
-    current = jax.sharding.get_abstract_mesh()
-    return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
+def _mesh(tree: Any = ()) -> Any:
+    """The current mesh, or else the one that the arrays are on; None if there is neither."""
+    with contextlib.suppress(AttributeError):
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+        for mesh in itertools.chain([jax.sharding.get_abstract_mesh()], meshes):
+            if not mesh.empty:
+                return mesh
+    return None
 
 
 def on_mesh(tree: Any) -> bool:
     """Whether there is a current mesh, or a JAX array among the leaves is on one."""
-    return not _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]).empty
+    return _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]) is not None
 
 
 def shards(x: Array) -> int:
     """The most devices that ``x`` may be split between, for XLA to partition."""
-    mesh = _mesh(x)
+    if (mesh := _mesh(x)) is None:
+        return 1
     return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
 
 
 def inside_shard_map() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return (mesh := _mesh()) is not None and bool(mesh.manual_axes)
 
 
 def _varying_axes(leaf: Any) -> frozenset:
@@ -50,7 +54,8 @@ def _varying_axes(leaf: Any) -> frozenset:
 
 def varying_axes(tree: Any) -> frozenset:
     """The ``shard_map`` axes along which any leaf differs."""
-    return frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
+    leaves = jax.tree.leaves(tree) if inside_shard_map() else []
+    return frozenset().union(*map(_varying_axes, leaves))
 
 
 def varying(tree: T, axes: frozenset) -> T:
@@ -59,17 +64,19 @@ def varying(tree: T, axes: frozenset) -> T:
     def cast(leaf: Any) -> Any:
         if not (new := tuple(axes - _varying_axes(leaf))):
             return leaf
-        return _cast(leaf, new)
+        if not hasattr(lax, "pcast"):  # JAX 0.8.1 has only the older name.
+            return vars(lax)["pvary"](leaf, new)
+        return lax.pcast(leaf, new, to="varying")
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, tree) if axes else tree
 
 
 def on_any_mesh(fn: Callable[[Any], T], arguments: Any) -> T:
     """``fn(arguments)``, however they are sharded. Its results go on to :func:`placed`."""
-    mesh = _mesh(arguments)
-    if not mesh.explicit_axes:
+    if (mesh := _mesh(arguments)) is None or not mesh.explicit_axes:
         return fn(arguments)
-    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    kinds = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
+    automatic = mesh.update_axis_types(kinds)
     with jax.sharding.use_abstract_mesh(automatic):
         return fn(jax.sharding.reshard(arguments, NamedSharding(automatic, PartitionSpec())))
 
@@ -84,8 +91,7 @@ def placed(results: T, arguments: Any, like: Any = None, *, whole: bool = False)
     Leading axes that a result shares with ``like`` are sharded as there. Without it, one axis of
     variables is sharded as the first argument's columns. All else is ``whole`` on every device.
     """
-    mesh = _mesh(arguments)
-    if not mesh.explicit_axes:
+    if (mesh := _mesh(arguments)) is None or not mesh.explicit_axes:
         return results
     like, data = _first_array(like), _first_array(arguments)
 

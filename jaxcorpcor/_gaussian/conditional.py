@@ -15,7 +15,12 @@ from .factor import cholesky
 
 @public_result
 class Conditional(NamedTuple):
-    """Of each cell, given its row's observed cells. Those keep their value, with an ``sd`` of 0."""
+    """The distribution of each cell, given the observed cells of its row.
+
+    Attributes:
+        mean: The rows, with each missing cell replaced by its conditional mean.
+        sd: The conditional standard deviation of each cell, which is 0 for an observed one.
+    """
 
     mean: Array
     sd: Array

@@ -28,7 +28,12 @@ FORMS: dict[str, Any] = {"dense": Dense, "low_rank": DiagonalPlus}  # as pickles
 
 @public_result
 class LowRank(NamedTuple):
-    """Σ = diag(``diag``) + ``factor`` ``factor``ᵀ, of shapes (p,) and (p, k)."""
+    """A covariance of the form ``jnp.diag(diag) + factor @ factor.T``.
+
+    Attributes:
+        diag: A vector of shape (p,).
+        factor: A matrix of shape (p, k).
+    """
 
     diag: Array
     factor: Array
@@ -45,27 +50,28 @@ class _Fields(NamedTuple):
 class Gaussian(_Fields):
     """The normal distribution N(mean, Σ), with Σ positive definite and already factorised.
 
-    Made by :func:`gaussian_fit`, :func:`gaussian` or :meth:`ShrinkageFit.gaussian`. Σ is held
-    dense, or as a diagonal plus a low-rank product. In that form only ``cov`` and ``invcov`` build
-    a p x p matrix.
+    Make one with :func:`gaussian_fit`, :func:`gaussian` or :meth:`ShrinkageFit.gaussian`. Σ is held
+    either as a matrix, or as a diagonal plus a low-rank product. In the second form, only
+    :meth:`cov` and :meth:`invcov` build a p x p matrix.
 
-    From ``jax.vmap`` it comes with leading axes, ``batch_shape``. It is then indexed as an array
-    of that shape is, and its methods broadcast against it. Rows are (..., p), and under a
-    transformation a bad one spoils only its own result.
+    From ``jax.vmap`` you get a batch of Gaussians, whose leading axes are ``batch_shape``. It is
+    indexed like an array of that shape, and its methods broadcast against it. Under a
+    transformation, a bad row spoils only its own result.
 
     It is a named tuple, since that is what Flax can save, and so a ``for`` loop gives its fields.
-    For the members of a batch loop over ``range(len(g))``.
+    For the members of a batch, loop over ``range(len(g))``.
 
     Attributes:
-        mean: (p,).
-        var: (p,): the diagonal of Σ.
-        lam: The intensity of the fit that it came from; 0 if there was none.
+        mean: The mean, of shape (p,).
+        var: The diagonal of Σ, of shape (p,).
+        lam: The intensity of the fit that it came from, or 0 if there was none.
         parts: The factorisation, which is private.
 
-    >>> x = jax.random.normal(jax.random.key(0), (3, 20, 500))
-    >>> classes = jax.vmap(jc.gaussian_fit)(x)
-    >>> print(classes.mahalanobis(x[1, :4, None]).argmin(axis=1))
-    [1 1 1 1]
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (3, 20, 500))
+        >>> classes = jax.vmap(jc.gaussian_fit)(x)
+        >>> print(classes.mahalanobis(x[1, :4, None]).argmin(axis=1))
+        [1 1 1 1]
     """
 
     __slots__ = ()
@@ -73,7 +79,7 @@ class Gaussian(_Fields):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes; () for a single distribution."""
+        """The leading axes of a batch, or () for a single distribution."""
         return np.shape(self.lam)
 
     def __getitem__(self, index: Any) -> "Gaussian":  # type: ignore[override]
@@ -147,43 +153,115 @@ class Gaussian(_Fields):
 
     @compiled_with(like="self")
     def cov(self) -> Array:
-        """Σ, of shape (p, p)."""
+        """The covariance Σ.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> g = jc.gaussian([4, 1], mean=[1, 1])
+            >>> print(g.cov())
+            [[4. 0.]
+             [0. 1.]]
+        """
         return self._by_member(lambda g: with_diagonal(g.parts.form.matrix(g.parts.scale), g.var))
 
     @compiled_with(like="self")
     def invcov(self) -> Array:
-        """Σ⁻¹, of shape (p, p)."""
+        """The inverse of the covariance, Σ⁻¹.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(g.invcov()[0])
+            [ 0.667 -0.333]
+        """
         return self._by_member(lambda g: g.parts.form.inverse(g.parts.factor, 1 / g.parts.scale))
 
     @axes(factor="p-")
     @compiled_with(like="self")
     def low_rank(self) -> LowRank:
-        """Σ as a diagonal plus a product, as NumPyro's ``LowRankMultivariateNormal`` takes it."""
+        """The covariance as a diagonal plus a product, Σ = diag(d) + F Fᵀ.
+
+        This is the form that NumPyro's ``LowRankMultivariateNormal`` takes.
+
+        Returns:
+            A :class:`LowRank`.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> d, factor = g.low_rank()
+            >>> print((jnp.diag(d) + factor @ factor.T)[0])
+            [2. 1.]
+        """
         return self._by_member(lambda g: in_units(g.parts.form, g.parts.scale**2))
 
     @compiled_with(like="self")
     def logdet(self) -> Array:
-        """log det Σ."""
+        """The logarithm of the determinant of Σ.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(f"{jnp.exp(g.logdet()):.2f}")
+            3.00
+        """
         return self._checked().parts.logdet
 
     @compiled_with(like="self")
     def entropy(self) -> Array:
-        """The entropy in nats, ½ log det 2πeΣ."""
+        """The entropy in nats, ½ log det(2πe Σ).
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> print(f"{jc.gaussian([1]).entropy():.3f}")
+            1.419
+        """
         return (self.logdet() + self.mean.shape[-1] * math.log(2 * math.pi * math.e)) / 2
 
     @axes(PER_ROW, x=ROWS)
     @compiled_with(like="x")
     def mahalanobis(self, x: Sample) -> Array:
-        """The squared distance (x - mean)ᵀΣ⁻¹(x - mean) of each row of ``x``."""
+        """The squared distance of each row from the mean, (x - mean)ᵀ Σ⁻¹ (x - mean).
+
+        Args:
+            x: Rows of shape (..., p).
+
+        Returns:
+            One value per row, of shape (...).
+
+        Example:
+            >>> g = jc.gaussian([4, 1], mean=[1, 1])
+            >>> print(g.mahalanobis([[3, 1], [1, 3]]))
+            [1. 4.]
+        """
         return self._by_row(Gaussian._distances, self._rows("x", x))
 
     @axes(PER_ROW, x=ROWS)
     @compiled_with(like="x")
     def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
-        """The log-density of each row of ``x``.
+        """The log-density of each row.
 
-        With ``missing="marginalize"`` a row may hold NaN and gets the density of its observed
-        cells, at the cost of a factorisation of size min(n, p) per row.
+        With d² its squared Mahalanobis distance, it is -(d² + log det Σ + p log 2π) / 2.
+
+        Args:
+            x: Rows of shape (..., p).
+            missing: ``"error"`` refuses NaN. With ``"marginalize"``, a row gets the density of its
+                observed cells, at the cost of one factorisation per row.
+
+        Returns:
+            One value per row, of shape (...).
+
+        Example:
+            >>> g = jc.gaussian([4, 1], mean=[1, 1])
+            >>> print(g.log_prob([[1, 1], [np.nan, 1]], missing="marginalize"))
+            [-2.531 -0.919]
         """
 
         def complete(g: Gaussian, x: Array, seen: Array | None = None) -> Array:
@@ -205,9 +283,24 @@ class Gaussian(_Fields):
     @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def condition(self, x: Sample) -> Conditional:
-        """The mean and sd of each NaN in ``x``, given the rest of its row.
+        """Predict the missing cells of each row from its other cells.
 
-        Each row costs a factorisation of size min(n, p).
+        For the missing cells m and the observed cells o of a row, they have::
+
+            mean:        mean_m + Σ_mo Σ_oo⁻¹ (x_o - mean_o)
+            covariance:  Σ_mm - Σ_mo Σ_oo⁻¹ Σ_om
+
+        Args:
+            x: Rows of shape (..., p), with NaN for the cells to predict. Each row costs one
+                factorisation.
+
+        Returns:
+            A :class:`Conditional`, with the mean and standard deviation of each cell.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(g.condition([4, np.nan]).mean)
+            [4. 2.]
         """
 
         def one(g: Gaussian, x: Array, seen: Array) -> Conditional:
@@ -223,10 +316,26 @@ class Gaussian(_Fields):
     @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def whiten(self, x: Sample) -> Array:
-        """W(x - mean) for each row, where WΣWᵀ = I. It costs one m x m eigendecomposition.
+        """Transform rows so that their covariance is the identity.
 
-        W = (D^(-1/2) Σ D^(-1/2))^(-1/2) D^(-1/2), where D is the diagonal part of Σ, λT + eps·I,
-        or I if there is none. If D is a multiple of I, this is ZCA.
+        The result is W(x - mean), with::
+
+            W = (D^(-1/2) Σ D^(-1/2))^(-1/2) D^(-1/2)
+
+        D is the diagonal part of Σ, which for a fit is λT + eps·I. If there is none, D is I. When D
+        is a multiple of I, this is ZCA whitening. Each call takes one eigendecomposition, which for
+        a wide fit is n x n.
+
+        Args:
+            x: Rows of shape (..., p).
+
+        Returns:
+            An array of the shape of ``x``.
+
+        Example:
+            >>> g = jc.gaussian([4, 1], mean=[1, 1])
+            >>> print(g.whiten([3, 3]))
+            [1. 2.]
         """
 
         def one(g: Gaussian, x: Array) -> Array:
@@ -238,7 +347,19 @@ class Gaussian(_Fields):
     @axes(ROWS, z=ROWS)
     @compiled_with(like="z")
     def unwhiten(self, z: Data) -> Array:
-        """The rows that :meth:`whiten` takes to ``z``."""
+        """Undo :meth:`whiten`: mean + W⁻¹z.
+
+        Args:
+            z: Whitened rows of shape (..., p).
+
+        Returns:
+            An array of the shape of ``z``.
+
+        Example:
+            >>> g = jc.gaussian([4, 1], mean=[1, 1])
+            >>> print(g.unwhiten([1, 2]))
+            [3. 3.]
+        """
 
         def one(g: Gaussian, z: Array) -> Array:
             scale, form, *_ = g.parts
@@ -249,7 +370,20 @@ class Gaussian(_Fields):
     @axes("p -p --p")
     @compiled
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draws of shape (*shape, *batch_shape, p). ``shape`` is a count or a tuple, and static."""
+        """Draw rows from the distribution.
+
+        Args:
+            key: A JAX random key.
+            shape: The number of draws, or a tuple of numbers. Under ``jit`` it must be static.
+
+        Returns:
+            An array of shape ``(*shape, *batch_shape, p)``.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> g.sample(jax.random.key(0), 5).shape
+            (5, 2)
+        """
         shape = shape if isinstance(shape, tuple) else (shape,)
         for count in shape:
             check_count("shape", count, 0)
@@ -259,7 +393,19 @@ class Gaussian(_Fields):
     @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def matvec(self, y: Data) -> Array:
-        """Σy, for ``y`` of shape (p,) or (..., p, k)."""
+        """The product Σy, without building Σ.
+
+        Args:
+            y: A vector of shape (p,), or k of them as columns, of shape (..., p, k).
+
+        Returns:
+            An array of the shape of ``y``.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(g.matvec([1, 1]))
+            [3. 3.]
+        """
 
         def one(g: Gaussian, y: Array) -> Array:
             scale = g.parts.scale[None, :]
@@ -270,7 +416,19 @@ class Gaussian(_Fields):
     @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def solve(self, y: Data) -> Array:
-        """Σ⁻¹y, for ``y`` of shape (p,) or (..., p, k)."""
+        """The solution Σ⁻¹y of a linear system in the covariance.
+
+        Args:
+            y: A vector of shape (p,), or k of them as columns, of shape (..., p, k).
+
+        Returns:
+            An array of the shape of ``y``.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(g.solve([3, 3]))
+            [1. 1.]
+        """
 
         def one(g: Gaussian, y: Array) -> Array:
             return g.parts.scaled(g.parts.form.solve(g.parts.factor, g.parts.scaled(y)))
@@ -278,7 +436,18 @@ class Gaussian(_Fields):
         return self._by_column(one, y)
 
     def marginal(self, indices: Any) -> "Gaussian":
-        """The Gaussian of some variables: distinct positions in any order, a slice or a mask."""
+        """The distribution of some of the variables, N(mean[i], Σ[i, i]).
+
+        Args:
+            indices: Distinct positions in any order, a slice, or a boolean mask.
+
+        Returns:
+            A :class:`Gaussian` of those variables.
+
+        Example:
+            >>> print(jc.gaussian([4, 1, 9]).marginal([2, 0]).var)
+            [9. 4.]
+        """
         return self._marginal(_positions(indices, self.mean.shape[-1]))
 
     @compiled
@@ -291,7 +460,19 @@ class Gaussian(_Fields):
     @axes(d="p")
     @compiled_with(like="self")
     def add_diagonal(self, d: Number) -> "Gaussian":
-        """N(mean, Σ + diag(d)), as after independent noise. ``d`` ≥ 0 is a number or (..., p)."""
+        """The distribution after adding independent noise, N(mean, Σ + diag(d)).
+
+        Args:
+            d: The variance of the noise: a non-negative number, or an array of shape (..., p).
+
+        Returns:
+            A :class:`Gaussian`.
+
+        Example:
+            >>> g = jc.gaussian([[2, 1], [1, 2]])
+            >>> print(g.add_diagonal(1).cov()[0])
+            [3. 1.]
+        """
         p = self.mean.shape[-1]
         if d.shape[-1:] not in ((), (1,), (p,)):
             raise ValueError(f"d must be a number or have shape ({p},) but has shape {d.shape}.")

@@ -47,15 +47,24 @@ def _kl(a: Gaussian, b: Gaussian) -> Array:
 @axes("-")
 @compiled
 def kl_divergence(a: Any, b: Any) -> Array:
-    """KL(a ‖ b) in nats, between Gaussians or fits of the same columns. Batches broadcast.
+    """The Kullback-Leibler divergence KL(a ‖ b) between two normal distributions, in nats.
 
-    It is ½(tr Σb⁻¹Σa + d² - p + log det Σb - log det Σa), with d² the squared Mahalanobis distance
-    of a's mean under b, and infinite if ``a`` is singular. Two wide fits need no p x p matrix.
+    With d² the squared Mahalanobis distance of a's mean under b, it is::
 
-    >>> x = jax.random.normal(jax.random.key(0), (2, 10, 1000))
-    >>> a, b = jc.gaussian_fit(x[0]), jc.gaussian_fit(x[1])
-    >>> bool(jc.kl_divergence(a, b) > 10 > jc.kl_divergence(a, a))
-    True
+        (tr(Σb⁻¹ Σa) + d² - p + log det Σb - log det Σa) / 2
+
+    Two wide fits to complete data need no p x p matrix.
+
+    Args:
+        a: A :class:`Gaussian` or a :class:`ShrinkageFit`.
+        b: Another of the same columns. Batches of Gaussians broadcast against each other.
+
+    Returns:
+        A scalar for each pair. It is infinite if ``a`` is singular.
+
+    Example:
+        >>> print(jc.kl_divergence(jc.gaussian([1, 1]), jc.gaussian([1, 1], mean=[0, 2])).round(3))
+        2.0
     """
     _check_pair(a, b)
     # One factorisation at a time, and none in ``_kl``; see ``after``.
@@ -91,13 +100,25 @@ def _apart_jvp(primals: Any, tangents: Any) -> Any:
 @axes("-")
 @compiled
 def frechet_distance(a: Any, b: Any) -> Array:
-    """The squared Fréchet (2-Wasserstein) distance of two Gaussians or fits, as in FID.
+    """The squared Fréchet (2-Wasserstein) distance between two normal distributions, as in FID.
 
-    It is ‖μa - μb‖² + tr(Σa + Σb - 2(Σa Σb)^(1/2)), in the squared units of the columns, and takes
-    one p x p SVD. Batches broadcast, and a fit may be singular.
+    In the squared units of the columns, it is::
 
-    >>> print(jc.frechet_distance(jc.gaussian([1, 4]), jc.gaussian([9, 4], mean=[0, 1])).round(3))
-    5.0
+        ‖μa - μb‖² + tr(Σa + Σb - 2 (Σa Σb)^(1/2))
+
+    It takes one SVD of a p x p matrix. A fit may be singular.
+
+    Args:
+        a: A :class:`Gaussian` or a :class:`ShrinkageFit`.
+        b: Another of the same columns. Batches of Gaussians broadcast against each other.
+
+    Returns:
+        A scalar for each pair.
+
+    Example:
+        >>> a, b = jc.gaussian([1, 4]), jc.gaussian([9, 4], mean=[0, 1])
+        >>> print(jc.frechet_distance(a, b).round(3))
+        5.0
     """
     _check_pair(a, b)
     limits.DECOMPOSED.check("frechet_distance", a.mean.shape[-1])

@@ -48,15 +48,19 @@ def _check_offsets(cov: Any, mean: Any, x: Any = None) -> None:
 
 @compiled_with(checks=_check_offsets)
 def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
-    """The distribution N(mean, cov), factorised once.
+    """The distribution N(mean, cov) for a covariance that you already have, factorised once.
 
     Args:
-        cov: A positive definite (p, p) matrix from any estimator; a :class:`LowRank`, whose
-            ``diag`` is positive; or (p,) variances. The last two build no p x p matrix.
-        mean: Of shape (p,); 0 by default.
+        cov: A positive definite matrix of shape (p, p), from any estimator. Or a :class:`LowRank`
+            whose ``diag`` is positive, or a vector of p variances: these build no p x p matrix.
+        mean: A vector of shape (p,). By default it is 0.
 
-    >>> print(jc.gaussian([[4, 0], [0, 1]], mean=[1, 1]).mahalanobis([3, 1]))
-    1.0
+    Returns:
+        A :class:`Gaussian`.
+
+    Example:
+        >>> print(jc.gaussian([[4, 0], [0, 1]], mean=[1, 1]).mahalanobis([3, 1]))
+        1.0
     """
     if isinstance(cov, LowRank):
         dtype = float_type(jnp.result_type(*cov)) if mean is None else mean.dtype
@@ -83,18 +87,28 @@ def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
 @axes(ROWS, x=ROWS)
 @compiled_with(like="x", shared_axis=-1, checks=_check_offsets)
 def condition(cov: Data, x: Sample, *, mean: Data | None = None) -> Conditional:
-    """The mean and sd of each missing cell under N(mean, cov), given the rest of its row.
+    """Predict the missing cells of each row from its other cells, under N(mean, cov).
+
+    For the missing cells m and the observed cells o of a row, they have::
+
+        mean:        mean_m + Σ_mo Σ_oo⁻¹ (x_o - mean_o)
+        covariance:  Σ_mm - Σ_mo Σ_oo⁻¹ Σ_om
 
     It is short for ``gaussian(cov, mean=mean).condition(x)``.
 
     Args:
-        cov: A positive definite matrix, (p, p).
-        x: Rows with NaN, of shape (..., p). Each costs a Cholesky factorisation.
-        mean: Of shape (p,); 0 by default.
+        cov: A positive definite matrix of shape (p, p).
+        x: Rows of shape (..., p), with NaN for the cells to predict. Each row costs one
+            factorisation.
+        mean: As in :func:`gaussian`.
 
-    >>> result = jc.condition([[1, 0.6], [0.6, 1]], [2, float("nan")])
-    >>> print(result.mean, result.sd)
-    [2.  1.2] [0.  0.8]
+    Returns:
+        A :class:`Conditional`, with the mean and standard deviation of each cell.
+
+    Example:
+        >>> result = jc.condition([[1, 0.6], [0.6, 1]], [2, np.nan])
+        >>> print(result.mean, result.sd)
+        [2.  1.2] [0.  0.8]
     """
     check_matrix("cov", cov)
     return gaussian(cov, mean=mean).condition(x)

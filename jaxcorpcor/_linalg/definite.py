@@ -44,18 +44,27 @@ def _power(t: Array, alpha: Array, tol: Array) -> Array:
 
 @compiled
 def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None = None) -> Array:
-    """A real power of a symmetric matrix.
+    """A real power of a symmetric matrix, such as its square root or its inverse.
+
+    For the eigendecomposition m = V diag(t) Vᵀ the result is::
+
+        V diag(t^alpha) Vᵀ
 
     Args:
-        m: A symmetric matrix.
-        alpha: The exponent.
-        pseudo: Leave out the zero eigenvalues, as a pseudo-inverse does.
-        tol: Eigenvalues up to this size are zero. Default: p · max|eigenvalue| · eps. If the
-            variables are in very unequal units, each eigenvalue is held against its own.
+        m: A symmetric matrix of shape (p, p).
+        alpha: The exponent. If ``m`` has a negative eigenvalue, it must be a whole number.
+        pseudo: Whether to leave out the eigenvalues that are zero, as a pseudo-inverse does.
+        tol: Eigenvalues up to this size count as zero. By default it is p times the largest
+            eigenvalue times the precision of the dtype. If the variables are in very unequal
+            units, each eigenvalue is compared with the rounding of its own variables instead.
 
-    >>> print(jc.mpower([[5, 4], [4, 5]], 0.5))
-    [[2. 1.]
-     [1. 2.]]
+    Returns:
+        A symmetric matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.mpower([[5, 4], [4, 5]], 0.5))
+        [[2. 1.]
+         [1. 2.]]
     """
     check_exponent(alpha)
     m, eigen, tol = _decomposed(m, tol)
@@ -74,10 +83,20 @@ def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None =
 
 @compiled
 def is_positive_definite(m: Data, *, tol: Number | None = None, method: str = "eigen") -> Array:
-    """Whether a symmetric matrix is positive definite.
+    """Whether a symmetric matrix is positive definite, so that it can serve as a covariance.
 
-    ``method="eigen"`` asks whether every eigenvalue exceeds ``tol`` (default as in
-    :func:`mpower`); ``"chol"`` whether a Cholesky factorisation succeeds, ignoring ``tol``.
+    Args:
+        m: A symmetric matrix of shape (p, p).
+        tol: As in :func:`mpower`.
+        method: ``"eigen"`` asks whether every eigenvalue is above ``tol``. ``"chol"`` asks whether
+            a Cholesky factorisation succeeds, and ignores ``tol``.
+
+    Returns:
+        A boolean scalar.
+
+    Example:
+        >>> print(jc.is_positive_definite([[1, 2], [2, 1]]))
+        False
     """
     m, eigen, tol = _decomposed(m, tol)
     if choose("method", method, ("eigen", "chol"), abbreviate=True) == "chol":
@@ -91,10 +110,25 @@ def _shortfall(t: Array, floor: Array) -> Array:
 
 @compiled
 def make_positive_definite(m: Data, *, tol: Number | None = None) -> Array:
-    """Lift every eigenvalue of a symmetric matrix to at least 2·``tol``.
+    """Make a symmetric matrix positive definite by raising its smallest eigenvalues.
 
-    ``tol`` defaults as in :func:`mpower`. The diagonal changes; :func:`nearest_correlation`
-    keeps it at 1.
+    For the eigendecomposition m = V diag(t) Vᵀ the result is::
+
+        V diag(max(t, 2·tol)) Vᵀ
+
+    This changes the diagonal. To keep a diagonal of 1, use :func:`nearest_correlation`.
+
+    Args:
+        m: A symmetric matrix of shape (p, p).
+        tol: As in :func:`mpower`.
+
+    Returns:
+        A positive definite matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.make_positive_definite([[1, 2], [2, 1]], tol=0.5))
+        [[2. 1.]
+         [1. 2.]]
     """
     m, eigen, level = _decomposed(m, tol)
     lifted = m + matrix_function(_shortfall, m, eigen, (2 * level,))

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from .._core.control import rarely
 from .._core.device.reductions import count, total
@@ -72,7 +71,7 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> Any:
         change,
         -2 * symmetrize(turned),
         jnp.sum(diagonal_of(inner)),
-        zero_from_primal(rank),
+        jax.custom_derivatives.zero_from_primal(rank),
     )
 
 

@@ -27,7 +27,13 @@ from .nearest_weighted import project_weighted
 
 @public_result
 class NearestCorrelation(NamedTuple):
-    """The repaired matrix, whether the solver converged, and its number of steps."""
+    """The result of :func:`nearest_correlation`.
+
+    Attributes:
+        cor: The repaired matrix, of shape (p, p).
+        converged: Whether the solver reached its tolerance.
+        steps: The number of steps that it took.
+    """
 
     cor: Array
     converged: Array
@@ -71,22 +77,31 @@ def nearest_correlation(
     weights: Number | None = None,
     max_steps: int = 500,
 ) -> NearestCorrelation:
-    """The correlation matrix X that minimises Σ weights · (X - m)².
+    """The valid correlation matrix that is nearest to a given symmetric one.
+
+    Use it to repair pairwise or thresholded correlations, which need not be positive definite.
+    Among the matrices X with a diagonal of 1 and no eigenvalue below ``min_eigenvalue``, it
+    minimises::
+
+        Σ weights · (X - m)²
 
     Args:
-        m: A symmetric matrix. A valid correlation matrix comes back unchanged.
-        min_eigenvalue: No eigenvalue of the result is below this. The default, 2(p + 8)·eps, is
-            just enough for a Cholesky factorisation to succeed.
-        weights: A symmetric non-negative matrix, such as the precision of each entry. Only
-            ratios off the diagonal matter. Default: equal weights, which is much faster.
-        max_steps: The cap on steps, each of which is one eigendecomposition.
+        m: A symmetric matrix of shape (p, p). A valid correlation matrix comes back unchanged.
+        min_eigenvalue: No eigenvalue of the result is below this. The default is just enough for
+            a Cholesky factorisation to succeed: 2(p + 8) times the precision of the dtype.
+        weights: A symmetric non-negative matrix, such as the precision of each entry. Only the
+            ratios off the diagonal matter. By default all are equal, which is much faster.
+        max_steps: The most steps to take. Each is one eigendecomposition.
 
-    The result is a valid correlation matrix even if ``converged`` is false, but not the nearest.
+    Returns:
+        A :class:`NearestCorrelation`. If ``converged`` is false, ``cor`` is still a valid
+        correlation matrix, but not the nearest one.
 
-    >>> print(jc.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).cor)
-    [[1.    0.761 0.157]
-     [0.761 1.    0.761]
-     [0.157 0.761 1.   ]]
+    Example:
+        >>> print(jc.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).cor)
+        [[1.    0.761 0.157]
+         [0.761 1.    0.761]
+         [0.157 0.761 1.   ]]
     """
     check_count("max_steps", max_steps, 1)
     m = require_symmetric("m", m)

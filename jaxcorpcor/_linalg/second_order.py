@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, eps, mm, symmetrize
@@ -79,9 +78,10 @@ def _smooth_function_jvp(f: Function, primals: Any, tangents: Any) -> Any:
     m, (t, vectors), scalars, tol = primals
     dm, _, dscalars, _ = tangents
     eigen, params = Spectrum(jnp.where(jnp.abs(t) <= tol, 0, t), vectors), (*scalars, tol)
-    terms = [] if isinstance(dm, SymbolicZero) else [_derivative(f, m, eigen, params, dm)]
+    zero = jax.custom_derivatives.SymbolicZero
+    terms = [] if isinstance(dm, zero) else [_derivative(f, m, eigen, params, dm)]
     for position, change in enumerate(dscalars, 1):
-        if not isinstance(change, SymbolicZero):
+        if not isinstance(change, zero):
             terms.append(change * matrix_function(slope(f, position), m, eigen, params))
     value = smooth_function(f, *primals)
     return value, symmetrize(sum(terms[1:], terms[0])) if terms else jnp.zeros_like(value)

@@ -23,7 +23,14 @@ from .spectral import rank_tolerance
 
 @public_result
 class SVD(NamedTuple):
-    """``m = u @ diag(d) @ v.T`` with min(n, p) columns, all zero past ``rank``."""
+    """The result of :func:`fast_svd`, in which ``m = u @ diag(d) @ v.T`` and k = min(n, p).
+
+    Attributes:
+        d: The k singular values, from the largest down. Those past ``rank`` are 0.
+        u: The left singular vectors, of shape (n, k). Columns past ``rank`` are 0.
+        v: The right singular vectors, of shape (p, k). Columns past ``rank`` are 0.
+        rank: The number of singular values above the tolerance.
+    """
 
     d: Array
     u: Array
@@ -33,7 +40,13 @@ class SVD(NamedTuple):
 
 @public_result
 class RankCondition(NamedTuple):
-    """The numerical rank, the condition number, and the tolerance that was used."""
+    """The result of :func:`rank_condition`.
+
+    Attributes:
+        rank: The number of singular values above ``tol``.
+        condition: The largest singular value over the smallest.
+        tol: The tolerance that was used.
+    """
 
     rank: Array
     condition: Array
@@ -178,16 +191,20 @@ def svd_unchecked(m: Array) -> tuple[Array, Array, Array]:
 @axes(m="np", d="-", u="n-", v="p-")
 @compiled
 def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
-    """The singular values above ``tol`` and their vectors.
+    """The singular value decomposition m = U diag(d) Vᵀ, without the part that is only rounding.
 
     Args:
         m: A matrix of shape (n, p).
-        tol: Singular values up to this count as zero. Default: max(n, p) · max(d) · eps.
+        tol: Singular values up to this size count as zero. By default it is max(n, p) times the
+            largest singular value times the precision of the dtype.
 
-    Shapes are static, so there are always min(n, p) columns; those past ``rank`` are zero.
+    Returns:
+        An :class:`SVD`. Shapes in JAX cannot depend on values, so it always has min(n, p)
+        columns, and those past its ``rank`` are zero.
 
-    >>> int(jc.fast_svd([[1, 2], [2, 4], [3, 6]]).rank)
-    1
+    Example:
+        >>> int(jc.fast_svd([[1, 2], [2, 4], [3, 6]]).rank)
+        1
     """
     m = _checked(m, tol)
     d, u, v = _as_svd(m, _truncated_svd(m, tol))
@@ -199,11 +216,21 @@ def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
 @axes("pn", m="np")
 @compiled
 def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
-    """The Moore-Penrose inverse, of shape (p, n). Arguments as in :func:`fast_svd`.
+    """The Moore-Penrose inverse, which exists for any matrix.
 
-    >>> print(jc.pseudoinverse([[1, 2], [1, 2]]))
-    [[0.1 0.1]
-     [0.2 0.2]]
+    For m = U diag(d) Vᵀ it is V diag(1/d) Uᵀ, over the singular values above ``tol``.
+
+    Args:
+        m: A matrix of shape (n, p).
+        tol: As in :func:`fast_svd`.
+
+    Returns:
+        A matrix of shape (p, n).
+
+    Example:
+        >>> print(jc.pseudoinverse([[1, 2], [1, 2]]))
+        [[0.1 0.1]
+         [0.2 0.2]]
     """
     m = _checked(m, tol)
     inverse, rank = _inverse_and_rank(m, tol)
@@ -222,9 +249,22 @@ def pseudoinverse_unchecked(m: Array) -> Array:
 @axes(m="np")
 @compiled
 def rank_condition(m: Data, *, tol: Number | None = None) -> RankCondition:
-    """The number of singular values above ``tol``, and the largest over the smallest.
+    """The numerical rank and the condition number of a matrix.
 
-    Arguments as in :func:`fast_svd`. The condition number of a singular matrix may be infinite.
+    The rank is the number of singular values above ``tol``. The condition number is the largest
+    singular value over the smallest, and may be infinite.
+
+    Args:
+        m: A matrix of shape (n, p).
+        tol: As in :func:`fast_svd`.
+
+    Returns:
+        A :class:`RankCondition`.
+
+    Example:
+        >>> result = jc.rank_condition([[4, 0], [0, 1]])
+        >>> print(result.rank, result.condition)
+        2 4.0
     """
     m = _checked(m, tol)
     d = _singular_values(m)

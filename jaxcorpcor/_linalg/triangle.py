@@ -33,10 +33,18 @@ def unpack(vec: Array, p: int, fill: float | None) -> Array:
 @axes("- --")
 @compiled
 def sm2vec(m: Data, *, diag: bool = False) -> Array:
-    """The lower triangle of a square matrix, column by column, with the diagonal if ``diag``.
+    """The lower triangle of a symmetric matrix as a vector, column by column.
 
-    >>> print(jc.sm2vec([[0, 1, 2], [1, 0, 3], [2, 3, 0]]))
-    [1. 2. 3.]
+    Args:
+        m: A square matrix of shape (p, p).
+        diag: Whether the diagonal is included.
+
+    Returns:
+        A vector of length p(p - 1)/2, or p(p + 1)/2 with the diagonal.
+
+    Example:
+        >>> print(jc.sm2vec([[0, 1, 2], [1, 0, 3], [2, 3, 0]]))
+        [1. 2. 3.]
     """
     check_matrix("m", m)
     return pack(m, diag=diag)
@@ -45,7 +53,21 @@ def sm2vec(m: Data, *, diag: bool = False) -> Array:
 @axes("- --")
 @compiled
 def sm_index(m: Data, *, diag: bool = False) -> Array:
-    """One row (i, j), i ≤ j, counted from 0, for each entry of ``sm2vec(m, diag=diag)``."""
+    """The pair of variables that each entry of :func:`sm2vec` belongs to.
+
+    Args:
+        m: A square matrix of shape (p, p). Only its shape is used.
+        diag: As in :func:`sm2vec`.
+
+    Returns:
+        Integers with one row (i, j) for each entry, where i ≤ j and both count from 0.
+
+    Example:
+        >>> print(jc.sm_index(np.eye(3)))
+        [[0 1]
+         [0 2]
+         [1 2]]
+    """
     check_matrix("m", m)
     return jnp.asarray(np.stack(pair_indices(len(m), 0 if diag else 1), axis=1), jnp.int32)
 
@@ -53,9 +75,21 @@ def sm_index(m: Data, *, diag: bool = False) -> Array:
 @axes("- --")
 @compiled
 def vec2sm(vec: Data, *, diag: bool = False, order: Number | None = None) -> Array:
-    """Undo :func:`sm2vec`. Without ``diag`` the diagonal is NaN.
+    """The symmetric matrix whose lower triangle is a given vector. It undoes :func:`sm2vec`.
 
-    With ``order``, ``vec[i]`` goes to position ``order[i]`` (from 0) of the triangle.
+    Args:
+        vec: A vector whose length fills a triangle: 1, 3, 6, 10 and so on.
+        diag: Whether ``vec`` includes the diagonal. If not, the diagonal of the result is NaN.
+        order: Where each entry belongs: ``vec[i]`` goes to position ``order[i]`` of the triangle,
+            counted from 0. By default the entries are in order.
+
+    Returns:
+        A symmetric matrix.
+
+    Example:
+        >>> print(jc.vec2sm([1, 2, 3], diag=True))
+        [[1. 2.]
+         [2. 3.]]
     """
     side = (math.isqrt(8 * vec.size + 1) - 1) // 2
     if vec.ndim != 1 or side * (side + 1) // 2 != vec.size:

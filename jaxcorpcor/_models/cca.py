@@ -21,14 +21,15 @@ from .._shrinkage.fit import ShrinkageFit, chosen_intensities, shrinkage_fit
 
 @public_result
 class CanonicalCorrelation(NamedTuple):
-    """k = min(p, q, n - 1) pairs of directions, the strongest first.
+    """The result of :func:`shrinkage_cca`: k = min(p, q, n - 1) pairs, with the strongest first.
 
     Attributes:
-        cor: (k,): the correlation of each pair, which may be negative.
-        x_weights: (k, p): the scores are ``wt_scale(x) @ x_weights.T``. Past the rank of the data
-            the weights and the correlation are 0.
-        y_weights: (k, q), likewise.
-        lam: The intensity, which is that of x and y side by side.
+        cor: The correlation of each pair of directions, which may be negative.
+        x_weights: The directions in ``x``, of shape (k, p). The scores are
+            ``wt_scale(x) @ x_weights.T``. Past the rank of the data, weights and correlations are
+            0.
+        y_weights: The directions in ``y``, of shape (k, q).
+        lam: The intensity, which is that of the two tables side by side.
     """
 
     cor: Array
@@ -66,18 +67,31 @@ def _svd_of_product(u: Array, v: Array) -> tuple[Array, Array, Array]:
 @axes(cor="-", x_weights="-p", y_weights="-q")
 @compiled
 def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> CanonicalCorrelation:
-    """The most correlated combinations of the columns of ``x`` and of ``y``, as in R's whitening.
+    """The most correlated combinations of the columns of two tables (Jendoubi and Strimmer 2019).
 
-    ``x`` is (n, p) and ``y`` is (n, q). Memory is O(n(p + q)). The k-th direction of each table is
-    signed so that its k-th whitened variable counts positively. ``lam`` is that of
-    :func:`shrinkage_fit`, for the tables side by side.
+    With R*x and R*y the shrunk correlations within each table, they come from the SVD of::
+
+        R*x^(-1/2) · (1 - λ) cor(x, y) · R*y^(-1/2)
+
+    It takes O(n(p + q)) memory. As in R's package whitening, the k-th direction of each table is
+    signed so that its k-th whitened variable counts positively.
 
     An encoder that is trained through an estimated λ learns to move it, and its features collapse.
-    Hold it still: ``lam=jax.lax.stop_gradient(estimate_lambda(jnp.hstack([x, y])))``.
+    Hold it still with ``lam=jax.lax.stop_gradient(estimate_lambda(jnp.hstack([x, y])))``.
 
-    >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
-    >>> jc.shrinkage_cca(x[:, 5:], x[:, :5]).x_weights.shape
-    (5, 995)
+    Args:
+        x: Complete data of shape (n, p).
+        y: Other variables of the same rows, of shape (n, q).
+        lam: The intensity λ: a number, ``"likelihood"``, or by default corpcor's estimate. It is
+            estimated for the two tables side by side.
+
+    Returns:
+        A :class:`CanonicalCorrelation`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
+        >>> jc.shrinkage_cca(x[:, 5:], x[:, :5]).x_weights.shape
+        (5, 995)
     """
     for name, table in (("x", x), ("y", y)):
         check_dataset(name, table, min_rows=3)

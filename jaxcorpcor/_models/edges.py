@@ -23,15 +23,15 @@ _USUAL_CALL = 0.2
 
 @public_result
 class EdgeTest(NamedTuple):
-    """The first three are (p, p), with 0 on the diagonal.
+    """The result of :func:`edge_test`. Its matrices have the shape (p, p), with 0 on the diagonal.
 
     Attributes:
-        p_value: Two-sided, under the fitted null.
-        q_value: The false discovery rate among the pairs at least this strong.
-        lfdr: The probability that this pair is null. Below 0.2 is the usual call.
-        kappa: The null's degrees of freedom.
+        p_value: The two-sided p-value of each pair under the fitted null.
+        q_value: The false discovery rate among the pairs that are at least this strong.
+        lfdr: The probability that this pair is null. Below 0.2 it is usually called an edge.
+        kappa: The degrees of freedom κ of the null.
         null_share: The share of all pairs that are null.
-        converged: False if no null of this family fits the bulk of the values.
+        converged: Whether a null of this family fits the bulk of the values.
     """
 
     p_value: Array
@@ -82,21 +82,30 @@ def _error_rates(p: Array, count: Array, share: Array) -> tuple[Array, Array]:
 
 @compiled
 def edge_test(r: Data, *, n: Number | None = None) -> EdgeTest:
-    """Test every entry of a matrix of correlations or partial correlations, as fdrtool does.
+    """Test which entries of a matrix of correlations or partial correlations are not noise.
 
-    Most pairs must be null. Their density, ∝ (1 - r²)^((κ - 3)/2), is fitted to the small entries,
-    so shrinkage needs no correction (Schäfer and Strimmer 2005; Strimmer 2008). Fewer than 200
-    pairs get a warning, and fewer than 10 an error.
+    This is the test of R's fdrtool (Schäfer and Strimmer 2005; Strimmer 2008). Most pairs must be
+    null, and those are taken to have the density::
+
+        f(r) ∝ (1 - r²)^((κ - 3)/2)
+
+    κ is fitted to the small entries, so shrinkage needs no correction. Fewer than 200 pairs get a
+    warning, and fewer than 10 an error.
 
     Args:
-        r: The matrix. NaN, and the zeros of a constant column, are left out and get 1.
-        n: For pairwise correlations of data with gaps, :func:`pair_counts`. Without it, pairs with
-            few rows would pass for edges. Pairs with fewer than four are left out.
+        r: A symmetric matrix of shape (p, p). NaN, and the zeros of a constant column, are left
+            out of the fit and get a p-value of 1.
+        n: For pairwise correlations of data with gaps, the result of :func:`pair_counts`. Without
+            it, pairs with few rows would pass for edges. Pairs with fewer than four are left out.
 
-    >>> x = jax.random.normal(jax.random.key(0), (200, 30))
-    >>> test = jc.edge_test(jc.pcor_shrink(x.at[:, 0].add(x[:, 1]), lam=0.1))
-    >>> bool(test.lfdr[0, 1] < 0.2), bool(test.lfdr[0, 2] < 0.2)
-    (True, False)
+    Returns:
+        An :class:`EdgeTest`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (200, 30))
+        >>> test = jc.edge_test(jc.pcor_shrink(x.at[:, 0].add(x[:, 1]), lam=0.1))
+        >>> print(test.lfdr[0, 1:3] < 0.2)
+        [ True False]
     """
     r = with_diagonal(require_symmetric("r", r), 0)
     p = len(r)

@@ -19,13 +19,15 @@ from .._shrinkage.intensity import noise_fraction
 
 @public_result
 class Discriminant(NamedTuple):
-    """The softmax of ``x @ coef.T + intercept`` is the probability of each class.
+    """The result of :func:`shrinkage_lda`.
+
+    The softmax of ``x @ coef.T + intercept`` is the probability of each class.
 
     Attributes:
-        cat: (p, classes): each class mean against the pooled mean, as decorrelated t-scores.
-            Rank variables by the sum of their squares.
-        coef: (classes, p).
-        intercept: (classes,).
+        cat: How far each class mean is from the pooled mean, as t-scores with the correlations
+            taken out, of shape (p, classes). Rank variables by the sum of their squares.
+        coef: The coefficients, of shape (classes, p).
+        intercept: One constant per class.
     """
 
     cat: Array
@@ -43,17 +45,32 @@ def shrinkage_lda(
     lam: Number | str | None = None,
     lam_var: Number | None = None,
 ) -> Discriminant:
-    """A linear classifier from shrunk correlations, variances and class shares, as in R's sda.
+    """A linear classifier for more variables than rows, as in R's sda (Zuber and Strimmer 2009).
 
-    ``x`` is (n, p), and ``labels`` holds each row's class, from 0 to ``classes - 1``. Memory is
-    O(np). ``lam`` and ``lam_var`` are those of :func:`shrinkage_fit`, for the rows less their
-    class means. The result depends on the units of the columns unless ``lam_var`` is 0.
+    Let R* be the shrunk correlations of the rows less their class means, and s their shrunk
+    standard deviations. For d = (class mean - pooled mean) / s::
 
-    >>> labels = jax.numpy.arange(20) % 2
-    >>> x = jax.random.normal(jax.random.key(0), (20, 500)) + labels[:, None]
-    >>> model = jc.shrinkage_lda(x, labels, classes=2)
-    >>> print((x @ model.coef.T + model.intercept).argmax(axis=1)[:4])
-    [0 1 0 1]
+        cat ∝ R*^(-1/2) d,    coef = R*⁻¹ d / s
+
+    The shares of the classes are shrunk too. It takes O(np) memory. Unless ``lam_var`` is 0, the
+    result depends on the units of the columns.
+
+    Args:
+        x: Complete data of shape (n, p).
+        labels: The class of each row, from 0 to ``classes - 1``.
+        classes: The number of classes. Under ``jit`` it must be static.
+        lam: The intensity λ: a number, ``"likelihood"``, or by default corpcor's estimate.
+        lam_var: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A :class:`Discriminant`.
+
+    Example:
+        >>> labels = jnp.arange(20) % 2
+        >>> x = jax.random.normal(jax.random.key(0), (20, 500)) + labels[:, None]
+        >>> model = jc.shrinkage_lda(x, labels, classes=2)
+        >>> print((x @ model.coef.T + model.intercept).argmax(axis=1)[:4])
+        [0 1 0 1]
     """
     return weighted_lda(x, labels, None, None, classes, lam, lam_var)
 

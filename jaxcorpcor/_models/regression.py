@@ -17,13 +17,13 @@ from .._shrinkage.intensity import row_scale
 
 @public_result
 class Regression(NamedTuple):
-    """The prediction is ``x @ coef + intercept``.
+    """The result of :func:`shrinkage_regression`. The prediction is ``x @ coef + intercept``.
 
     Attributes:
-        car: (p,): the correlation of y with each whitened variable. Rank variables by its square.
-        coef: (p,).
-        intercept: A scalar.
-        r2: The share of y's variance that the model explains, Σ car².
+        car: The correlation of y with each whitened variable. Rank variables by its square.
+        coef: The coefficients, of shape (p,).
+        intercept: The constant.
+        r2: The share of the variance of y that the model explains, Σ car².
     """
 
     car: Array
@@ -36,16 +36,31 @@ class Regression(NamedTuple):
 def shrinkage_regression(
     x: Sample, y: Sample, *, lam: Number | str | None = None, lam_var: Number | None = 0
 ) -> Regression:
-    """Regress ``y``, of shape (n,), on ``x`` through their shrunk correlations.
+    """A linear regression for more variables than rows, as in R's care (Zuber and Strimmer 2011).
 
-    Memory is O(np). ``lam`` and ``lam_var`` are those of :func:`shrinkage_fit`, for ``y`` and
-    ``x`` side by side. ``lam_var=None`` gives the values of R's care. It shrinks the variances of
-    ``y`` and ``x`` towards each other, so ``coef`` depends on the units and can be far off.
+    With R* the shrunk correlations of ``x``, and c = (1 - λ) cor(x, y)::
 
-    >>> x = jax.random.normal(jax.random.key(0), (60, 100))
-    >>> x = x + 0.5 * x[:, :1]
-    >>> print(jc.shrinkage_regression(x, x[:, 7]).car.argmax())
-    7
+        car = R*^(-1/2) c,    coef = R*⁻¹ c · sd(y) / sd(x)
+
+    It takes O(np) memory.
+
+    Args:
+        x: Complete data of shape (n, p).
+        y: The response, of shape (n,).
+        lam: The intensity λ: a number, ``"likelihood"``, or by default corpcor's estimate. It is
+            estimated for ``y`` and ``x`` side by side.
+        lam_var: The intensity of the variances. The default, 0, leaves them as they are. None
+            estimates it, as care does. That shrinks the variances of ``y`` and ``x`` towards each
+            other, so ``coef`` then depends on the units, and can be far off.
+
+    Returns:
+        A :class:`Regression`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (60, 100))
+        >>> x = x + 0.5 * x[:, :1]
+        >>> print(jc.shrinkage_regression(x, x[:, 7]).car.argmax())
+        7
     """
     return weighted_regression(x, y, None, None, lam, lam_var)
 

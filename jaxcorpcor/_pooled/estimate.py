@@ -27,14 +27,16 @@ from .posterior import place, posterior_mean, posterior_variance
 
 @public_result
 class PooledCor(NamedTuple):
-    """Pooled estimates. Matrices are (datasets, p, p); ``sd`` and ``lfsr`` have a zero diagonal.
+    """The result of :func:`pooled_cor`. Its matrices have the shape (datasets, p, p).
 
     Attributes:
         cor: Correlation matrices with no eigenvalue below 0.01.
-        sd: The posterior standard deviation of each correlation, on its own scale.
-        lfsr: The posterior probability that a correlation is 0 or has the other sign. It is 1 for
-            a pair with fewer than four shared rows, whose estimate rests on other pairs alone.
-        converged: Per dataset; false if it holds infinity, or its solve stopped short.
+        sd: The posterior standard deviation of each correlation, with 0 on the diagonal.
+        lfsr: The posterior probability that a correlation is 0 or has the other sign, with 0 on
+            the diagonal. It is 1 for a pair with fewer than four shared rows, whose estimate
+            rests on other pairs alone.
+        converged: One flag per dataset. It is false if that holds infinity, or if its solver
+            stopped short.
     """
 
     cor: Array
@@ -92,24 +94,34 @@ def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor
 def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> PooledCor:
     """Correlation matrices of many datasets, each helped by what all of them share.
 
+    The pool has a target T, the usual correlation of each pair. A dataset's true correlations ρ are
+    either all 0, or scattered around a multiple of T. The estimate is their posterior mean, given
+    the sample correlations r from each pair's n shared rows::
+
+        r ~ N(ρ, (1 - ρ²)² / (n - 1)),    ρ ~ N(level · T, spread)
+
+    The page on methods has the whole model. With a given pool, a dataset's result depends on no
+    other, and is differentiable in its data. Derivatives treat the pool as a constant.
+
     Args:
-        xs: Shape (datasets, n, p), such as genes x donors x tissues, with NaN for missing cells,
-            which may differ between datasets. A memory map or Zarr array is read a chunk at a
-            time. These are Pearson correlations: give skewed data to
-            :func:`rank_inverse_normal` first.
-        pool: From :func:`learn_pool`. By default it is learnt from ``xs``.
-        dependence: ``"serial"`` for rows in order of time, or a factor for all datasets, as in
+        xs: An array of shape (datasets, n, p), such as genes x donors x tissues, with 2 to 256
+            columns. Missing cells are NaN, and may differ between datasets. A memory map or a Zarr
+            array is read a chunk at a time. The correlations are Pearson's, so give skewed data
+            to :func:`rank_inverse_normal` first.
+        pool: The result of :func:`learn_pool`. By default it is learnt from ``xs``, which then
+            needs at least five datasets.
+        dependence: ``"serial"`` for rows in order of time, or one factor for all datasets, as in
             :func:`shrinkage_fit`. Without it, rows that look like a series get a warning. A pool
-            does not remember it: pass it here too.
+            does not remember it, so pass it both when learning and when estimating.
 
-    With a given pool a dataset's result depends on no other, and is differentiable in its data.
-    The pool is a constant to derivatives, also where it is learnt here. A dataset that holds
-    infinity gets NaN and a false ``converged``. A column whose three or more values are all equal
-    is uncorrelated with the rest.
+    Returns:
+        A :class:`PooledCor`. A dataset that holds infinity gets NaN rather than an error. A column
+        whose three or more values are all equal is uncorrelated with the rest.
 
-    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 20, donors=200, tissues=8).x
-    >>> jc.pooled_cor(genes).cor.shape
-    (20, 8, 8)
+    Example:
+        >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 20, donors=200, tissues=8).x
+        >>> jc.pooled_cor(genes).cor.shape
+        (20, 8, 8)
     """
     xs = as_datasets(xs)
     pool = None if pool is None else check_pool(pool, xs.shape[2])

@@ -111,21 +111,27 @@ def _untuned_pool(s: Summary, p: int, cases: int) -> tuple[Pool, Case, Array]:
 def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
     """Learn what many datasets share, as a prior for :func:`pooled_cor`.
 
+    The target is a weighted average of their sample correlations. How far datasets stray from it is
+    fitted by maximum likelihood, and tuned on held-out rows. The result is deterministic, and
+    derivatives treat it as a constant.
+
     Args:
-        xs: Shape (datasets, n, p), with NaN for missing cells: at least 5 datasets, and 2 to 256
-            columns. Of more than 512 datasets a fixed sample of 512 is read (fewer if p is above
-            64 or n·p above 65,536), so time and memory do not grow with their number. Datasets
-            that hold infinity are left out.
+        xs: At least five datasets, of shape (datasets, n, p), with 2 to 256 columns and NaN for
+            missing cells. At most 512 of them are read, and fewer if p is above 64 or n·p above
+            65,536, so time and memory do not grow with their number. Datasets that hold infinity
+            are left out.
         dependence: As in :func:`pooled_cor`.
 
-    The result is deterministic, and a constant to derivatives. It can be saved, and used on other
-    datasets with the same columns, whatever their rows.
+    Returns:
+        A :class:`Pool`. You can save it, and use it on other datasets with the same columns,
+        whatever their rows.
 
-    >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 20, donors=200, tissues=8).x
-    >>> pool = jc.learn_pool(genes)
-    >>> result = jc.pooled_cor(genes[:3], pool=pool)
-    >>> result.sd.shape, bool(result.converged.all())
-    ((3, 8, 8), True)
+    Example:
+        >>> genes = jc.simulate.gtex_genes(jax.random.key(0), 20, donors=200, tissues=8).x
+        >>> pool = jc.learn_pool(genes)
+        >>> result = jc.pooled_cor(genes[:3], pool=pool)
+        >>> result.sd.shape, bool(result.converged.all())
+        ((3, 8, 8), True)
     """
     xs = as_datasets(xs)
     return learn_checked(xs, check_dependence(xs, dependence))

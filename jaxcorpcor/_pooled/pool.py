@@ -22,16 +22,16 @@ def mean_log_spread(shares: Array) -> Array:
 class Pool(NamedTuple):
     """The prior that :func:`learn_pool` finds. It fits any datasets with the same p columns.
 
-    Its fields are plain arrays: ``np.savez(path, **pool._asdict())`` saves it, and
-    ``Pool(**np.load(path))`` reads it back.
+    Its fields are plain arrays. Save it with ``np.savez(path, **pool._asdict())``, and read it back
+    with ``Pool(**np.load(path))``.
 
     Attributes:
-        target: The average correlation of each pair, (p, p).
-        target_sd: Its standard error, (p, p).
+        target: The average correlation of each pair, of shape (p, p).
+        target_sd: The standard error of that average, of shape (p, p).
         null_mass: The share of datasets that have no correlation at all.
-        spread_weights: Of the others, the share at each of ten variances about the target,
-            which rise from 1e-5 in steps of three times.
-        coefficients: The weights of the prior's parts; see docs/methods.md.
+        spread_weights: How the other datasets are divided between ten variances about the target.
+            Those start at 1e-5, and each is three times the one before.
+        coefficients: The weights of the prior's parts, which the page on methods lists.
     """
 
     target: Array

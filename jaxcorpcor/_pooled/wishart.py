@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from .._core.device.reductions import total
 from .._core.implicit import first_order_only
@@ -71,7 +70,7 @@ def _mean_jvp(rough: bool, primals: Any, tangents: Any) -> Any:
     moved = symmetrize(mm(2 * system.theta * change.shape + change.theta * a, mm(q, a)))
     pulled = change.precision * (y - mean) + system.precision * (dy - moved)
     tangent = moved + _posterior_covariance(system, pulled, rough)[0]
-    return (mean, converged), (tangent, zero_from_primal(converged))
+    return (mean, converged), (tangent, jax.custom_derivatives.zero_from_primal(converged))
 
 
 def smooth(

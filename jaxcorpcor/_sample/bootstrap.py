@@ -111,26 +111,31 @@ def bootstrap_se(
     pass_weights: bool = False,
     clip: Any = 0.99,
 ) -> Array:
-    """The bootstrap standard deviation of atanh(statistic), ready for ``se=`` in CorShrink.
+    """Bootstrap standard errors of any correlation-like statistic, to pass to CorShrink as ``se``.
+
+    The result is the standard deviation of atanh(statistic) over resamples of the rows.
 
     Args:
         key: A JAX random key.
-        statistic: A JAX function from an array like ``x`` to correlation-like values of any
-            shape. Replicates run one at a time, so memory does not grow with their number.
-        x: Data of any rank, resampled along the first axis.
+        statistic: A JAX function from an array like ``x`` to values in [-1, 1] of any shape.
+            Replicates run one at a time, so memory does not grow with their number.
+        x: An array of any rank, which is resampled along its first axis.
         replicates: The number of resamples.
-        groups: One label per row, known at compile time. Whole groups are then drawn with
-            replacement. Shapes are static, so groups smaller than the largest are filled up with
-            rows of NaN, which ``statistic`` must skip.
-        pass_weights: Call ``statistic(sample, w=w)`` instead, where the filling rows hold data
-            and have weight 0. This suits the shrinkage estimators, which take no NaN.
+        groups: One label per row, which must not be traced. Whole groups are then drawn with
+            replacement. Groups that are smaller than the largest are filled up with rows of NaN,
+            which ``statistic`` must skip.
+        pass_weights: Whether to call ``statistic(sample, w=w)`` instead, where the filling rows
+            hold data and have weight 0. This suits the shrinkage estimators, which take no NaN.
         clip: The statistic is clipped to ±clip before atanh.
 
-    An entry that is NaN in more than half of the replicates gets NaN.
+    Returns:
+        An array of the statistic's shape. An entry that is NaN in more than half of the replicates
+        is NaN.
 
-    >>> x = jax.random.normal(jax.random.key(0), (100, 3))
-    >>> jc.bootstrap_se(jax.random.key(1), jc.cor, x).shape
-    (3, 3)
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (100, 3))
+        >>> jc.bootstrap_se(jax.random.key(1), jc.cor, x).shape
+        (3, 3)
     """
     check_key(key)
     warn_if_misaligned({"x": x, "groups": groups})

@@ -15,7 +15,12 @@ from .._linalg.svd import pseudoinverse, rank_condition
 
 @public_result
 class CovDecomposition(NamedTuple):
-    """Correlations and variances."""
+    """The result of :func:`decompose_cov`.
+
+    Attributes:
+        r: The correlations, of shape (p, p).
+        v: The variances, of shape (p,).
+    """
 
     r: Array
     v: Array
@@ -23,7 +28,12 @@ class CovDecomposition(NamedTuple):
 
 @public_result
 class InvcovDecomposition(NamedTuple):
-    """Partial correlations and partial variances."""
+    """The result of :func:`decompose_invcov`.
+
+    Attributes:
+        pr: The partial correlations, of shape (p, p).
+        pv: The partial variances, of shape (p,).
+    """
 
     pr: Array
     pv: Array
@@ -70,22 +80,62 @@ def _scaled_inverse(m: Array, tol: Array | None) -> Array:
 
 @compiled
 def cov2cor(v: Data) -> Array:
-    """Scale a covariance matrix to a unit diagonal. NaN or zero variances give NaN off it."""
+    """The correlations of a covariance matrix: r_ij = v_ij / √(v_ii v_jj).
+
+    Args:
+        v: A covariance matrix of shape (p, p).
+
+    Returns:
+        A matrix of shape (p, p) with a diagonal of 1. A variable whose variance is 0 or NaN has
+        NaN off the diagonal.
+
+    Example:
+        >>> print(jc.cov2cor([[4, 1], [1, 1]]))
+        [[1.  0.5]
+         [0.5 1. ]]
+    """
     return _unit_diagonal(_checked("v", v))
 
 
 @compiled
 def cor2pcor(m: Data, *, tol: Number | None = None) -> Array:
-    """Partial correlations from a correlation or covariance matrix, through its pseudo-inverse.
+    """The partial correlations of a matrix: each pair's correlation given all other variables.
 
-    ``tol`` is that of :func:`pseudoinverse`. From data, :func:`pcor_shrink` is faster.
+    With Ω the pseudo-inverse of ``m``, they are -ω_ij / √(ω_ii ω_jj). If you have the data,
+    :func:`pcor_shrink` is faster.
+
+    Args:
+        m: A correlation or covariance matrix of shape (p, p).
+        tol: As in :func:`fast_svd`.
+
+    Returns:
+        A matrix of shape (p, p) with a diagonal of 1.
+
+    Example:
+        >>> print(jc.cor2pcor([[1, 0.5, 0.5], [0.5, 1, 0.5], [0.5, 0.5, 1]])[0])
+        [1.    0.333 0.333]
     """
     return with_diagonal(-_scaled_inverse(_checked("m", m), tol), 1)
 
 
 @compiled
 def pcor2cor(m: Data, *, tol: Number | None = None) -> Array:
-    """Correlations from partial correlations or partial covariances: undoes :func:`cor2pcor`."""
+    """The correlations that have given partial correlations. It undoes :func:`cor2pcor`.
+
+    The signs off the diagonal are reversed, and the pseudo-inverse of that matrix is scaled to a
+    diagonal of 1.
+
+    Args:
+        m: Partial correlations or partial covariances, of shape (p, p).
+        tol: As in :func:`fast_svd`.
+
+    Returns:
+        A correlation matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.pcor2cor([[1, 0.2, 0.2], [0.2, 1, 0.2], [0.2, 0.2, 1]])[0])
+        [1.   0.25 0.25]
+    """
     return _scaled_inverse(_negate_off_diagonal(_checked("m", m)), tol)
 
 
@@ -98,7 +148,20 @@ def _check_parts(names: tuple[str, str], m: Array, variances: Array) -> None:
 
 @compiled
 def rebuild_cov(r: Data, v: Data) -> Array:
-    """The covariance matrix with correlations ``r`` (p, p) and variances ``v`` (p,)."""
+    """The covariance with given correlations and variances: r_ij · √(v_i v_j).
+
+    Args:
+        r: Correlations of shape (p, p).
+        v: Variances of shape (p,).
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.rebuild_cov([[1, 0.5], [0.5, 1]], [4, 1]))
+        [[4. 1.]
+         [1. 1.]]
+    """
     _check_parts(("r", "v"), r, v)
     require(v >= 0, "v has a negative entry, which is no variance.")
     known = ~jnp.isnan(r)
@@ -107,7 +170,22 @@ def rebuild_cov(r: Data, v: Data) -> Array:
 
 @compiled
 def rebuild_invcov(pr: Data, pv: Data) -> Array:
-    """The precision matrix with partial correlations ``pr`` and partial variances ``pv``."""
+    """The inverse covariance with given partial correlations and partial variances.
+
+    Its diagonal is 1 / pv_i, and its other entries are -pr_ij / √(pv_i pv_j).
+
+    Args:
+        pr: Partial correlations of shape (p, p).
+        pv: Positive partial variances of shape (p,).
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.rebuild_invcov([[1, 0.5], [0.5, 1]], [0.25, 1]))
+        [[ 4. -1.]
+         [-1.  1.]]
+    """
     _check_parts(("pr", "pv"), pr, pv)
     require(pv > 0, "pv must be positive, since its reciprocal is a precision.")
     return rebuild_cov(_negate_off_diagonal(pr), 1 / pv)
@@ -115,12 +193,40 @@ def rebuild_invcov(pr: Data, pv: Data) -> Array:
 
 @compiled
 def decompose_cov(m: Data) -> CovDecomposition:
-    """Split a covariance matrix into correlations and variances."""
+    """Split a covariance into its correlations and variances. It undoes :func:`rebuild_cov`.
+
+    The variances are m_ii, and the correlations m_ij / √(m_ii m_jj).
+
+    Args:
+        m: A covariance matrix of shape (p, p).
+
+    Returns:
+        A :class:`CovDecomposition`.
+
+    Example:
+        >>> r, v = jc.decompose_cov([[4, 1], [1, 1]])
+        >>> print(r[0, 1], v)
+        0.5 [4. 1.]
+    """
     return CovDecomposition(_unit_diagonal(_checked("m", m)), jnp.diagonal(m))
 
 
 @compiled
 def decompose_invcov(m: Data) -> InvcovDecomposition:
-    """Split a precision matrix into partial correlations and partial variances."""
+    """Split an inverse covariance into its partial correlations and partial variances.
+
+    The partial variances are 1 / m_ii, and the partial correlations -m_ij / √(m_ii m_jj).
+
+    Args:
+        m: The inverse of a covariance matrix, of shape (p, p).
+
+    Returns:
+        An :class:`InvcovDecomposition`.
+
+    Example:
+        >>> pr, pv = jc.decompose_invcov([[4, -1], [-1, 1]])
+        >>> print(pr[0, 1], pv)
+        0.5 [0.25 1.  ]
+    """
     r, precisions = decompose_cov(m)
     return InvcovDecomposition(with_diagonal(-r, 1), 1 / precisions)

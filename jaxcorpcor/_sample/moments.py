@@ -25,7 +25,12 @@ BAD_WEIGHTS = "w has a negative, NaN or infinite entry. Use a weight of 0 to lea
 
 @public_result
 class Moments(NamedTuple):
-    """The weighted mean and the unbiased weighted variance of each column."""
+    """The result of :func:`wt_moments`.
+
+    Attributes:
+        mean: The weighted mean of each column.
+        var: The unbiased weighted variance of each column.
+    """
 
     mean: Array
     var: Array
@@ -201,10 +206,23 @@ def standardize(
 
 @compiled
 def wt_moments(x: Sample, *, w: Number | None = None) -> Moments:
-    """The weighted mean and variance of each column of ``x``, of shape (n, p).
+    """The weighted mean and variance of each column.
 
-    The weights ``w``, one per row, are scaled to sum to 1; the variance is
-    Σ w (x - mean)² / (1 - Σw²).
+    With the weights scaled to sum to 1, they are::
+
+        mean = Σ w x
+        var  = Σ w (x - mean)² / (1 - Σ w²)
+
+    Args:
+        x: Complete data of shape (n, p).
+        w: As in :func:`shrinkage_fit`.
+
+    Returns:
+        :class:`Moments`, with two vectors of shape (p,).
+
+    Example:
+        >>> print(*jc.wt_moments([[1, 2], [2, 6], [3, 4]]))
+        [2. 4.] [1. 4.]
     """
     data = standardize(x, w)
     return Moments(data.mean, data.sd**2)
@@ -212,10 +230,20 @@ def wt_moments(x: Sample, *, w: Number | None = None) -> Moments:
 
 @compiled
 def wt_var(x: Sample, *, w: Number | None = None) -> Array:
-    """The weighted variance of a vector, as in :func:`wt_moments`.
+    """The weighted variance of a vector.
 
-    >>> print(jc.wt_var([1, 2, 3, 100], w=[1, 1, 1, 0]).round(3))
-    1.0
+    With the weights scaled to sum to 1, it is Σ w (x - mean)² / (1 - Σ w²).
+
+    Args:
+        x: A vector of n values.
+        w: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(jc.wt_var([1, 2, 3, 100], w=[1, 1, 1, 0]).round(3))
+        1.0
     """
     if x.ndim != 1:
         raise ValueError(f"x must be a vector but has shape {x.shape}. Use wt_moments on a matrix.")
@@ -227,9 +255,21 @@ def wt_var(x: Sample, *, w: Number | None = None) -> Array:
 def wt_scale(
     x: Sample, *, w: Number | None = None, center: bool = True, scale: bool = True
 ) -> Array:
-    """Subtract each column's weighted mean and divide by its weighted standard deviation.
+    """Standardise each column: (x - mean) / √var, with the moments of :func:`wt_moments`.
 
-    Scaling turns a constant column into zeros. Rows of weight 0 are transformed like the rest.
+    Args:
+        x: Complete data of shape (n, p).
+        w: One non-negative weight per row. A row of weight 0 does not count in the moments, but
+            is transformed like the others.
+        center: Whether to subtract the mean.
+        scale: Whether to divide by the standard deviation. A constant column then becomes 0.
+
+    Returns:
+        An array of shape (n, p).
+
+    Example:
+        >>> print(jc.wt_scale([[1, 2], [2, 6], [3, 4]])[0])
+        [-1. -1.]
     """
     data = standardize(x, w)
     left_out = data.w[:, None] == 0

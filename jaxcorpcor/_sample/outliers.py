@@ -73,19 +73,25 @@ def _solved(z: Array, v: Array, lam: Array) -> tuple[Array, Array]:
 @axes("n")
 @compiled_with(like="x")
 def outlier_weights(x: Sample) -> Array:
-    """One weight for each row, to pass as ``w``: exactly 1 if it is ordinary, 0 if it is far out.
+    """Weights that keep a few bad rows from deciding an estimate. Pass them as ``w``.
 
-    A row's distance is its Mahalanobis distance from the others, under shrunk correlations. So a
-    row is found if its values are too large, or if they only break strong correlations. Between 1
-    and 0 the weight falls continuously. The weights do not depend on the units of the columns, and
-    are constants to derivatives. Up to a fifth of the rows may be bad.
+    Each row is measured by its Mahalanobis distance from the others, under shrunk correlations. So
+    a row is found if its values are too large, and also if they only break strong correlations.
+    Beyond a limit its weight falls linearly in 1/distance, and reaches 0 at five times that limit.
+    Up to a fifth of the rows may be bad. The weights do not depend on the units of the columns,
+    and derivatives treat them as constants.
 
     Args:
-        x: Data of shape (n, p), with NaN for missing cells. A row without a value gets 0.
+        x: Data of shape (n, p), with NaN for missing cells.
 
-    >>> x = jax.random.normal(jax.random.key(0), (100, 20))
-    >>> print(jc.outlier_weights(x.at[1].multiply(10))[:3])
-    [1. 0. 1.]
+    Returns:
+        One weight per row. It is exactly 1 for an ordinary row, and exactly 0 for one that is far
+        out or has no value.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (100, 20))
+        >>> print(jc.outlier_weights(x.at[1].multiply(10))[:3])
+        [1. 0. 1.]
     """
     check_dataset("x", x, min_rows=3)
     require_no_infinity("x", x)

@@ -18,7 +18,12 @@ _DOUBLING_UP_TO = 512  # rows. Beyond that a size is at most a quarter above the
 
 @public_result
 class Padded(NamedTuple):
-    """``x`` is (datasets, n, p), with NaN after each one's end. ``w`` is 0 there, and else 1."""
+    """The result of :func:`pad_rows`.
+
+    Attributes:
+        x: The datasets, of shape (datasets, n, p), with NaN after the end of each.
+        w: Weights of shape (datasets, n), which are 1 for a real row and 0 after the end.
+    """
 
     x: Array
     w: Array
@@ -50,15 +55,22 @@ def _stacked_by_jax(arrays: list[Any]) -> Padded:
 
 
 def pad_rows(datasets: Iterable[Any]) -> Padded:
-    """Stack datasets of shapes (n_i, p), for ``vmap``, :func:`batched` or :func:`pooled_cor`.
+    """Stack datasets of unequal length, for ``vmap``, :func:`batched` or :func:`pooled_cor`.
 
-    Pass ``w`` to an estimator that needs complete data; the others take the NaN as missing. Either
-    way the result is that of each dataset alone. If no dataset is a JAX array, the fields are NumPy
-    arrays, so that float64 is not narrowed before an estimator can warn of it.
+    Pass the weights to an estimator that needs complete data. The other estimators take the NaN as
+    missing. Either way, the result is that of each dataset alone.
 
-    >>> x, w = jc.pad_rows([[[1, 2], [2, 1], [3, 5]], [[0, 1], [1, 1], [2, 4], [3, 2]]])
-    >>> jax.vmap(lambda x, w: jc.cor_shrink(x, w=w))(x, w).shape
-    (2, 2, 2)
+    Args:
+        datasets: Arrays or tables with the same p columns, each with any number of rows.
+
+    Returns:
+        A :class:`Padded`. If no dataset is a JAX array, its fields are NumPy arrays, so that
+        float64 is not narrowed before an estimator can warn of it.
+
+    Example:
+        >>> x, w = jc.pad_rows([[[1, 2], [2, 1], [3, 5]], [[0, 1], [1, 1], [2, 4], [3, 2]]])
+        >>> jax.vmap(lambda x, w: jc.cor_shrink(x, w=w))(x, w).shape
+        (2, 2, 2)
     """
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | dict):
         raise TypeError(f"datasets must be a list of arrays, not a {type(datasets).__name__}.")

@@ -46,14 +46,22 @@ def ranks(x: Array) -> Array:
 @axes(LIKE_DATA)
 @compiled_with(like="x")
 def rank_inverse_normal(x: Ranked, *, offset: Number = 0.5) -> Array:
-    """Replace each column by normal scores: Φ⁻¹((rank - offset) / (n + 1 - 2·offset)).
+    """Replace each column by normal scores, so that a few large values cannot decide a correlation.
 
-    This makes skewed or heavy-tailed data fit the normal theory behind CorShrink's standard
-    errors. ``x`` is (n, p) or a vector; NaN stays NaN and is not counted in n; ties share their
-    average rank. ``offset`` is 0.5 for rankits, 3/8 for Blom's scores, 0 for van der Waerden's.
+    With Φ the normal distribution function and n the column's observed cells, a value becomes::
 
-    >>> print(jc.rank_inverse_normal([1, 1000, float("nan"), 2]))
-    [-0.967  0.967    nan  0.   ]
+        Φ⁻¹((rank - offset) / (n + 1 - 2·offset))
+
+    Args:
+        x: Data of shape (n, p), or a vector. NaN stays NaN, and ties share their average rank.
+        offset: 0.5 gives rankits, 3/8 Blom's scores, and 0 van der Waerden's.
+
+    Returns:
+        An array of the shape of ``x``.
+
+    Example:
+        >>> print(jc.rank_inverse_normal([1, 1000, np.nan, 2]))
+        [-0.967  0.967    nan  0.   ]
     """
     columns = x[:, None] if x.ndim == 1 else x
     check_dataset("x", columns)

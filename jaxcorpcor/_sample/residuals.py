@@ -45,20 +45,27 @@ def _residuals(y: Array, covariates: Array, adjust_tied: bool) -> Array:
 @axes(LIKE_DATA, covariates="n n- pn-")
 @compiled_with(like="x")
 def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> Array:
-    """Each column less its least-squares fit, on its observed rows, by covariates and an intercept.
+    """Remove the effect of covariates from each column, by least squares on its observed rows.
+
+    With C the covariates and an intercept, a column x becomes x - C(CᵀC)⁺Cᵀx. Residuals are not
+    independent: after k shared covariates, pass ``dependence=(n - 1) / (n - 1 - k)`` to an
+    estimator.
 
     Args:
         x: Data of shape (n, p) or (n,), with NaN for missing cells.
-        covariates: (n, k) or (n,) for all columns, or (p, n, k) for each its own, filled up with
-            zeros. They may be collinear or constant.
+        covariates: An array of shape (n, k) or (n,) for all columns. Or one of shape (p, n, k),
+            filled up with zeros, which gives each column its own. They may be collinear or
+            constant.
         adjust_tied: If false, a column that is mostly one value is only centred. Its tied values
             would otherwise take on the covariates' pattern, and correlate with others that did.
 
-    A row with a missing covariate becomes missing. So does a whole column that has no more rows
-    than its fit has terms.
+    Returns:
+        An array of the shape of ``x``. A row with a missing covariate becomes missing. So does a
+        whole column that has no more rows than its fit has terms.
 
-    >>> print(jc.residualize([1, 3, 10, 14, float("nan")], [0, 0, 1, 1, 1]).round(3))
-    [-1.  1. -2.  2. nan]
+    Example:
+        >>> print(jc.residualize([1, 3, 10, 14, np.nan], [0, 0, 1, 1, 1]).round(3))
+        [-1.  1. -2.  2. nan]
     """
     columns = x[:, None] if x.ndim == 1 else x
     check_dataset("x", columns)

@@ -154,22 +154,30 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
 def cor(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
 ) -> Array:
-    """Correlations between the columns of ``x``, or between those of ``x`` and of ``y``.
+    """Sample correlations between columns, as R's ``cor`` gives them.
+
+    Pearson's correlation is cov(x, y) / √(var(x) var(y)), and Spearman's is the same of the ranks.
+    Kendall's tau-b is the same of the signs of the differences between all pairs of rows.
 
     Args:
-        x: Shape (n, p), or a vector. NaN is missing.
-        y: Shape (n, q), or a vector. Two vectors give a scalar.
-        use: What a missing value does. ``"everything"``: it makes its variable's results NaN.
-            ``"all.obs"``: it is an error. ``"complete.obs"``: its row is dropped, and no rows
-            left is an error. ``"na.or.complete"``: the same, but no rows left gives NaN.
-            ``"pairwise.complete.obs"``: each pair uses the rows that it shares.
-        method: ``"pearson"``, ``"spearman"`` or ``"kendall"`` (tau-b).
+        x: Data of shape (n, p), or a vector, with NaN for missing cells.
+        y: A second table of shape (n, q), or a vector. By default it is ``x``.
+        use: What a missing value does. Any of these names may be abbreviated.
 
-    Options may be abbreviated. A pair is NaN if either variable is constant on the rows used.
+            - ``"everything"``: the results of its column are NaN.
+            - ``"all.obs"``: it is an error.
+            - ``"complete.obs"``: its row is dropped. If no row is left, that is an error.
+            - ``"na.or.complete"``: its row is dropped. If no row is left, the result is NaN.
+            - ``"pairwise.complete.obs"``: each pair of columns uses the rows that it shares.
+        method: ``"pearson"``, ``"spearman"`` or ``"kendall"``.
 
-    >>> nan = float("nan")
-    >>> print(jc.cor([1, 2, 3, nan], [1, 3, 2, 9], use="pairwise").round(3))
-    0.5
+    Returns:
+        A matrix of shape (p, q), or a scalar for two vectors. A pair is NaN if either column is
+        constant on the rows that it uses.
+
+    Example:
+        >>> print(jc.cor([1, 2, 3, np.nan], [1, 3, 2, 9], use="pairwise").round(3))
+        0.5
     """
     return _statistic(x, y, use, method, correlation=True)
 
@@ -179,10 +187,27 @@ def cor(
 def cov(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
 ) -> Array:
-    """Covariances with denominator n - 1. Arguments as in :func:`cor`.
+    """Sample covariances between columns, as R's ``cov`` gives them.
 
-    ``"spearman"`` gives the covariance of the ranks, and ``"kendall"`` the sum of sign products
-    over ordered pairs of rows. As in R, neither can be pairwise.
+    For two columns x and y the result is::
+
+        Σ (x - mean(x)) (y - mean(y)) / (n - 1)
+
+    Args:
+        x: As in :func:`cor`.
+        y: As in :func:`cor`.
+        use: As in :func:`cor`.
+        method: ``"pearson"`` gives the formula above, and ``"spearman"`` the same of the ranks.
+            ``"kendall"`` gives the sum of the products of signs over all ordered pairs of rows.
+            As in R, the last two cannot be pairwise.
+
+    Returns:
+        A matrix of shape (p, q), or a scalar for two vectors.
+
+    Example:
+        >>> print(jc.cov([[1, 2], [2, 6], [3, 4]]))
+        [[1. 1.]
+         [1. 4.]]
     """
     return _statistic(x, y, use, method, correlation=False)
 
@@ -192,7 +217,23 @@ def cov(
 def var(
     x: Sample, y: Sample | None = None, *, na_rm: bool = False, use: str | None = None
 ) -> Array:
-    """:func:`cov`, with ``na_rm=True`` standing for ``use="na.or.complete"``."""
+    """The variance of a vector or the covariances of a table, as R's ``var`` gives them.
+
+    For a vector it is Σ (x - mean)² / (n - 1). For a table it is the same as :func:`cov`.
+
+    Args:
+        x: As in :func:`cor`.
+        y: As in :func:`cor`.
+        na_rm: Whether rows with a missing cell are dropped, as by ``use="na.or.complete"``.
+        use: One of the choices of :func:`cor`. If it is given, ``na_rm`` is ignored.
+
+    Returns:
+        A matrix of shape (p, q), or a scalar for vectors.
+
+    Example:
+        >>> print(jc.var([1, 2, 3, np.nan], na_rm=True).round(3))
+        1.0
+    """
     if use is None:
         use = "na.or.complete" if na_rm else "everything"
     return cov(x, y, use=use)
@@ -201,13 +242,27 @@ def var(
 @axes(_between_columns)
 @compiled
 def pair_counts(x: Data, y: Data | None = None, *, dependence: Number | str | None = None) -> Array:
-    """The number of rows on which both variables are observed, as integers. Shapes as in cor.
+    """The number of rows in which both columns of each pair are observed.
 
-    With ``dependence``, as in :func:`shrinkage_fit`, they are the independent rows that those are
-    worth, 1 + (n - 1)/f, as floats. Pass them to :func:`edge_test` or :func:`corshrink_matrix`.
+    Pass the result as ``n`` to :func:`edge_test` or :func:`corshrink_matrix`. With ``dependence``,
+    n rows whose correlation has f times the usual variance count as 1 + (n - 1)/f.
 
-    >>> print(jc.pair_counts([1, 2, 4, 3, 5], dependence=2))
-    3.0
+    Args:
+        x: As in :func:`cor`.
+        y: As in :func:`cor`.
+        dependence: By default the rows are independent. ``"serial"`` estimates f for each pair,
+            from rows in order of time. You may also give f, as a number or a matrix.
+
+    Returns:
+        A matrix of shape (p, q), or a scalar for two vectors. It holds integers, or floats if
+        ``dependence`` is given.
+
+    Example:
+        >>> print(jc.pair_counts([[1, 1], [2, np.nan], [3, 2]]))
+        [[3 2]
+         [2 2]]
+        >>> print(jc.pair_counts([1, 2, 4, 3, 5], dependence=2))
+        3.0
     """
     a, b = _as_columns(x, y)
     n, p = _shared_rows(a, b), a.shape[1]
@@ -222,13 +277,19 @@ def pair_counts(x: Data, y: Data | None = None, *, dependence: Number | str | No
 @axes(_between_rows, a="p np", b="p qp")
 @compiled_with(shared_axis=-1)
 def cosine_similarity(a: Data, b: Data | None = None) -> Array:
-    """Cosines between the *rows* of ``a`` and of ``b``, as for embeddings with one word per row.
+    """Cosines between *rows*, as for embeddings with one word per row: a·b / (‖a‖ ‖b‖).
 
-    ``a`` is (k, d) and ``b``, by default ``a``, is (m, d); the result is (k, m). A vector in
-    either place drops that axis. A row of zeros gives NaN.
+    Args:
+        a: An array of shape (k, d), or one vector of length d.
+        b: An array of shape (m, d), or one vector. By default it is ``a``.
 
-    >>> print(jc.cosine_similarity([[1, 0], [1, 1]], [0, 2]))
-    [0.    0.707]
+    Returns:
+        A matrix of shape (k, m), without the axis of an argument that is a vector. A row of zeros
+        gives NaN.
+
+    Example:
+        >>> print(jc.cosine_similarity([[1, 0], [1, 1]], [0, 2]))
+        [0.    0.707]
     """
 
     def directions(name: str, v: Array) -> Array:

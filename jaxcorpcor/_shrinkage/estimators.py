@@ -1,7 +1,7 @@
 """The shrinkage estimators under corpcor's names.
 
-Each is one reading of :func:`shrinkage_fit`, which documents the shared arguments. With
-``protect`` the estimate leaves the family that the fit describes, and is handled densely.
+Each is one reading of :func:`shrinkage_fit`. With ``protect`` the estimate leaves the family that
+the fit describes, and is handled densely.
 """
 
 import jax.numpy as jnp
@@ -53,9 +53,29 @@ def var_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """Variances shrunk towards their median, of shape (p,). Arguments as in :func:`cov_shrink`.
+    """Variances that are shrunk towards their median (Opgen-Rhein and Strimmer 2007).
 
-    Each depends on the units of the other columns. As in R, a constant column counts in the median.
+    With v the sample variances, the result is::
+
+        (1 - λ_var) v + λ_var median(v)
+
+    So each depends on the units of the other columns. As in R, a constant column counts in the
+    median.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam_var: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A vector of shape (p,).
+
+    Example:
+        >>> print(jc.var_shrink([[1, 2], [2, 6], [3, 4]], lam_var=0.5))
+        [1.75 3.25]
     """
     lam = None if missing == "em" else 1.0
     return _protected_var(_fit(x, lam, lam_var, w, missing, dependence, protect), protect)
@@ -71,11 +91,29 @@ def cor_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The correlation matrix shrunk towards the identity. Arguments as in :func:`cov_shrink`.
+    """A correlation matrix that is shrunk towards the identity (Schäfer and Strimmer 2005).
 
-    >>> print(jc.cor_shrink([[1, 1], [2, 3], [3, 2]], lam=0.2))
-    [[1.  0.4]
-     [0.4 1. ]]
+    With R the sample correlations, the result is::
+
+        R* = (1 - λ) R + λ I
+
+    For λ > 0 it is positive definite, however few rows there are.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.cor_shrink([[1, 1], [2, 3], [3, 2]], lam=0.2))
+        [[1.  0.4]
+         [0.4 1. ]]
     """
     fit = _fit(x, lam, 0.0, w, missing, dependence, protect)
     return fit.cor() if protect is None else _protected_cor(x, w, fit, protect)
@@ -92,12 +130,32 @@ def cov_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The covariance matrix of shrunk correlations and shrunk variances, of shape (p, p).
+    """A covariance matrix made of shrunk correlations and shrunk variances.
 
-    ``x``, ``lam``, ``lam_var``, ``w``, ``missing`` and ``dependence`` are those of
-    :func:`shrinkage_fit`. ``protect``, a fraction in [0, 1], caps the shrinkage of that share of
-    the entries which would move most; 1 gives the sample values. A protected estimate need not be
-    positive definite. Unless ``lam_var`` is 0, the result depends on the units of the columns.
+    With R* from :func:`cor_shrink` and v* from :func:`var_shrink`, the result is::
+
+        Σ* = diag(√v*) R* diag(√v*)
+
+    Unless ``lam_var`` is 0, it depends on the units of the columns.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        lam_var: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: A fraction in [0, 1]. That share of the entries, the ones that would move most, is
+            shrunk no further than the others, and 1 gives the sample values. A protected estimate
+            need not be positive definite. It cannot be combined with ``missing="em"``.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.cov_shrink([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0))
+        [[1.  0.8]
+         [0.8 4. ]]
     """
     fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
@@ -115,7 +173,26 @@ def invcor_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The inverse of :func:`cor_shrink`, or its pseudo-inverse if it is singular."""
+    """The inverse of the shrunk correlation matrix of :func:`cor_shrink`.
+
+    It is ((1 - λ) R + λ I)⁻¹, and comes from a factorisation of size min(n, p).
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p). If the estimate is singular, it is the pseudo-inverse.
+
+    Example:
+        >>> print(jc.invcor_shrink([[1, 1], [2, 3], [3, 2]], lam=0.2))
+        [[ 1.19  -0.476]
+         [-0.476  1.19 ]]
+    """
     if protect is None:
         return _fit(x, lam, 0.0, w, missing, dependence).invcor()
     return symmetrize(
@@ -136,7 +213,31 @@ def invcov_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The inverse of :func:`cov_shrink`. It depends on the units unless ``lam_var`` is 0."""
+    """The inverse of the shrunk covariance matrix of :func:`cov_shrink`.
+
+    With R* the shrunk correlations and v* the shrunk variances, the result is::
+
+        diag(1/√v*) R*⁻¹ diag(1/√v*)
+
+    Unless ``lam_var`` is 0, it depends on the units of the columns.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        lam_var: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.invcov_shrink([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0))
+        [[ 1.19  -0.238]
+         [-0.238  0.298]]
+    """
     fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
         return fit.invcov()
@@ -157,7 +258,30 @@ def pcor_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The partial correlations of :func:`cor_shrink`: each pair given all other variables."""
+    """Shrunk partial correlations: each pair's correlation given all other variables.
+
+    They are the edges of a Gaussian network, and :func:`edge_test` tests them. With Ω the inverse
+    of the matrix of :func:`cor_shrink`, the entries off the diagonal are::
+
+        -ω_ij / √(ω_ii ω_jj)
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p) with a diagonal of 1.
+
+    Example:
+        >>> a, b, c = jax.random.normal(jax.random.key(0), (3, 1000))
+        >>> x = jnp.column_stack([a, a + b, a + b + c])  # a chain
+        >>> print(abs(jc.pcor_shrink(x)[0]) > 0.2)  # its two ends are not linked
+        [ True  True False]
+    """
     if protect is None:
         return _fit(x, lam, 0.0, w, missing, dependence).pcor()
     return cor2pcor(
@@ -176,9 +300,26 @@ def pvar_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """The partial variances of :func:`cov_shrink`: each variable given all others.
+    """Shrunk partial variances: each variable's variance given all other variables.
 
-    They depend on the units of the other columns unless ``lam_var`` is 0.
+    With Σ* the matrix of :func:`cov_shrink`, they are 1 / diag(Σ*⁻¹). Unless ``lam_var`` is 0, each
+    depends on the units of the other columns.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        lam: As in :func:`shrinkage_fit`.
+        lam_var: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        protect: As in :func:`cov_shrink`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A vector of shape (p,).
+
+    Example:
+        >>> print(jc.pvar_shrink([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0))
+        [0.84 3.36]
     """
     fit = _fit(x, lam, lam_var, w, missing, dependence, protect)
     if protect is None:
@@ -198,7 +339,26 @@ def powcor_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """:func:`cor_shrink` to the power ``alpha``, from a decomposition of size min(n, p)."""
+    """A real power of the shrunk correlation matrix of :func:`cor_shrink`.
+
+    It is ((1 - λ) R + λ I)^alpha, and comes from a decomposition of size min(n, p).
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        alpha: The exponent. If λ is 0, the power is taken over the eigenvalues that are not 0.
+        lam: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.powcor_shrink([[1, 1], [2, 3], [3, 2]], 2, lam=0.2))
+        [[1.16 0.8 ]
+         [0.8  1.16]]
+    """
     return _fit(x, lam, 0.0, w, missing, dependence).power(alpha)
 
 
@@ -214,10 +374,25 @@ def crossprod_powcor_shrink(
     missing: str = "error",
     dependence: Number | str | None = None,
 ) -> Array:
-    """``powcor_shrink(x, alpha) @ y`` in O(np) memory, for ``y`` of shape (p,) or (p, k).
+    """A power of the shrunk correlation matrix times a vector, without building the matrix.
 
-    >>> x = jax.random.normal(jax.random.key(0), (10, 50_000))
-    >>> jc.crossprod_powcor_shrink(x, x[0], -0.5).shape
-    (50000,)
+    It equals ``powcor_shrink(x, alpha) @ y``. For complete data it takes O(np) memory.
+
+    Args:
+        x: As in :func:`shrinkage_fit`.
+        y: A vector of shape (p,), or k of them as columns, of shape (p, k).
+        alpha: As in :func:`powcor_shrink`.
+        lam: As in :func:`shrinkage_fit`.
+        w: As in :func:`shrinkage_fit`.
+        missing: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        An array of the shape of ``y``.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (10, 50_000))
+        >>> jc.crossprod_powcor_shrink(x, x[0], -0.5).shape
+        (50000,)
     """
     return _fit(x, lam, 0.0, w, missing, dependence).apply_power(y, alpha)

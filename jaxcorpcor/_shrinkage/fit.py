@@ -112,35 +112,47 @@ def shrinkage_fit(
     eps: Number | None = None,
     dependence: Number | str | None = None,
 ) -> ShrinkageFit:
-    """Shrink correlations towards 0 and variances towards their median.
+    """Fit corpcor's shrinkage estimator once, and read its matrices, solves and densities off it.
 
-    R* = (1 - λ) R + λ I and v* = (1 - λ_var) v + λ_var median(v), as in Schäfer and Strimmer
-    (2005) and Opgen-Rhein and Strimmer (2007).
+    Correlations are shrunk towards 0 (Schäfer and Strimmer 2005), and variances towards their
+    median (Opgen-Rhein and Strimmer 2007)::
+
+        R* = (1 - λ) R + λ I
+        v* = (1 - λ_var) v + λ_var median(v)
+
+    Derivatives flow through the estimated intensities, so a model that is trained through this fit
+    can learn to move them, and collapse its features. Train through :func:`gaussian_fit` instead.
 
     Args:
-        x: Data of shape (n, p). A constant column is uncorrelated with the rest.
-        lam: λ, clipped to [0, 1]. By default it is estimated as in corpcor, for the least error in
-            the entries of R*. That is too little for a density or an inverse: ``"likelihood"``
-            maximises the likelihood of held-out rows instead. Both need n ≥ 3.
-        lam_var: λ_var: a number, or by default estimated. Unless it is 0 the variances, and all
-            that is read from them, depend on the units of the other columns.
-        w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
+        x: Data of shape (n, p), with one observation per row. A constant column is uncorrelated
+            with the rest.
+        lam: The intensity λ. A number is clipped to [0, 1]. By default it is estimated as in
+            corpcor, for the least error in the correlations. That is too little shrinkage for a
+            density or an inverse, so for those pass ``"likelihood"``, which maximises the
+            likelihood of held-out rows and needs complete data. Either estimate needs three rows.
+        lam_var: The intensity λ_var of the variances, which by default is estimated. Unless it is
+            0, each variance depends on the units of the other columns.
+        w: One non-negative weight per row; only their ratios matter. A row of weight 0 is ignored
+            whatever it holds, which lets datasets of different lengths share a batch.
         missing: ``"error"`` refuses NaN. ``"em"`` treats it as missing at random and fits by
-            penalised EM, for up to 1,000 columns; on complete data the result is the same.
-        eps: A variance added to every column's, as in batch normalisation. Above 0, values and
-            gradients stay finite as columns die, and λ is kept above rounding. For complete data.
+            penalised EM, for up to 1,000 columns. On complete data both give the same result.
+        eps: A variance that is added to every column's, as in batch normalisation. Above 0, values
+            and gradients stay finite as columns become constant, and λ is kept above rounding. It
+            needs complete data. With more columns than rows it makes real powers, and so
+            ``whiten``, many times slower.
         dependence: By default the rows are independent. ``"serial"`` says that they are in order of
             time, in which rows that are missing or have weight 0 keep their place. A number f ≥ 1,
             or a (p, p) matrix of them, says that each correlation has f times the variance that
             independent rows would give it. Either raises the estimated intensities.
 
-    Derivatives flow through the estimated intensities, so a model that is trained through this fit
-    can learn to move them, and collapse its features. Train through :func:`gaussian_fit` instead.
+    Returns:
+        A :class:`ShrinkageFit`.
 
-    >>> x = jax.random.normal(jax.random.key(0), (10, 1000))
-    >>> fit = jc.shrinkage_fit(x)
-    >>> fit.whiten(x).shape, fit.log_prob(x).shape
-    ((10, 1000), (10,))
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (10, 1000))
+        >>> fit = jc.shrinkage_fit(x)
+        >>> fit.whiten(x).shape, fit.log_prob(x).shape
+        ((10, 1000), (10,))
     """
     use_em = choose("missing", missing, ("error", "em")) == "em"
     lam, eps = intensity_option(lam), None if eps is None else given_eps(eps)

@@ -178,9 +178,24 @@ def variance_noise(data: Standardized, f: Factors | None) -> Array:
 def estimate_lambda(
     x: Sample, *, w: Number | None = None, dependence: Number | str | None = None
 ) -> Array:
-    """The intensity λ with which correlations are shrunk to 0: Σ Var(r) / Σ r², within [0, 1].
+    """corpcor's estimate of the intensity λ with which correlations are shrunk towards 0.
 
-    ``x`` is (n, p) with n ≥ 3. ``w`` and ``dependence`` are those of :func:`shrinkage_fit`.
+    It is the share of the squared sample correlations r that is noise, summed over all pairs::
+
+        λ = Σ Var(r) / Σ r²
+
+    Args:
+        x: Complete data of shape (n, p), with at least three rows.
+        w: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A scalar, clipped to [0, 1].
+
+    Example:
+        >>> noise = jax.random.normal(jax.random.key(0), (50, 20))
+        >>> print(jc.estimate_lambda(noise) > 0.8, jc.estimate_lambda(noise + noise[:, :1]) > 0.8)
+        True False
     """
     data = standardize(x, w, min_rows=3)
     gram = small_gram(data)
@@ -191,9 +206,26 @@ def estimate_lambda(
 def estimate_lambda_var(
     x: Sample, *, w: Number | None = None, dependence: Number | str | None = None
 ) -> Array:
-    """The intensity with which variances are shrunk to their median: Σ Var(v) / Σ (v - median)².
+    """corpcor's estimate of the intensity with which variances are shrunk towards their median.
 
-    Arguments as in :func:`estimate_lambda`. It depends on the units of the columns.
+    With v the sample variances it is::
+
+        λ_var = Σ Var(v) / Σ (v - median(v))²
+
+    It depends on the units of the columns.
+
+    Args:
+        x: Complete data of shape (n, p), with at least three rows.
+        w: As in :func:`shrinkage_fit`.
+        dependence: As in :func:`shrinkage_fit`.
+
+    Returns:
+        A scalar, clipped to [0, 1].
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (50, 20))
+        >>> print(jc.estimate_lambda_var(x) > 0.5, jc.estimate_lambda_var(x * jnp.arange(20)) > 0.5)
+        True False
     """
     data = standardize(x, w, min_rows=3)
     noise = variance_noise(data, factors_of(data, dependence))

@@ -34,19 +34,23 @@ _SINGULAR = "The covariance is singular, so it has no density. Fit with lam > 0.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ShrinkageFit:
-    """The shrinkage estimate Σ* = diag(√var) R* diag(√var), as a pytree of O(np) memory.
+    """The shrinkage estimate Σ* = diag(√var) R* diag(√var), made by :func:`shrinkage_fit`.
 
-    Made by :func:`shrinkage_fit`. When p > n only the methods that return a p x p matrix build one.
-    Rows are (..., p). Each method factorises anew, so to score rows again and again, or under a
-    batch of fits, take :meth:`gaussian`.
+    A fit to complete data holds O(np) numbers, and only the methods that return a p x p matrix
+    build one. A fit by EM or from running statistics holds a p x p matrix.
+
+    Each method factorises anew. To score rows again and again, or under a batch of fits, take
+    :meth:`gaussian`. Of a batch from ``jax.vmap``, ``fits[i]`` picks one. If λ is 0 and there are
+    too few rows, inverses are pseudo-inverses, which ignore whatever lies outside the span of the
+    rows.
 
     Attributes:
         lam: The intensity λ in R* = (1 - λ) R + λ I.
         lam_var: The intensity with which the variances were shrunk to their median.
         mean: The column means.
         var: The shrunk variances.
-        converged: Whether EM converged; true for complete data.
-        steps: The number of EM steps; 0 for complete data.
+        converged: Whether the data were valid and, if cells were missing, EM converged.
+        steps: The number of EM steps, which is 0 for complete data.
     """
 
     lam: Array
@@ -141,7 +145,16 @@ class ShrinkageFit:
 
     @compiled_with(like="self")
     def gaussian(self) -> Gaussian:
-        """N(mean, Σ*) as a :class:`Gaussian`, factorised once. A batch of fits gives a batch."""
+        """The distribution N(mean, Σ*), factorised once for many later uses.
+
+        Returns:
+            A :class:`Gaussian`. A batch of fits gives a batch of Gaussians.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.gaussian().matvec([1, 0]))
+            [1.  0.4]
+        """
 
         def one(fit: ShrinkageFit) -> Gaussian:
             none: Any = None  # for the factor, which is still to come
@@ -159,7 +172,16 @@ class ShrinkageFit:
 
     @compiled
     def cor(self) -> Array:
-        """R*, of shape (p, p)."""
+        """The shrunk correlations, R* = (1 - λ) R + λ I.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.cor()[0])
+            [1.  0.4]
+        """
         r = self._r
         if isinstance(r, Dense):
             return r.core
@@ -167,46 +189,130 @@ class ShrinkageFit:
 
     @compiled
     def cov(self) -> Array:
-        """Σ*, of shape (p, p)."""
+        """The shrunk covariance, Σ* = diag(√var) R* diag(√var).
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0)
+            >>> print(fit.cov()[1])
+            [0.8 4. ]
+        """
         return with_diagonal(rescale(self.cor(), sqrt(self.var)), self.var)
 
     @compiled
     def invcor(self) -> Array:
-        """R*⁻¹; the pseudo-inverse when λ = 0."""
+        """The inverse of the shrunk correlations, R*⁻¹.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.invcor()[0])
+            [ 1.19  -0.476]
+        """
         return self._r.inverse(pseudo_factor(self._r, self.lam)[0], jnp.ones_like(self.var))
 
     @compiled
     def invcov(self) -> Array:
-        """Σ*⁻¹."""
+        """The inverse of the shrunk covariance, Σ*⁻¹.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0)
+            >>> print(fit.invcov()[1])
+            [-0.238  0.298]
+        """
         return self._r.inverse(pseudo_factor(self._r, self.lam)[0], 1 / self._sd())
 
     @compiled
     def pcor(self) -> Array:
-        """Partial correlations: the correlation of each pair given all other variables."""
+        """The correlation of each pair given all other variables.
+
+        With Ω = R*⁻¹, it is -ω_ij / √(ω_ii ω_jj).
+
+        Returns:
+            A matrix of shape (p, p) with a diagonal of 1.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.pcor()[0])
+            [1.  0.4]
+        """
         r, factor = self._r, pseudo_factor(self._r, self.lam)[0]
         inverse = r.inverse(factor, 1 / jnp.sqrt(r.inverse_diagonal(factor)))
         return with_diagonal(clip_rounding(-inverse), 1)
 
     @compiled
     def spv(self) -> Array:
-        """Standardised partial variances, 1 / diag(R*⁻¹)."""
+        """The share of each variable's variance that the others leave unexplained.
+
+        These are the standardised partial variances, 1 / diag(R*⁻¹).
+
+        Returns:
+            A vector of shape (p,).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.spv())
+            [0.84 0.84]
+        """
         return 1 / self._r.inverse_diagonal(pseudo_factor(self._r, self.lam)[0])
 
     @compiled
     def pvar(self) -> Array:
-        """Partial variances: the variance of each variable given all others."""
+        """The variance of each variable given all others, 1 / diag(Σ*⁻¹).
+
+        Returns:
+            A vector of shape (p,).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 2], [2, 6], [3, 4]], lam=0.2, lam_var=0)
+            >>> print(fit.pvar())
+            [0.84 3.36]
+        """
         return self.spv() * self.var
 
     @compiled
     def power(self, alpha: Number) -> Array:
-        """R*^α, of shape (p, p). When λ = 0 it is taken over the non-zero eigenvalues."""
+        """A real power of the shrunk correlations, R*^alpha.
+
+        Args:
+            alpha: The exponent. If λ is 0, the power is taken over the eigenvalues that are not 0.
+                A wide fit with ``eps`` takes exponents from -16 to 16.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.power(2)[0])
+            [1.16 0.8 ]
+        """
         self._check_exponent(alpha)
         return powers.dense_power(self._r, self.lam, self._has_eps, alpha)
 
     @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def apply_power(self, y: Data, alpha: Number) -> Array:
-        """R*^α y, for ``y`` of shape (p,) or (p, k)."""
+        """The product R*^alpha y, without building that power.
+
+        Args:
+            y: A vector of shape (p,), or k of them as columns, of shape (p, k).
+            alpha: The exponent, as in :meth:`power`.
+
+        Returns:
+            An array of the shape of ``y``.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.apply_power([1, 1], 2))
+            [1.96 1.96]
+        """
         self._check_exponent(alpha)
         self._require_converged()
         return over_columns(lambda _, y: self._powered(y, alpha), None, (), y, self.var.shape[-1])
@@ -214,18 +320,51 @@ class ShrinkageFit:
     @axes(COLUMNS, y=COLUMNS)
     @compiled_with(like="y")
     def solve(self, y: Data) -> Array:
-        """Σ*⁻¹ y, for ``y`` of shape (p,) or (p, k)."""
+        """The solution Σ*⁻¹y of a linear system in the shrunk covariance.
+
+        Args:
+            y: A vector of shape (p,), or k of them as columns, of shape (p, k).
+
+        Returns:
+            An array of the shape of ``y``.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.solve([1.4, 1.4]))
+            [1. 1.]
+        """
         return self._gaussian(regular=False).solve(y)
 
     @compiled
     def logdet(self) -> Array:
-        """log det Σ*; -inf if it is singular."""
+        """The logarithm of the determinant of Σ*.
+
+        Returns:
+            A scalar, which is -inf if Σ* is singular.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(f"{jnp.exp(fit.logdet()):.2f}")
+            0.84
+        """
         return self._gaussian(regular=False, invertible=False).logdet()
 
     @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def whiten(self, x: Sample) -> Array:
-        """R*^(-1/2) applied to the standardised rows of ``x``."""
+        """Standardise and decorrelate rows: R*^(-1/2) (x - mean) / √var.
+
+        Args:
+            x: Rows of shape (..., p).
+
+        Returns:
+            An array of the shape of ``x``.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.whiten([3, 3]))
+            [0.845 0.845]
+        """
         self._require_converged()
         x, per_sd = self._observed(checked_rows("x", x, len(self.var))), 1 / self._sd()[None, :]
         return over_rows(
@@ -235,7 +374,19 @@ class ShrinkageFit:
     @axes(ROWS, z=ROWS)
     @compiled_with(like="z")
     def unwhiten(self, z: Data) -> Array:
-        """The rows that :meth:`whiten` takes to ``z``."""
+        """Undo :meth:`whiten`: mean + √var · R*^(1/2) z.
+
+        Args:
+            z: Whitened rows of shape (..., p).
+
+        Returns:
+            An array of the shape of ``z``.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.unwhiten(fit.whiten([3, 1])))
+            [3. 1.]
+        """
         self._require_converged()
 
         def colored(_: None, z: Array) -> Array:
@@ -246,7 +397,19 @@ class ShrinkageFit:
     @axes(PER_ROW, x=ROWS)
     @compiled_with(like="x")
     def mahalanobis(self, x: Sample) -> Array:
-        """The squared Mahalanobis distance of each row of ``x`` from the mean."""
+        """The squared distance of each row from the mean, (x - mean)ᵀ Σ*⁻¹ (x - mean).
+
+        Args:
+            x: Rows of shape (..., p).
+
+        Returns:
+            One value per row, of shape (...).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.mahalanobis([[3, 3], [3, 1]]))
+            [1.429 3.333]
+        """
         g = self._gaussian(regular=False)
         return g._by_row(
             lambda g, x: g._distances(x, regular=False), self._observed(g._rows("x", x))
@@ -255,36 +418,97 @@ class ShrinkageFit:
     @axes(PER_ROW, x=ROWS)
     @compiled_with(like="x")
     def log_prob(self, x: Sample, *, missing: str = "error") -> Array:
-        """The log-density of each row of ``x`` under N(mean, Σ*).
+        """The log-density of each row under N(mean, Σ*).
 
-        With ``missing="marginalize"`` a row may hold NaN and gets the density of its observed
-        cells, at the cost of a factorisation of size min(n, p) per row.
+        With d² its squared Mahalanobis distance, it is -(d² + log det Σ* + p log 2π) / 2.
+
+        Args:
+            x: Rows of shape (..., p).
+            missing: ``"error"`` refuses NaN. With ``"marginalize"``, a row gets the density of its
+                observed cells, at the cost of one factorisation per row.
+
+        Returns:
+            One value per row, of shape (...).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.log_prob([[2, 2], [2, np.nan]], missing="marginalize"))
+            [-1.751 -0.919]
         """
         return self._gaussian().log_prob(self._observed(x), missing=missing)
 
     @axes(ROWS, x=ROWS)
     @compiled_with(like="x")
     def condition(self, x: Sample) -> Conditional:
-        """The mean and sd of each NaN in ``x``, given the rest of its row.
+        """Predict the missing cells of each row from its other cells.
 
-        Each row costs a factorisation of size min(n, p).
+        For the missing cells m and the observed cells o of a row, they have::
+
+            mean:        mean_m + Σ_mo Σ_oo⁻¹ (x_o - mean_o)
+            covariance:  Σ_mm - Σ_mo Σ_oo⁻¹ Σ_om
+
+        Args:
+            x: Rows of shape (..., p), with NaN for the cells to predict. Each row costs one
+                factorisation.
+
+        Returns:
+            A :class:`Conditional`, with the mean and standard deviation of each cell.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(fit.condition([3, np.nan]).mean)
+            [3.  2.4]
         """
         return self._gaussian().condition(self._observed(x))
 
     @compiled
     def entropy(self) -> Array:
-        """The entropy of N(mean, Σ*) in nats; -inf if it is singular."""
+        """The entropy of N(mean, Σ*) in nats, ½ log det(2πe Σ*).
+
+        Returns:
+            A scalar, which is -inf if Σ* is singular.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> print(f"{fit.entropy():.3f}")
+            2.751
+        """
         return self._gaussian(regular=False, invertible=False).entropy()
 
     @axes(factor="p-")
     @compiled
     def low_rank(self) -> LowRank:
-        """Σ* as a diagonal plus a product, as NumPyro's ``LowRankMultivariateNormal`` takes it."""
+        """The covariance as a diagonal plus a product, Σ* = diag(d) + F Fᵀ.
+
+        This is the form that NumPyro's ``LowRankMultivariateNormal`` takes.
+
+        Returns:
+            A :class:`LowRank`.
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> d, factor = fit.low_rank()
+            >>> print((jnp.diag(d) + factor @ factor.T)[0])
+            [1.  0.4]
+        """
         return in_units(self._r, self.var)
 
     @axes("-p")
     @compiled
     def sample(self, key: Key, n: int) -> Array:
-        """``n`` rows drawn from N(mean, Σ*). ``n`` is static."""
+        """Draw rows from N(mean, Σ*).
+
+        Args:
+            key: A JAX random key.
+            n: The number of rows. Under ``jit`` it must be static.
+
+        Returns:
+            An array of shape (n, p).
+
+        Example:
+            >>> fit = jc.shrinkage_fit([[1, 1], [2, 3], [3, 2]], lam=0.2)
+            >>> fit.sample(jax.random.key(0), 5).shape
+            (5, 2)
+        """
         check_count("n", n, 0)
         return self.unwhiten(jax.random.normal(key, (self.var.shape[-1], n), self.var.dtype).T)

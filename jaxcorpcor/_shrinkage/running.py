@@ -62,7 +62,23 @@ def _in_range(state: RunningState) -> RunningState:
 
 
 def running_init(p: int, *, dtype: Any = None) -> RunningState:
-    """The state of no rows of ``p`` columns. It keeps ``dtype``, by default JAX's default float."""
+    """The running statistics of no rows, to which :func:`running_update` adds.
+
+    A state holds three p x p matrices, however many rows it has seen. Its shapes never change, so
+    it can be the carry of a ``scan``.
+
+    Args:
+        p: The number of columns.
+        dtype: The floating-point type that the state keeps. By default it is JAX's default.
+
+    Returns:
+        An empty :class:`RunningState`.
+
+    Example:
+        >>> state = jc.running_init(3)
+        >>> print(state.count, state.m2.shape)
+        0 (3, 3)
+    """
     check_count("p", p, 1)
     if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating-point type, not {np.dtype(dtype)}.")
@@ -97,25 +113,30 @@ def running_update(
     decay: Number = 1,
     axis_name: Any = None,
 ) -> RunningState:
-    """The state with more rows in it.
+    """Add rows to running statistics, for data that come in batches.
+
+    The result stands for the earlier rows with their weights times ``decay``, and the new rows
+    with the weights ``w``. Under a transformation, bad values leave a state that is NaN for good.
 
     Args:
-        state: From :func:`running_init`, or an earlier update.
-        x: Complete rows, (n, p), for any n. They are taken in the state's dtype.
-        w: One non-negative weight per row, 1 by default, on the scale of the earlier ones. A row
-            of weight 0 is ignored whatever it holds.
-        decay: In [0, 1]. All earlier weights are multiplied by it first.
+        state: The result of :func:`running_init`, or of an earlier update.
+        x: Complete rows of shape (n, p), for any n. They are converted to the state's dtype.
+        w: One non-negative weight per row, on the scale of the earlier ones. By default all are
+            1. A row of weight 0 is ignored whatever it holds.
+        decay: A factor in [0, 1] for all earlier weights. Below 1, old rows are forgotten.
         axis_name: A ``shard_map`` or ``vmap`` axis, or a tuple of them, whose rows are pooled
-            into one batch. Every member gets the same state.
+            into one batch. Every member of the axis gets the same state.
 
-    Under a transformation bad values spoil the state: it holds NaN from then on.
+    Returns:
+        A new :class:`RunningState`.
 
-    >>> x = jax.random.normal(jax.random.key(0), (30, 4))
-    >>> state = jc.running_init(4)
-    >>> for batch in x.reshape(3, 10, 4):
-    ...     state = jc.running_update(state, batch)
-    >>> bool(abs(jc.running_fit(state).cov() - jc.cov_shrink(x)).max() < 1e-5)
-    True
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (30, 4))
+        >>> state = jc.running_init(4)
+        >>> for batch in x.reshape(3, 10, 4):
+        ...     state = jc.running_update(state, batch)
+        >>> print(abs(jc.running_fit(state).cov() - jc.cov_shrink(x)).max() < 1e-5)
+        True
     """
     state = _checked("state", state)
     check_dataset("x", x, min_rows=0)
@@ -155,7 +176,21 @@ def running_update(
 
 @compiled
 def running_merge(a: RunningState, b: RunningState) -> RunningState:
-    """The state of the rows of both, with the weights that they have there."""
+    """Combine the running statistics of two sets of rows, as from two workers.
+
+    Args:
+        a: A :class:`RunningState`.
+        b: Another of the same columns. The rows of each keep the weights that they have there.
+
+    Returns:
+        The :class:`RunningState` of all their rows.
+
+    Example:
+        >>> a = jc.running_update(jc.running_init(2), [[1, 1], [2, 3]])
+        >>> b = jc.running_update(jc.running_init(2), [[3, 2]])
+        >>> print(jc.running_merge(a, b).mean)
+        [2. 2.]
+    """
     a, b = _checked("a", a), _checked("b", b)
     if a.mean.shape != b.mean.shape:
         raise ValueError(
@@ -175,10 +210,26 @@ def running_fit(
     eps: Number = 0,
     dependence: Number | str | None = None,
 ) -> ShrinkageFit:
-    """:func:`shrinkage_fit` of all rows in the state, with their weights; both intensities too.
+    """The :func:`shrinkage_fit` of all the rows that running statistics have seen.
 
-    ``lam="likelihood"`` and ``dependence="serial"`` need the rows themselves. The fit holds a
-    p x p matrix.
+    It equals the fit of those rows with their weights, and so do both estimated intensities.
+
+    Args:
+        state: A :class:`RunningState`.
+        lam: The intensity λ, which by default is corpcor's estimate. It cannot be
+            ``"likelihood"``, which needs the rows themselves.
+        lam_var: As in :func:`shrinkage_fit`.
+        eps: A variance that is added to every column's, as in batch normalisation.
+        dependence: A factor f ≥ 1, or a (p, p) matrix of them, as in :func:`shrinkage_fit`. It
+            cannot be ``"serial"``, which needs the rows themselves.
+
+    Returns:
+        A :class:`ShrinkageFit`, which holds a p x p matrix.
+
+    Example:
+        >>> state = jc.running_update(jc.running_init(2), [[1, 1], [2, 3], [3, 2]])
+        >>> print(jc.running_fit(state, lam=0.2).cor()[0])
+        [1.  0.4]
     """
     state = _checked("state", state)
     if isinstance(lam, str):

@@ -18,18 +18,19 @@ _MOST_ROWS = 2**30 - 1  # so that two counts can be added
 class RunningState(NamedTuple):
     """All that a fit needs of the rows seen so far. Its shapes and dtypes never change.
 
-    With u the rows less ``mean``, in ``unit``, the moments are weighted means. The two fields
-    ending in ``_error`` hold what rounding took from the one before.
+    Make one with :func:`running_init`. Below, u is a row less ``mean``, measured in ``unit``.
 
     Attributes:
-        count: The rows of positive weight, up to about 1e9; -1 if the state is spoiled.
-        weight: Σw.
-        typical_weight: Σw² / Σw.
-        mean: (p,).
-        unit: (p,): powers of 2, in which fourth powers stay in range.
-        m2: (p, p): of u_k u_l.
-        m3: (p, p): of u_k² u_l.
-        m4: (p, p): of u_k² u_l².
+        count: The number of rows of positive weight, up to about 1e9. It is -1 after bad values.
+        weight: The sum of the weights.
+        weight_error: What rounding took from ``weight``.
+        typical_weight: The sum of the squared weights, over their sum.
+        mean: The weighted mean of each column.
+        mean_error: What rounding took from ``mean``.
+        unit: A power of 2 for each column, in which its fourth powers stay in range.
+        m2: The weighted mean of u_k u_l for each pair of columns, of shape (p, p).
+        m3: The same of u_k² u_l.
+        m4: The same of u_k² u_l².
     """
 
     count: Array  # type: ignore[assignment]

@@ -17,7 +17,14 @@ from .splitting import Problem, minimize, soft_threshold
 
 @public_result
 class GraphicalLasso(NamedTuple):
-    """The covariance, its sparse inverse, and how the solver fared."""
+    """The result of :func:`graphical_lasso`.
+
+    Attributes:
+        cov: The covariance, of shape (p, p).
+        precision: Its inverse, which is sparse.
+        converged: Whether the solver reached its tolerance.
+        steps: The number of steps that it took.
+    """
 
     cov: Array
     precision: Array
@@ -27,7 +34,13 @@ class GraphicalLasso(NamedTuple):
 
 @public_result
 class PDSCE(NamedTuple):
-    """The sparse positive definite covariance, and how the solver fared."""
+    """The result of :func:`pdsce`.
+
+    Attributes:
+        cov: The sparse positive definite covariance, of shape (p, p).
+        converged: Whether the solver reached its tolerance.
+        steps: The number of steps that it took.
+    """
 
     cov: Array
     converged: Array
@@ -50,14 +63,25 @@ def _checked_cov(s: Array) -> Array:
 
 @compiled_with(like="r")
 def threshold_cor(r: Data, threshold: Number, *, rule: str = "soft") -> Array:
-    """Set the correlations of size up to ``threshold`` (a scalar or a matrix) to 0.
+    """Set the small correlations to 0. The result need not be positive definite.
 
-    ``"soft"`` also moves the others towards 0 by ``threshold``; ``"hard"`` leaves them. The
-    diagonal and NaN stay as they are. The result need not be positive definite.
+    For a threshold t, each entry r off the diagonal becomes::
 
-    >>> print(jc.threshold_cor([[1, 0.5], [0.5, 1]], 0.2))
-    [[1.  0.3]
-     [0.3 1. ]]
+        soft:  sign(r) · max(|r| - t, 0)
+        hard:  r if |r| > t, and otherwise 0
+
+    Args:
+        r: A symmetric matrix of shape (p, p). Its diagonal and any NaN stay as they are.
+        threshold: A non-negative number, or a symmetric matrix with one for each pair.
+        rule: ``"soft"`` or ``"hard"``.
+
+    Returns:
+        A matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.threshold_cor([[1, 0.5], [0.5, 1]], 0.2))
+        [[1.  0.3]
+         [0.3 1. ]]
     """
     r = require_symmetric("r", r)
     require_no_infinity("r", r)
@@ -73,17 +97,29 @@ def threshold_cor(r: Data, threshold: Number, *, rule: str = "soft") -> Array:
 def graphical_lasso(
     s: Data, penalty: Number, *, penalize_diagonal: bool = False, max_steps: int = 5000
 ) -> GraphicalLasso:
-    """The precision Θ that minimises ⟨s, Θ⟩ - log det Θ + Σ_{i≠j} penalty·|θ_ij|.
+    """A covariance whose inverse is sparse, so that it describes a network.
+
+    It is the estimator of Friedman, Hastie and Tibshirani (2008). The precision Θ minimises::
+
+        tr(sΘ) - log det Θ + Σ_{i≠j} penalty · |θ_ij|
+
+    The penalty is in the units of ``s``, so the result depends on the units of the variables.
 
     Args:
-        s: A covariance or correlation matrix.
-        penalty: A non-negative scalar or symmetric matrix.
-        penalize_diagonal: By default the diagonal is free, as in scikit-learn. R's ``glasso``
-            penalises it by default, as ``True`` does.
-        max_steps: The cap on steps, each an eigendecomposition or a linear solve.
+        s: A covariance or correlation matrix of shape (p, p).
+        penalty: A non-negative number, or a symmetric matrix with one for each pair.
+        penalize_diagonal: Whether the sum includes i = j. By default it does not, as in
+            scikit-learn. In R's ``glasso`` it does.
+        max_steps: The most steps to take. Each is an eigendecomposition or a linear solve.
 
-    Friedman, Hastie and Tibshirani (2008). With too small a penalty a singular or indefinite
-    ``s`` has no solution, and ``converged`` is false. The penalty is in the units of ``s``.
+    Returns:
+        A :class:`GraphicalLasso`. If ``s`` is singular or indefinite and the penalty is too small,
+        there is no solution, and ``converged`` is false.
+
+    Example:
+        >>> print(jc.graphical_lasso([[1, 0.5], [0.5, 1]], 0.2).cov)
+        [[1.  0.3]
+         [0.3 1. ]]
     """
     check_count("max_steps", max_steps, 1)
     s = _checked_cov(s)
@@ -102,11 +138,28 @@ def graphical_lasso(
 
 @compiled
 def pdsce(s: Data, penalty: Number, *, barrier: Number = 1e-4, max_steps: int = 5000) -> PDSCE:
-    """The positive definite sparse covariance estimator of Rothman (2012).
+    """A covariance that has exact zeros and is still positive definite (Rothman 2012).
 
-    With R the correlations of ``s``, it minimises ½‖Σ - R‖² - barrier·log det Σ +
-    Σ_{i≠j} penalty·|σ_ij| and scales Σ back by the standard deviations. The diagonal of Σ is free,
-    so it ends slightly above 1. Other arguments as in :func:`graphical_lasso`.
+    With R the correlations of ``s``, it finds the matrix C that minimises::
+
+        ½‖C - R‖² - barrier · log det C + Σ_{i≠j} penalty · |c_ij|
+
+    C is then scaled back by the standard deviations. Its diagonal is free, and ends slightly
+    above 1.
+
+    Args:
+        s: As in :func:`graphical_lasso`.
+        penalty: As in :func:`graphical_lasso`.
+        barrier: A small positive number, which keeps the eigenvalues above 0.
+        max_steps: The most steps to take. Each is one eigendecomposition.
+
+    Returns:
+        A :class:`PDSCE`.
+
+    Example:
+        >>> print(jc.pdsce([[1, 0.5], [0.5, 1]], 0.2).cov)
+        [[1.  0.3]
+         [0.3 1. ]]
     """
     check_count("max_steps", max_steps, 1)
     check_shape("barrier", barrier, ())

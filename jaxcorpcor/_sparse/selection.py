@@ -22,7 +22,12 @@ from .._shrinkage.intensity import factors_of
 
 @public_result
 class CrossValidation(NamedTuple):
-    """The best penalty, and the mean held-out loss of each; infinite where a fit failed."""
+    """The result of :func:`cross_validate_penalty`.
+
+    Attributes:
+        penalty: The candidate with the least loss.
+        losses: The mean held-out loss of each candidate. It is infinite where a fit failed.
+    """
 
     penalty: Array
     losses: Array
@@ -30,7 +35,23 @@ class CrossValidation(NamedTuple):
 
 @compiled
 def correlation_matrix_distance(a: Data, b: Data) -> Array:
-    """1 - ⟨a, b⟩ / (‖a‖ ‖b‖): 0 for matrices equal up to scale (Herdin et al. 2005)."""
+    """How much two matrices differ in their pattern, whatever their scale (Herdin et al. 2005).
+
+    With the Frobenius product and norm it is::
+
+        1 - ⟨a, b⟩ / (‖a‖ ‖b‖)
+
+    Args:
+        a: A matrix of shape (p, p).
+        b: Another of the same shape.
+
+    Returns:
+        A scalar, which is 0 if one matrix is a positive multiple of the other.
+
+    Example:
+        >>> print(jc.correlation_matrix_distance(np.eye(4), np.ones((4, 4))).round(3))
+        0.5
+    """
     check_matrix("a", a)
     check_shape("b", b, a.shape)
 
@@ -57,23 +78,32 @@ def cross_validate_penalty(
 ) -> CrossValidation:
     """Choose the penalty for ``estimator(cor(x), penalty)`` by cross-validation.
 
+    Let Σ be the estimate from the other rows, and S the second moments of the standardised rows
+    that are held out. The loss is one of these, averaged over the folds::
+
+        frobenius:   ‖Σ - S‖²
+        likelihood:  log det Σ + tr(Σ⁻¹S)
+
     Args:
-        estimator: :func:`threshold_cor`, :func:`graphical_lasso`, :func:`pdsce`, or any JAX
-            function of a correlation matrix and a penalty that returns a matrix or has a ``cov``.
+        estimator: :func:`threshold_cor`, :func:`graphical_lasso` or :func:`pdsce`. Any JAX function
+            of a correlation matrix and a penalty will do, if it returns a matrix or has a ``cov``.
         x: Complete data of shape (n, p). By default row i is held out in fold i mod ``folds``.
         penalties: A vector of candidates.
         folds: The number of folds.
-        loss: With S the second moments of the standardised held-out rows, ``"frobenius"`` is
-            ‖Σ - S‖² and ``"likelihood"``, the choice for a precision, log det Σ + tr(Σ⁻¹S).
+        loss: ``"frobenius"``, or ``"likelihood"`` if you will invert the estimate.
         dependence: With ``"serial"``, or a factor above 1 as in :func:`shrinkage_fit`, the folds
             are blocks of consecutive rows with a gap beside each. No choice of folds allows for
             dependence that has nothing to do with the order of the rows, as in residuals.
 
-    >>> truth = jc.simulate.correlation_structure("hub", 20)
-    >>> x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 50)
-    >>> best = jc.cross_validate_penalty(jc.threshold_cor, x, [0.1, 0.9]).penalty
-    >>> print(best.round(1))
-    0.1
+    Returns:
+        A :class:`CrossValidation`.
+
+    Example:
+        >>> truth = jc.simulate.correlation_structure("hub", 20)
+        >>> x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 50)
+        >>> best = jc.cross_validate_penalty(jc.threshold_cor, x, [0.1, 0.9]).penalty
+        >>> print(best.round(1))
+        0.1
     """
     check_count("folds", folds, 2)
     loss = choose("loss", loss, ("frobenius", "likelihood"))

@@ -91,34 +91,45 @@ def gaussian_fit(
     eps: Number = 0,
     dependence: Number | str | None = None,
 ) -> Gaussian:
-    """The Gaussian with the data's mean and Σ = (1 - λ)S + λT + eps·I, factorised once.
+    """Fit a Gaussian with a shrunk covariance, for densities, distances and whitening in a model.
 
-    S is the unbiased weighted covariance. When p > n no p x p matrix is built, unless T is one.
-    An estimated λ and the shape of a learned T are constants to derivatives, so that a model
-    cannot learn to move them. T's overall size follows the data.
+    With S the unbiased weighted covariance and T the target, the covariance is::
+
+        Σ = (1 - λ) S + λ T + eps·I
+
+    It is factorised once. When p > n no p x p matrix is built, unless T is one. Derivatives treat
+    an estimated λ and the shape of a learned T as constants, so that a model cannot learn to move
+    them. Unless the target is ``"diagonal"``, the result depends on the units of the columns.
 
     Args:
-        x: Complete data of shape (n, p); or a :class:`RunningState`, unless λ or T is to be found
-            by likelihood.
-        target: ``"learned"``, for a density: a diagonal that is found together with λ.
-            ``"identity"``, for distances between features in one unit: the mean variance times I.
-            ``"diagonal"``, for a whitening layer: the variances of S. Of these three only the last
-            does not depend on the units of the columns. Or positive (p,) variances, or a positive
-            definite (p, p) matrix, such as a group's mean covariance.
-        lam: λ: a number, which is clipped to [0, 1], or ``"likelihood"`` for the best held-out
-            likelihood. By default it is Ledoit and Wolf's for ``"identity"``, corpcor's for
-            ``"diagonal"``, and by likelihood for a given target. Estimating it needs n ≥ 3, and
-            ignores ``eps``.
-        w: One non-negative weight per row. A row of weight 0 is ignored whatever it holds.
-        eps: A variance added to every column's. Above 0, values and gradients stay finite as
-            columns die. ``lam=0`` with ``eps`` is the plain ridge.
+        x: Complete data of shape (n, p). It may be a :class:`RunningState` instead, unless λ or T
+            is to be found by likelihood.
+        target: The matrix T.
+
+            - ``"learned"`` is a diagonal that is found together with λ. Use it for a density.
+            - ``"identity"`` is the mean variance times I. Use it for distances between features
+              that share a unit.
+            - ``"diagonal"`` is the diagonal of S. Use it for a whitening layer.
+            - You may also give p positive variances, or a positive definite (p, p) matrix, such
+              as a group's mean covariance.
+        lam: The intensity λ, which cannot be given with the learned target. It is a number, which
+            is clipped to [0, 1], or ``"likelihood"`` for the best held-out likelihood. The default
+            is Ledoit and Wolf's estimate for ``"identity"``, corpcor's for ``"diagonal"``, and
+            ``"likelihood"`` for a given target. An estimate needs three rows, and ignores ``eps``.
+        w: As in :func:`shrinkage_fit`.
+        eps: A variance that is added to every column's. Above 0, values and gradients stay finite
+            as columns become constant. With ``lam=0`` it gives the plain ridge.
         dependence: ``"serial"`` for rows in order of time, or a factor, as in
             :func:`shrinkage_fit`. It raises an estimated λ.
 
-    >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
-    >>> g = jc.gaussian_fit(x[:20])
-    >>> g.log_prob(x[20:]).shape, g.sample(jax.random.key(1), 3).shape
-    ((10,), (3, 1000))
+    Returns:
+        A :class:`Gaussian` with the mean of the rows.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (30, 1000))
+        >>> g = jc.gaussian_fit(x[:20])
+        >>> g.log_prob(x[20:]).shape, g.sample(jax.random.key(1), 3).shape
+        ((10,), (3, 1000))
     """
     kind = choose("A named target", target, _NAMED) if isinstance(target, str) else "given"
     if kind == "learned" and lam is not None:

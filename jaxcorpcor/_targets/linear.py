@@ -15,7 +15,12 @@ from .._shrinkage.intensity import noise_fraction
 
 @public_result
 class LinearShrinkage(NamedTuple):
-    """``cov = (1 - shrinkage) S + shrinkage · target``, for the sample covariance S."""
+    """The result of :func:`ledoit_wolf`, :func:`oas` and :func:`target_shrinkage`.
+
+    Attributes:
+        cov: The estimate (1 - δ) S + δ T, for the sample covariance S and the target T.
+        shrinkage: The intensity δ, in [0, 1].
+    """
 
     cov: Array
     shrinkage: Array
@@ -55,11 +60,27 @@ def _shrunk(s: Array, unit: Array, noise: Array, total: Array) -> LinearShrinkag
 
 @compiled
 def ledoit_wolf(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
-    """The estimator of Ledoit and Wolf (2004) for complete data (n, p), as in scikit-learn.
+    """The covariance estimator of Ledoit and Wolf (2004a), equal to scikit-learn's.
 
-    S has denominator n, and the target is its mean variance times the identity. So the result
-    depends on the units of the columns, and a constant one counts as a variable. With weights
-    ``w``, as in :func:`shrinkage_fit`, means are weighted and n is (Σw)²/Σw².
+    Let S be the covariance of the centred rows x with denominator n, and μ its mean variance. The
+    estimate is (1 - δ) S + δ μI, with δ at most 1 and otherwise::
+
+        δ = mean ‖x xᵀ - S‖² / (n ‖S - μI‖²)
+
+    So it depends on the units of the columns, and a constant one counts as a variable.
+
+    Args:
+        x: Complete data of shape (n, p).
+        w: One non-negative weight per row. Means are then weighted, and n is (Σw)² / Σw². A row of
+            weight 0 is ignored whatever it holds.
+
+    Returns:
+        A :class:`LinearShrinkage`.
+
+    Example:
+        >>> result = jc.ledoit_wolf([[2, 0], [-2, 0], [0, 1], [0, -1]])
+        >>> print(f"{result.shrinkage:.3f}", jnp.diag(result.cov))
+        0.944 [1.292 1.208]
     """
     data = centered_data(x, w)
     s = _sample_cov(data)
@@ -69,9 +90,25 @@ def ledoit_wolf(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
 
 @compiled
 def oas(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
-    """Oracle approximating shrinkage (Chen et al. 2010) for complete data, as in scikit-learn.
+    """Oracle approximating shrinkage (Chen et al. 2010) of a covariance, equal to scikit-learn's.
 
-    Like :func:`ledoit_wolf` it takes weights, and depends on the units of the columns.
+    It is :func:`ledoit_wolf` with an intensity that assumes normal data, again at most 1::
+
+        δ = (tr(S²) + tr(S)²) / ((n + 1) ‖S - μI‖²)
+
+    It depends on the units of the columns.
+
+    Args:
+        x: Complete data of shape (n, p).
+        w: As in :func:`ledoit_wolf`.
+
+    Returns:
+        A :class:`LinearShrinkage`.
+
+    Example:
+        >>> result = jc.oas([[2, 0], [-2, 0], [0, 1], [0, -1]])
+        >>> print(result.shrinkage, jnp.diag(result.cov))
+        1.0 [1.25 1.25]
     """
     data = centered_data(x, w)
     s = _sample_cov(data)

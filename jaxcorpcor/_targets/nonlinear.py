@@ -39,7 +39,12 @@ _STRETCH = 1.7, 2.0  # of the trace: where the third guard sets in, and where it
 
 @public_result
 class NonlinearShrinkage(NamedTuple):
-    """The covariance, and its eigenvalues in ascending order."""
+    """The result of :func:`nonlinear_shrinkage`.
+
+    Attributes:
+        cov: The covariance, of shape (p, p).
+        eigenvalues: Its eigenvalues, from the smallest up.
+    """
 
     cov: Array
     eigenvalues: Array
@@ -120,18 +125,29 @@ def _explain_rank(short: Array, gram: Array | None, threshold: Array) -> None:
 @axes(eigenvalues="-")
 @compiled
 def nonlinear_shrinkage(x: Sample) -> NonlinearShrinkage:
-    """The sample covariance of complete data (n, p), with each eigenvalue shrunk by its own amount.
+    """The sample covariance with each eigenvalue shrunk by its own amount (Ledoit and Wolf 2022).
 
-    It assumes no structure, but depends on the units of the columns. It departs from the published
-    formula, with a warning, in three cases. When p ≥ n, the direction between nearly equal rows is
-    treated as unseen. When p is within 10% of n, no eigenvalue is left below half of their lower
-    quartile, and within 30% below a quarter of it. When it would lose over 40% of the trace, that
-    goes back to the seen directions alone. With p < n, constant or collinear columns leave the
-    estimate singular.
+    For S = V diag(t) Vᵀ the estimate is V diag(f(t)) Vᵀ, where f is their quadratic-inverse rule,
+    scaled to keep the trace. It assumes no structure, but depends on the units of the columns.
+    With p < n, constant or collinear columns leave it singular.
 
-    >>> x = jax.random.normal(jax.random.key(0), (50, 200))
-    >>> bool(jc.nonlinear_shrinkage(x).eigenvalues[0] > 0.5)
-    True
+    In three cases the published rule fails, and this one departs from it with a warning:
+
+    - When p ≥ n, the direction between two nearly equal rows counts as one that was not seen.
+    - When p is within 10% of n, no eigenvalue may fall below half of the lower quartile. Within
+      30%, the floor is a quarter of it.
+    - When the rule would lose over 40% of the trace, the loss goes back to the seen directions.
+
+    Args:
+        x: Complete data of shape (n, p), with at least three rows.
+
+    Returns:
+        A :class:`NonlinearShrinkage`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (50, 200))
+        >>> print(jc.nonlinear_shrinkage(x).eigenvalues[0] > 0.5)
+        True
     """
     x, sd, unit, *_ = centered_data(x, None, min_rows=3)
     m, p = len(x) - 1, x.shape[1]

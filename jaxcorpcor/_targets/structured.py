@@ -1,4 +1,4 @@
-"""Shrinkage towards constant, one-factor or given correlations (Ledoit and Wolf 2003, 2004)."""
+"""Shrinkage towards constant, one-factor or given correlations (Ledoit and Wolf 2003, 2004b)."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -73,21 +73,31 @@ def _given(target: Array, p: int) -> Array:
 def target_shrinkage(
     x: Sample, *, target: Number | str = "constant", w: Number | None = None
 ) -> LinearShrinkage:
-    """The covariance δF + (1 - δ)S, where F has the variances of S and a target's correlations.
+    """A covariance that is shrunk towards a pattern of correlations (Ledoit and Wolf 2003, 2004b).
 
-    Use it when one factor moves every variable, as with stock returns. δ weighs the pairs by their
-    variances, so it depends on the units of the columns.
+    Use it when one factor moves every variable, as with stock returns. With S the sample
+    covariance, and F the matrix with the variances of S and the target's correlations, it is::
+
+        (1 - δ) S + δ F
+
+    δ is estimated for the least squared error. That weighs the pairs by their variances, so it
+    depends on the units of the columns.
 
     Args:
         x: Complete data of shape (n, p). A constant column keeps its variance of 0.
-        target: ``"constant"``: the mean correlation for every pair. ``"factor"``: what regressing
-            each column on the row means implies. Or a positive definite correlation matrix.
-        w: One non-negative weight per row, as in :func:`ledoit_wolf`.
+        target: ``"constant"`` gives every pair the mean correlation. ``"factor"`` gives it what a
+            regression of each column on the row means implies. You may also give a positive
+            definite correlation matrix.
+        w: As in :func:`ledoit_wolf`.
 
-    >>> x = jax.random.normal(jax.random.key(0), (20, 50))
-    >>> result = jc.target_shrinkage(x + x[:, :1])
-    >>> result.cov.shape, bool(result.shrinkage > 0.3)
-    ((50, 50), True)
+    Returns:
+        A :class:`LinearShrinkage`.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (20, 50))
+        >>> result = jc.target_shrinkage(x + x[:, :1])
+        >>> result.cov.shape, bool(result.shrinkage > 0.3)
+        ((50, 50), True)
     """
     x, sd, unit, w, n = centered_data(x, w, min_rows=3)
     u = (w * n / (n - 1))[:, None]

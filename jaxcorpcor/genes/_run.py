@@ -148,29 +148,51 @@ def estimate(
 ) -> Any:
     """Estimate one tissue-by-tissue matrix per gene, into a Zarr store. Call it again to resume.
 
+    This is the command ``jaxcorpcor genes`` as a function.
+
     Args:
-        files: Expression files: GCT, parquet, eQTL BED, h5ad or plain tables. Or a genes x samples
-            DataFrame, or an AnnData.
-        output: The store to write.
-        samples: A file or a DataFrame with each sample's tissue. Without it that is an AnnData's
-            ``obs``, or else each file is one tissue.
-        estimator: ``"pooled"`` suits real genes best. Or ``"corshrink"``, ``"cor"``, ``"cov"``,
-            or a ``*_shrink`` estimator, by EM.
-        transform, covariates, genes, tissues, sample_column, donor_column, tissue_column, layer:
-            As in :class:`jaxcorpcor.io.GeneReader`.
-        extras: Store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, if the estimator has them.
-        impute: Store ``imputed`` and ``imputed_sd`` too, by gene, donor and tissue: each
-            unmeasured cell given the donor's other tissues. Do not correlate those values.
+        files: Expression files in GCT, parquet, eQTL BED, h5ad or plain tables. It may also be a
+            DataFrame of genes by samples, or an AnnData.
+        output: The path of the store to write.
+        samples: As in :class:`jaxcorpcor.io.GeneReader`.
+        estimator: ``"pooled"`` suits real genes best. The others are ``"corshrink"``, ``"cor"``,
+            ``"cov"``, and the estimators such as ``"cor_shrink"``, which are fitted by EM.
+        transform: As in :class:`jaxcorpcor.io.GeneReader`.
+        covariates: As in :class:`jaxcorpcor.io.GeneReader`.
+        genes: As in :class:`jaxcorpcor.io.GeneReader`.
+        tissues: As in :class:`jaxcorpcor.io.GeneReader`.
+        sample_column: As in :class:`jaxcorpcor.io.GeneReader`.
+        donor_column: As in :class:`jaxcorpcor.io.GeneReader`.
+        tissue_column: As in :class:`jaxcorpcor.io.GeneReader`.
+        layer: As in :class:`jaxcorpcor.io.GeneReader`.
+        extras: Whether to store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, where the estimator
+            has them.
+        impute: Whether to store ``imputed`` and ``imputed_sd`` too. They predict each unmeasured
+            cell from the donor's other tissues. Do not correlate those values.
         dtype: ``"float64"`` or ``"float32"``, whatever JAX is set to.
-        scratch: The folder for a temporary copy of the values of several files or of parquet, at
-            up to 8 bytes each. By default that of ``output``.
-        progress: Show progress, and end with a summary and any advice.
-        distributed, coordinator, num_processes, process_id: For several processes; see
-            docs/many_datasets.md. They must come before any other use of JAX.
-        options: The estimator's, such as ``se="permutation"`` or ``method="spearman"``.
+        scratch: The folder for a temporary copy of the values of several files, or of parquet, at
+            up to 8 bytes each. By default it is the folder of ``output``.
+        progress: Whether to show progress, and to end with a summary and any advice.
+        distributed: Whether to share the work with the other processes of a Slurm or MPI job. The
+            call must then come before any other use of JAX.
+        coordinator: The ``"host:port"`` at which process 0 listens, if no scheduler says so.
+        num_processes: The number of processes, if no scheduler says so.
+        process_id: The number of this process, from 0, if no scheduler says so.
+        options: The estimator's own, such as ``se="permutation"`` or ``method="spearman"``.
 
     Returns:
-        The store as an ``xarray.Dataset``, read lazily; None in any process but the first.
+        The store as an ``xarray.Dataset``, which is read lazily. Any process but the first gets
+        None.
+
+    Example:
+        >>> import tempfile, pandas as pd
+        >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+        >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+        >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+        >>> out = f"{tempfile.mkdtemp()}/out.zarr"
+        >>> store = jc.genes.estimate(tpm, out, samples=samples, progress=False)
+        >>> store.cor.shape
+        (3, 2, 2)
     """
     from ._create import check_destination, check_room, create_store
     from ._store import ResultStore, open_results

@@ -160,20 +160,37 @@ def summarize(
     max_lfsr: float = 0.05,
     progress: bool = False,
 ) -> Any:
-    """A DataFrame with a row per gene, by gene id. What the store lacks is left empty.
+    """Summarise each gene of a store in one row, so that genes can be ranked.
 
-    A pair of tissues is tested if it shares at least four donors, and is a call if its lfsr is also
-    below ``max_lfsr``. The columns are:
-
-    - ``symbol``, ``converged``;
-    - ``mean_cor`` over the tested pairs, and the number of ``calls``;
-    - ``top_a``, ``top_b``, ``top_cor``: the call of the largest size;
-    - ``departure``, for a pooled store: the root mean square of the tested pairs' distance from the
-      pool's usual pattern, less what noise adds;
-    - ``mean_cor_all`` over every pair, tested or not, which a store without ``n`` has too.
+    A pair of tissues is *tested* if it shares at least four donors. It is a *call* if its lfsr is
+    also below ``max_lfsr``.
 
     Args:
-        store: The path of a store, which is checked as it is read; or its Dataset, or a selection.
-        tissues: Keep only the pairs among these.
+        store: The path of a store, which is checked as it is read. It may also be its Dataset, or
+            a selection of that.
+        tissues: Only the pairs among these tissues count. By default all do.
+        max_lfsr: The local false sign rate below which a tested pair is a call.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        A DataFrame with the gene ids as its index. A column is empty if the store lacks what it
+        needs.
+
+        - ``symbol`` and ``converged`` are those of the store.
+        - ``mean_cor`` is the mean over the tested pairs, and ``calls`` the number of calls.
+        - ``top_a``, ``top_b`` and ``top_cor`` describe the call with the strongest correlation.
+        - ``departure``, for a pooled store, is the root mean square distance of the tested pairs
+          from the pool's usual pattern, less what noise adds.
+        - ``mean_cor_all`` is the mean over all pairs, tested or not.
+
+    Example:
+        >>> import tempfile, pandas as pd
+        >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+        >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+        >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+        >>> out = f"{tempfile.mkdtemp()}/out.zarr"
+        >>> store = jc.genes.estimate(tpm, out, samples=samples, progress=False)
+        >>> list(jc.genes.summarize(store).index)
+        ['A', 'B', 'C']
     """
     return summarize_store(store, tissues, max_lfsr, progress).genes

@@ -87,7 +87,7 @@ def test_labels_that_are_ignored_give_a_warning():
 def test_labeled_completes_and_pickles():
     fit = labeled.shrinkage_fit(FRAME)
     assert {"apply", "cor_shrink", "pooled_cor"} <= set(dir(labeled))
-    assert {"pcor", "lam"} <= set(dir(fit)) and "Partial" in fit.pcor.__doc__
+    assert {"pcor", "lam"} <= set(dir(fit)) and fit.pcor.__doc__ == jc.ShrinkageFit.pcor.__doc__
     assert pickle.loads(pickle.dumps(labeled.cor)) is labeled.cor
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).cor(), fit.cor())
 

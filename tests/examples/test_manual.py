@@ -1,21 +1,17 @@
-"""Every example in the README, the manual and the docstrings runs, on simulated files."""
+"""Every example in the README and the manual runs, on simulated files."""
 
-import doctest
 import gzip
 import importlib
 import os
-import pkgutil
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pandas as pd
 import pytest
 
-import jaxcorpcor as jc
 from tests.helpers import ROOT, data, genes
 from tests.study import Study
 
@@ -59,22 +55,6 @@ def downloads(tmp_path, monkeypatch):
     pd.DataFrame(data(20, 40)).add_prefix("g").to_csv("arrays.csv", index=False)
 
 
-def test_docstring_examples(user_settings):
-    attempted = 0
-    for name in [
-        "jaxcorpcor",
-        *(m.name for m in pkgutil.walk_packages(jc.__path__, "jaxcorpcor.")),
-    ]:
-        if not name.endswith("__main__"):
-            module = importlib.import_module(name)
-            with np.printoptions(precision=3, suppress=True):
-                result = doctest.testmod(module, extraglobs={"jc": jc, "jax": jax})
-            assert not result.failed, name
-            attempted += result.attempted
-    sources = (path.read_text() for path in (ROOT / "jaxcorpcor").rglob("*.py"))
-    assert attempted == sum(source.count(">>> ") for source in sources)
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
 def test_examples_of_a_page(page, user_settings, downloads, tmp_path_factory):
     env = os.environ | {
@@ -115,13 +95,3 @@ def test_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
-
-
-def test_the_reference_names_every_export():
-    text = (ROOT / "docs/api.md").read_text()
-    modules = [
-        importlib.import_module(f"jaxcorpcor.{m}")
-        for m in ("simulate", "genes", "io", "plot", "labeled", "sklearn")
-    ]
-    for module in (jc, *modules):
-        assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]

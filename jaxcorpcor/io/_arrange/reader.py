@@ -117,33 +117,39 @@ def _transform(transform: str, files: list[Columns]) -> str:
 
 
 class GeneReader:
-    """Streams the genes of expression files, each as donors x tissues with NaN where unsampled.
+    """Read the genes of expression files in blocks, each gene as a matrix of donors by tissues.
 
-    Creating it reads the files once, in little memory, so that faults are found before work
-    starts. The formats and rules are in docs/files.md.
+    Creating a reader goes through the files once, in little memory, so that faults are found before
+    any work starts. A sample that is 0 in all or nearly all of many genes is left out, with a
+    warning. The page on the command line and files has the formats and the rules.
 
     Args:
-        path: One file or several: GCT, parquet, eQTL BED, h5ad or plain tables, told apart by
-            content. Several are joined on their gene ids. Or a genes x samples DataFrame, or an
-            AnnData.
-        samples: A file or a DataFrame with each sample's tissue. Without it that is an AnnData's
-            ``obs``; or else each file is one tissue, which its name gives.
-        transform: ``"log2"`` is log2(value + 1), and the default but for BED files. ``"log-cpm"``
-            is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed over all genes;
-            a gene's zeros in a tissue all get one value, below its others.
-            ``"none"`` leaves the values. ``"rank-normal"`` takes normal scores within each tissue,
-            after the covariates; so do ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"``.
-        genes: Keep only these: ids, ids without their version, or symbols. A ``Path`` is a file
-            that lists them.
-        tissues: Keep only these.
-        tissue_column, sample_column, donor_column: The columns of ``samples``, if not GTEx's.
+        path: One file or several, which are joined on their gene ids. GCT, parquet, eQTL BED, h5ad
+            and plain tables are told apart by their content. It may also be a DataFrame of genes
+            by samples, or an AnnData.
+        samples: A file or a DataFrame with the tissue of each sample. For an AnnData the default
+            is its ``obs``. Otherwise, without it, each file is one tissue, which its name gives.
+        transform: What is done to the values.
+
+            - ``"log2"`` is log2(value + 1). It is the default, except for BED files.
+            - ``"log-cpm"`` is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed
+              over all genes. A gene's zeros in a tissue all get one value, below its others.
+            - ``"none"`` leaves the values as they are.
+            - ``"rank-normal"``, ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"`` end with
+              normal scores within each tissue, after any covariates are removed.
+        genes: The genes to keep, as ids, ids without their version, or symbols. A ``Path`` is a
+            file that lists them. By default all are kept.
+        tissues: The tissues to keep. By default all are kept.
+        tissue_column: The column of ``samples`` that has the tissue.
+        sample_column: The column of ``samples`` that has the sample's id, if it is not ``SAMPID``,
+            ``sample_id`` or the row names.
+        donor_column: The column of ``samples`` that has the donor. By default that is ``donor_id``,
+            or else the first two fields of the sample's id, as in GTEx.
         covariates: Files of covariates to remove by least squares, each named after its tissue.
         adjust_tied: If false, covariates stay in where a gene is mostly one value in a tissue.
-            Removing them there gives the tied values the covariates' own pattern.
-        scratch: The folder for a temporary copy of the values of several files or of parquet.
+            Removing them there would give the tied values the covariates' own pattern.
+        scratch: The folder for a temporary copy of the values of several files, or of parquet.
         layer: The layer of an AnnData to read in place of ``X``.
-
-    A sample that is 0 in all or nearly all of many genes is left out, with a warning.
 
     Attributes:
         genes: The ids of the selected genes, in the order of the files.
@@ -152,6 +158,15 @@ class GeneReader:
         tissues: The labels of the columns, sorted.
         transform: The transform in use.
         fingerprint: A SHA-256 digest of the content, the selection and the arrangement.
+
+    Example:
+        >>> import pandas as pd
+        >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+        >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+        >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+        >>> reader = jc.io.GeneReader(tpm, samples)
+        >>> print(reader.genes, reader.tissues, len(reader.donors))
+        ['A', 'B', 'C'] ['Liver', 'Lung'] 10
     """
 
     _guarded = False  # whether the estimator will allow for each sample's depth
@@ -282,17 +297,39 @@ class GeneReader:
     def blocks(
         self, size: int = 256, *, wanted: Callable[[int], bool] | None = None
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield ``(start, x)``, where ``x[i]`` is the float64 matrix of ``genes[start + i]``.
+        """Go through the genes a block at a time.
 
-        Blocks hold ``size`` genes, the last perhaps fewer. Those whose ``start`` is not
-        ``wanted`` are skipped without being parsed.
+        Args:
+            size: The number of genes in a block. The last block may have fewer.
+            wanted: A function of a block's ``start``. Blocks for which it is false are skipped
+                without being parsed.
+
+        Returns:
+            An iterator of pairs ``(start, x)``, where ``x[i]`` is the float64 matrix of the gene
+            ``genes[start + i]``. It has NaN where a donor has no sample of a tissue.
+
+        Example:
+            >>> import pandas as pd
+            >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+            >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+            >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+            >>> [(start, x.shape) for start, x in jc.io.GeneReader(tpm, samples).blocks(2)]
+            [(0, (2, 10, 2)), (2, (1, 10, 2))]
         """
         check_count("size", size, 1)
         prepared = self._prepared(size, wanted)
         return ((start, self._preparation.matrices(cells)) for start, cells, _ in prepared)
 
     def close(self) -> None:
-        """Free any scratch space now. So does leaving a ``with`` block, or dropping the reader."""
+        """Free any scratch space now. So does leaving a ``with`` block, or dropping the reader.
+
+        Example:
+            >>> import pandas as pd
+            >>> ids = [f"GTEX-{i // 2}-{i}" for i in range(20)]
+            >>> samples = pd.DataFrame({"SAMPID": ids, "SMTSD": ["Liver", "Lung"] * 10})
+            >>> tpm = pd.DataFrame(np.random.default_rng(0).random((3, 20)), list("ABC"), ids)
+            >>> jc.io.GeneReader(tpm, samples).close()
+        """
         self._source.close()
 
     def __enter__(self) -> Self:

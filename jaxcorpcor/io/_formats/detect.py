@@ -57,7 +57,22 @@ def open_expression(
 
 
 def read_gct(path: PathLike) -> GCT:
-    """Read a whole GCT 1.2 or 1.3 file, plain or gzip. :class:`GeneReader` streams a large one."""
+    r"""Read a whole GCT file into memory. For a large one, use :class:`GeneReader`.
+
+    Args:
+        path: A file in GCT 1.2 or 1.3, plain or compressed with gzip.
+
+    Returns:
+        A :class:`GCT`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "x.gct")
+        >>> _ = path.write_text("#1.2\n1\t2\nName\tDescription\ta\tb\ng1\tTP53\t1\t2\n")
+        >>> gct = jc.io.read_gct(path)
+        >>> print(gct.symbols, gct.samples, gct.values)
+        ['TP53'] ['a', 'b'] [[1. 2.]]
+    """
     with open(path, "rb") as file, _open_text(path, file, gct_header) as matrix:
         rows = list(matrix.rows())
     genes, symbols = [row.gene for row in rows], [row.symbol for row in rows]

@@ -12,7 +12,14 @@ _MOST_TITLES = 10
 
 
 class GCT(NamedTuple):
-    """``values`` is (genes, samples) float64, NaN where missing. ``symbols`` may be empty text."""
+    """The result of :func:`read_gct`.
+
+    Attributes:
+        values: A float64 array of shape (genes, samples), with NaN for missing cells.
+        genes: The id of each row.
+        symbols: The symbol of each row, which may be empty.
+        samples: The id of each column.
+    """
 
     values: np.ndarray
     genes: list[str]

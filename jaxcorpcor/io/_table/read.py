@@ -13,7 +13,13 @@ from .._text import PathLike, read_text
 
 
 class Table(NamedTuple):
-    """``values`` is (n, p) float64 with NaN for missing; ``rows`` is None without row names."""
+    """The result of :func:`read_table`.
+
+    Attributes:
+        values: A float64 array of shape (n, p), with NaN for missing cells.
+        columns: The name of each column.
+        rows: The name of each row, or None if the file has none.
+    """
 
     values: np.ndarray
     columns: list[str]
@@ -155,10 +161,28 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """Read a table of numbers, detecting its encoding, delimiter, title, header and row names.
+    r"""Read a table of numbers, detecting its encoding, delimiter, title, header and row names.
 
-    The keywords settle what detection cannot; an ambiguous file raises ``ValueError`` with the
-    line and the cause. The rules are in docs/files.md.
+    The options settle what cannot be detected. An ambiguous file raises a ``ValueError`` with the
+    line and the cause. The page on the command line and files has the rules.
+
+    Args:
+        path: A text file, plain or compressed with gzip.
+        header: Whether the first line names the columns.
+        row_names: Whether the first column names the rows.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The name of the encoding, such as ``"shift_jis"``.
+
+    Returns:
+        A :class:`Table`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "x.csv")
+        >>> _ = path.write_text("id;liver;lung\na;1,5;NA\nb;2;3\n")
+        >>> table = jc.io.read_table(path)
+        >>> print(table.columns, table.rows, table.values[0])
+        ['liver', 'lung'] ['a', 'b'] [1.5 nan]
     """
     if decimal is not None:
         choose("decimal", decimal, (".", ","))
