@@ -1,6 +1,8 @@
 """An A100 to compile for, on a machine without one. It needs JAX's CUDA plugin and the toolkit."""
 
 import functools
+import shutil
+import subprocess
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +38,12 @@ def compile_for_it(fn: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
     """``fn`` of a float32 array."""
     sharding = on_device(device())
     return jax.jit(fn).lower(jax.ShapeDtypeStruct(shape, "float32", sharding=sharding)).compile()
+
+
+def has_toolkit() -> bool:
+    """Whether the CUDA 13 toolkit is installed, so that nothing but the plugin can be missing."""
+    nvcc = shutil.which("nvcc") or shutil.which("/usr/local/cuda/bin/nvcc")
+    return nvcc is not None and b"release 13" in subprocess.check_output([nvcc, "--version"])
 
 
 def why_not() -> str | None:

@@ -42,8 +42,12 @@ def row(name: str) -> list[str]:
     return [name, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]
 
 
-if __name__ == "__main__":
+def main() -> None:
     print(describe_machine())
     jc.cor_shrink(np.eye(3))
     header = ["Estimator", "300 rows, s", "3,000,000 rows, s", "Ratio"]
     print_table(header, map(row, sys.argv[1:] or ESTIMATORS))
+
+
+if __name__ == "__main__":
+    main()

@@ -22,7 +22,7 @@ from .measure import describe_machine, in_new_process, peak_gb, print_table, sec
 
 GENES = 56_200
 _SLICE = 3_000
-_IMPUTED = 12_000
+_IMPUTED, _LAYOUTS = 12_000, (10_000, 20_000)  # genes
 _STEPS = 2_000  # per factor of ten, which is about the four digits of GTEx's files
 _VALUES = np.append(0, 10 ** (np.arange(12 * _STEPS) / _STEPS - 4))
 
@@ -122,10 +122,10 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         yield run("gzip GCT, pooled", [some], _IMPUTED, *pooled)
         yield run("with `--impute`", [some], _IMPUTED, *pooled, "--impute")
     if "layouts" in args.only:
-        for genes in (10_000, 20_000):
+        for genes in _LAYOUTS:
             write_parquet(folder / "x.parquet", rows, genes)
             yield run("Parquet in one row group, pooled", [folder / "x.parquet"], genes, *pooled)
-        for genes in (10_000, 20_000):
+        for genes in _LAYOUTS:
             files = write_per_tissue(folder, rows, genes, args.samples)
             yield run(f"{len(files)} per-tissue files, pooled", files, genes, *pooled)
 

@@ -67,8 +67,8 @@ def measure(title: str) -> dict[str, Any]:
 def row(title: str) -> list[str]:
     once, loop, temporary, planned = measure(title).values()
     counts = str(once.kernels), f"{once.bytes:.1f}", f"{temporary:.1f}", str(once.waits)
-    per_pass = f"{loop.kernels}; {loop.bytes:.0f}; {loop.waits}" if loop else ""
-    return [title, *counts, per_pass, "" if np.isnan(planned) else f"{planned:.1f}"]
+    per_pass = (str(loop.kernels), f"{loop.bytes:.0f}", str(loop.waits)) if loop else ("",) * 3
+    return [title, *counts, *per_pass, "" if np.isnan(planned) else f"{planned:.1f}"]
 
 
 def main() -> None:
@@ -76,7 +76,7 @@ def main() -> None:
         sys.exit(reason)
     print(f"Compiled for an A100 by JAX {jax.__version__}")
     header = ["Work", "Kernels", "Bytes moved", "Temporary memory", "Waits"]
-    header += ["Largest loop, a pass: kernels; bytes; waits", "Planned over needed memory"]
+    header += ["Loop: kernels", "Loop: bytes", "Loop: waits", "Planned over needed memory"]
     print_table(header, map(row, WORK))
 
 

@@ -20,6 +20,7 @@ from .validation import upper
 
 DONORS, TISSUES = 948, 54
 _COMPARED = 100  # the genes that CorShrink is run on
+_LEARNT = (56_200, TISSUES), (56_200, 256)  # genes and tissues
 Truths = Callable[[np.random.Generator, int], np.ndarray]
 
 
@@ -114,8 +115,7 @@ def main() -> None:
         header = ["Truth", "Genes", "Covered", "Calls of the wrong sign", "Error", "CorShrink's"]
         print_table(header, accuracy(args.genes))
     if args.only != "accuracy":
-        shapes = ("56200", "54"), ("56200", "256")
-        rows = (in_new_process("pooling", "--measure", *shape) for shape in shapes)
+        rows = (in_new_process("pooling", "--measure", *map(str, shape)) for shape in _LEARNT)
         print_table(["Learning a pool", "Seconds, compiling included", "Peak GB"], rows)
 
 

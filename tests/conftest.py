@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import zlib
 from pathlib import Path
 
 import jax
@@ -20,14 +19,6 @@ with pytest.MonkeyPatch.context() as patch:
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-def pytest_collection_modifyitems(items):
-    """JAXCORPCOR_TEST_HALF, 0 or 1, keeps half of the tests. Those of one case stay together."""
-    if half := os.getenv("JAXCORPCOR_TEST_HALF"):
-        cases = (item.name.split("[")[-1].split("-")[0].rstrip("]") for item in items)
-        halves = [zlib.crc32(case.encode()) % 2 for case in cases]
-        items[:] = [item for item, own in zip(items, halves, strict=True) if own == int(half)]
 
 
 @pytest.fixture(autouse=True, scope="session")

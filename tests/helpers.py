@@ -27,11 +27,35 @@ def tolerance(dtype):
     return 1e-10 if dtype == np.float64 else 1e-4
 
 
-def assert_close(actual, expected, rtol, message=""):
-    """Equal to within rtol of the largest expected entry, with NaN in the same places."""
-    expected = array(expected)
-    scale = np.max(np.abs(expected), initial=0, where=np.isfinite(expected)) or 1
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * scale, err_msg=message)
+def _scale(expected):
+    """The size of what each entry is made from, in that entry's own units.
+
+    In a matrix that follows from its row and its column, so a small variable does not hide beside a
+    large one. In a vector it is the entry itself, or the median one if that is larger.
+    """
+    sizes = np.where(np.isfinite(expected), np.abs(expected), 0)
+    if not sizes.any():
+        return np.ones_like(sizes)
+    if sizes.ndim < 2 or min(sizes.shape[-2:]) == 1:
+        return np.maximum(sizes, np.median(sizes[sizes > 0]))
+    rows, columns, whole = (sizes.max(axis, keepdims=True) for axis in (-1, -2, (-2, -1)))
+    scale = np.maximum(sizes, rows * (columns / np.where(whole > 0, whole, 1)))
+    if sizes.shape[-1] == sizes.shape[-2]:  # A covariance is made from two standard deviations.
+        sd = np.sqrt(np.diagonal(sizes, axis1=-2, axis2=-1))
+        scale = np.maximum(scale, sd[..., :, None] * sd[..., None, :])
+    return np.where(scale > 0, scale, scale[scale > 0].min())
+
+
+def assert_close(actual, expected, rtol, message="", *, nan=False, least=0):
+    """Each entry is right to within rtol of its scale, or of `least` if that is larger.
+
+    NaN is a failure, unless `nan` says that some is expected. It must then be in the same places.
+    """
+    actual, expected = np.asarray(actual, float), array(expected)
+    assert expected.shape in ((), actual.shape), f"{actual.shape}, not {expected.shape}. {message}"
+    assert nan or not np.isnan(expected).any(), f"NaN is expected. {message}"
+    scale = np.maximum(_scale(expected), least)
+    np.testing.assert_allclose(actual / scale, expected / scale, 0, rtol, err_msg=message)
 
 
 def assert_correlation(m):

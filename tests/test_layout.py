@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 
 def test_imports_follow_the_table_of_contents():
-    table = (ROOT / "docs/development.md").read_text().split("## Layout")[1]
+    table = (ROOT / "docs/development.md").read_text().split("## Layout")[1].split("\n## ")[0]
     order = re.findall(r"`(\w+)/?`", " ".join(re.findall(r"(?m)^\|([^|]*)\|", table)))[1:]
     for path in (ROOT / "jaxcorpcor").rglob("*.py"):
         *package, _ = parts = path.relative_to(ROOT).with_suffix("").parts

@@ -120,5 +120,5 @@ def test_the_arrangement_for_an_accelerator_gives_the_same(fn, monkeypatch):
     expected = fn(x)
     jax.clear_caches()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    assert_close(fn(x), expected, 1e-6)
+    assert_close(fn(x), expected, 1e-6, nan=np.shape(expected) == x.shape)
     jax.clear_caches()

@@ -42,7 +42,7 @@ def assert_store(path, expected):
     store = xr.open_zarr(path)
     assert store.cor.dims == ("gene", "tissue_a", "tissue_b") and store.attrs["complete"]
     assert store.gene[3] == "G3" and store.symbol[3] == "SG3" and store.tissue_b[1] == "T1"
-    assert_close(store.cor, expected, 1e-12)
+    assert_close(store.cor, expected, 1e-12, nan=True)
     assert np.flatnonzero(~store.converged).tolist() == [7]
     assert [p.name for p in path.parent.glob("*zarr*")] == [path.name]
 

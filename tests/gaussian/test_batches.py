@@ -77,7 +77,7 @@ def test_a_failed_member_harms_no_other():
     gs, covs[1] = jax.vmap(fit)(xs), np.nan
     assert all(np.isnan(leaf[1]).all() for leaf in jax.tree.leaves(gs))
     with pytest.warns(UserWarning, match="Some of these Gaussians"):
-        assert_close(gs.add_diagonal(1).cov(), covs + np.eye(7), 1e-10)
+        assert_close(gs.add_diagonal(1).cov(), covs + np.eye(7), 1e-10, nan=True)
     for result in jax.tree.leaves(jax.jit(lambda x: (gs.condition(x), gs.whiten(x)))(xs[0, 0])):
         assert np.isnan(result[1]).all() and np.isfinite(result[::2]).all()
 

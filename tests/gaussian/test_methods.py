@@ -121,7 +121,7 @@ def test_draws_have_its_moments(name):
     draws = g.sample(jax.random.key(0), (200, 200))
     assert draws.shape == (200, 200, P) and g.sample(jax.random.key(0)).shape == (P,)
     assert_close(np.cov(draws.reshape(-1, P).T), cov, 0.03)
-    assert_close(draws.mean(axis=(0, 1)), mean, 0.03)
+    assert_close((draws.mean(axis=(0, 1)) - mean) / np.sqrt(np.diag(cov)), 0, 0.03)
 
 
 @pytest.mark.parametrize(
@@ -168,9 +168,11 @@ def test_float32_keeps_two_digits_at_a_small_intensity(n, p, target, noise):
     for rows in (x[:3], x[n:], rng.normal(size=(3, p)).astype(np.float32)):
         white = (rows - x[:n].mean(axis=0, dtype=float)) @ root.T
         np.testing.assert_allclose(g.mahalanobis(rows), np.sum(white**2, axis=1), 1e-2)
-        assert_close(g.whiten(rows), white, worst if p > n and noise == 0.01 else 1e-2)
+        # Rounding in an ill-conditioned solve spreads from the largest entry to all.
+        limit, solved = worst if p > n and noise == 0.01 else 1e-2, np.linalg.solve(cov, rows.T)
+        assert_close(g.whiten(rows), white, limit, least=np.abs(white).max())
         assert_close(g.unwhiten(white.astype(np.float32)), rows, 1e-2)
-        assert_close(g.solve(rows.T), np.linalg.solve(cov, rows.T), 1e-2)
+        assert_close(g.solve(rows.T), solved, 1e-2, least=np.abs(solved).max())
         gappy = np.where(np.arange(p) % 3, rows, np.nan)[0]
         filled, spread, _ = by_dense_algebra(
             x[:n].mean(axis=0, dtype=float), cov, gappy.astype(float)
@@ -241,7 +243,7 @@ def test_rows_have_any_leading_axes_and_a_bad_one_spoils_only_itself(kind, n):
     for found, clean in zip(methods(x.reshape(2, 3, P)), expected, strict=True):
         clean = np.array(clean)
         clean[4] = np.nan
-        assert_close(found, clean.reshape(2, 3, *clean.shape[1:]), 1e-10)
+        assert_close(found, clean.reshape(2, 3, *clean.shape[1:]), 1e-10, nan=True)
     with pytest.raises(ValueError, match="x contains infinity"):
         fit.log_prob(x)
 

@@ -42,7 +42,7 @@ def assert_table(ours, expected):
         if name in ("top_a", "top_b"):
             assert list(ours[name].fillna("")) == list(column.fillna(""))
         else:
-            assert_close(ours[name].to_numpy(float), column, 1e-12, name)
+            assert_close(ours[name].to_numpy(float), column, 1e-12, name, nan=True)
 
 
 def test_the_summary_equals_pandas(store, tmp_path):
@@ -96,7 +96,7 @@ def test_untested_pairs_are_no_calls_whatever_the_store_says(store):
     ax = jc.plot.gene(gene, order="cluster").axes[0]
     order = [TISSUES.index(label.get_text()) for label in ax.get_yticklabels()]
     shown = np.where(tested | np.eye(12, dtype=bool), gene.cor, np.nan)[np.ix_(order, order)]
-    assert_close(ax.images[0].get_array().filled(np.nan), shown, 0)
+    assert_close(ax.images[0].get_array().filled(np.nan), shown, 0, nan=True)
     assert len(ax.collections[0].get_offsets()) == tested.sum() and order != sorted(order)
 
 
@@ -111,7 +111,7 @@ def test_imputed_cells_are_conditional_means(store):
         apart = ~np.isnan(x) @ (gene.n.values == 0)
         assert apart.any()
         for ours, theirs in zip((gene.imputed, gene.imputed_sd), expected, strict=True):
-            assert_close(ours, np.where(apart, np.nan, theirs), 1e-9)
+            assert_close(ours, np.where(apart, np.nan, theirs), 1e-9, nan=True, least=1)
 
 
 def test_what_imputing_refuses(tmp_path, monkeypatch):
@@ -146,7 +146,7 @@ def test_paths_are_no_urls_and_a_summary_can_be_gzip(tmp_path):
     files = Study(X, folder).bed()
     for name, genes in (("a.zarr", ["ENSG0"]), ("a.zarr#2", ["ENSG1", "ENSG2"])):
         results = jc.genes.estimate(files, folder / name, estimator="cor", genes=genes)
-    assert_close(results.cor[0], pd.DataFrame(X[1]).corr(), 1e-12)
+    assert_close(results.cor[0], pd.DataFrame(X[1]).corr(), 1e-12, nan=True)
     assert main(["summary", str(folder / "a.zarr#2"), "-o", str(folder / "g.csv.gz")]) == 0
     assert list(pd.read_csv(folder / "g.csv.gz", compression="gzip").gene) == ["ENSG1.2", "ENSG2.2"]
     assert list(tmp_path.iterdir()) == [folder]

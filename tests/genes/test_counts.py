@@ -31,7 +31,7 @@ def test_empty_samples_are_left_out(tmp_path, layout, kind):
     study = Study(x, tmp_path)
     with pytest.warns(UserWarning, match="12 samples are empty.*GTEX-D000-0-SM"):
         found = read(getattr(study, layout)(), study.samples, genes=["S0", "S9"])
-    assert_close(found, np.where(EMPTY, np.nan, x[[0, 9]]), 1e-15)
+    assert_close(found, np.where(EMPTY, np.nan, x[[0, 9]]), 1e-15, nan=True)
 
 
 def test_a_sample_that_is_0_in_a_few_genes_stays(tmp_path, shared):

@@ -1,5 +1,7 @@
 """Every public function through XLA's real GPU compiler, which needs no GPU: `make test-gpu`."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -17,13 +19,19 @@ WORKSPACE = 2**23
 @pytest.fixture(autouse=True)
 def _as_users_compile(_optimization):
     if reason := a100.why_not():
-        pytest.skip(reason)
+        (pytest.fail if a100.has_toolkit() else pytest.skip)(reason)
     jax.config.update("jax_disable_most_optimizations", False)
     with jax.enable_x64(False):
         yield
 
 
-@pytest.mark.parametrize("case", (CASES | LOWERED_ONLY).values(), ids=CASES | LOWERED_ONLY)
+def marked(name, case):
+    """CI takes each function once, and the options that are arranged differently on a GPU."""
+    own = "-" not in name or name.startswith(("cor-", "shrinkage_fit-em", "gaussian_fit-"))
+    return pytest.param(case, id=name, marks=[pytest.mark.exhaustive] * (not own))
+
+
+@pytest.mark.parametrize("case", [marked(*item) for item in (CASES | LOWERED_ONLY).items()])
 def test_compiles_batched_within_the_plan(case):
     shape = case.make(0).shape
 
@@ -49,3 +57,9 @@ def test_the_cpus_loops_stay_out_of_a_program_lowered_on_a_cpu():
     found = gpu.measure("`pooled_cor`")
     assert found["once"].kernels < 300
     assert 1 <= found["planned"] <= 4
+
+
+def test_the_report_counts_kernels_and_loops(monkeypatch, capsys):
+    monkeypatch.setattr(gpu, "WORK", {"`pooled_cor`": gpu.WORK["`pooled_cor`"]})
+    gpu.main()
+    assert re.search(r"`pooled_cor` \| [1-9]\d+ \|.* [1-9]\d* \|", capsys.readouterr().out)

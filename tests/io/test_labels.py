@@ -45,7 +45,7 @@ def test_row_numbers_are_not_taken_for_the_donors_of_covariates(tmp_path):
     table.assign(age=[61.5, 40.5, 31.5, 20.5, 33.5, 52.5]).to_csv(tmp_path / "all.csv")
     with pytest.warns(UserWarning, match="without covariates"):
         x = read(FRAME, DESIGN, sample_column="sample", covariates=tmp_path / "all.csv")
-    assert_close(x[0], least_squares_residuals(X[0], [age[:, None]] * 2), 1e-12)
+    assert_close(x[0], least_squares_residuals(X[0], [age[:, None]] * 2), 1e-12, nan=True)
 
 
 def test_donors_keep_their_labels(tmp_path):

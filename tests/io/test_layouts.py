@@ -90,15 +90,17 @@ def test_transforms(study, layout):
     ranks = rankdata(np.where(X == 0, 0, cpm), axis=1, nan_policy="omit")
     with pytest.warns(UserWarning, match="only 6 genes"):
         scores = read(files, study.samples, transform="log-cpm+rank-normal", genes="S3")
-    assert_close(scores[0], norm.ppf((ranks[3] - 0.5) / np.isfinite(X[3]).sum(axis=0)), 1e-12)
+    assert_close(
+        scores[0], norm.ppf((ranks[3] - 0.5) / np.isfinite(X[3]).sum(axis=0)), 1e-12, nan=True
+    )
     ranks = rankdata(X, axis=1, nan_policy="omit")
     expected = norm.ppf((ranks - 0.5) / np.isfinite(X).sum(axis=1, keepdims=True))
-    assert_close(read(files, study.samples, transform="rank-normal"), expected, 1e-12)
+    assert_close(read(files, study.samples, transform="rank-normal"), expected, 1e-12, nan=True)
 
 
 def test_negative_values(tmp_path):
     study = Study(X - 1, tmp_path)
-    assert_close(next(GeneReader(study.bed()).blocks())[1], X - 1, 1e-12)
+    assert_close(next(GeneReader(study.bed()).blocks())[1], X - 1, 1e-12, nan=True)
     for files, options in ((study.bed(), {"transform": "log2"}), (study.parquet(), {})):
         with pytest.raises(ValueError, match=r"negative.*--transform none"):
             GeneReader(files, study.samples, **options)
@@ -135,7 +137,9 @@ def test_covariates_equal_least_squares(study):
     files = [study.covariates(name + ".v8", c) for name, c in zip(study.ids, own, strict=True)]
     with pytest.warns(UserWarning, match=r"left out of Organ - Part \(02\)"):
         x = read(study.gct(), study.samples, transform="log2", covariates=files)
-    assert_close(x, [least_squares_residuals(np.log2(gene + 1), own) for gene in X], 1e-10)
+    assert_close(
+        x, [least_squares_residuals(np.log2(gene + 1), own) for gene in X], 1e-10, nan=True
+    )
 
 
 def test_covariates_that_cannot_be_fitted_name_their_tissue(study):
@@ -170,7 +174,7 @@ def test_the_real_files(shared):
     with pytest.warns(UserWarning, match=r"Colon - Transverse \(38 of 406\)"):
         x = read(folder / "tpm_49_genes.gct.gz", covariates=path, **colon)
     expected = [least_squares_residuals(gene, [covariates]) for gene in next(plain.blocks())[1]]
-    assert_close(x, expected, 1e-10)
+    assert_close(x, expected, 1e-10, nan=True)
 
 
 def test_ranks_tell_apart_values_that_differ_in_their_last_bits():
@@ -181,4 +185,4 @@ def test_ranks_tell_apart_values_that_differ_in_their_last_bits():
     values[-1, :3] = -np.inf, -0.0, 0.0
     for x in (values, np.where(rng.random(values.shape) < 0.3, np.nan, values)):
         ranks, n = rankdata(x, axis=1, nan_policy="omit"), np.sum(~np.isnan(x), axis=1)
-        assert_close(rank_normal(x), norm.ppf((ranks - 0.5) / n[:, None]), 1e-12)
+        assert_close(rank_normal(x), norm.ppf((ranks - 0.5) / n[:, None]), 1e-12, nan=True)

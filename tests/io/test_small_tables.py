@@ -101,7 +101,9 @@ def test_summary_rows_are_no_genes(study, layout):
     with pytest.warns(UserWarning) as caught:
         x = read(getattr(study, layout)(), study.samples, transform="log-cpm")
     assert "summaries and not genes: N_unmapped; __no_feature" in str(caught[0].message)
-    assert_close(x[X != 0], np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)[X != 0], 1e-12)
+    assert_close(
+        x[X != 0], np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)[X != 0], 1e-12, nan=True
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*seem to name no donor")
@@ -177,7 +179,7 @@ def test_covariate_tables(study, name):
         x = read(study.gct(), study.samples, covariates=path)
     assert "(3 levels)" in str(caught[-1].message)
     design = np.column_stack([age, male, ill, smoking == 1, smoking == 2])
-    assert_close(x, [least_squares_residuals(gene, [design] * 3) for gene in X], 1e-9)
+    assert_close(x, [least_squares_residuals(gene, [design] * 3) for gene in X], 1e-9, nan=True)
 
 
 def test_a_spoilt_covariate_is_named(study):

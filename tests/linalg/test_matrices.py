@@ -42,7 +42,12 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_equals_r(name, dtype):
-    assert_close(CALLS[name]({k: v.astype(dtype) for k, v in R.items()}), R[name], tolerance(dtype))
+    assert_close(
+        CALLS[name]({k: v.astype(dtype) for k, v in R.items()}),
+        R[name],
+        tolerance(dtype),
+        nan=name == "vec2sm",
+    )
 
 
 def test_svd_vectors_equal_r_up_to_sign_and_are_zero_past_the_rank():

@@ -27,7 +27,7 @@ def test_ranks_are_those_of_the_values_as_given(values):
         assert_close(jc.cor(values, y, method=method), peer(values, y)[0], 1e-6)
     gappy = np.append(values, np.nan)
     expected = np.append(stats.norm.ppf((np.arange(60) + 0.5) / 60), np.nan)
-    assert_close(jc.rank_inverse_normal(gappy), expected, 1e-6)
+    assert_close(jc.rank_inverse_normal(gappy), expected, 1e-6, nan=True)
 
 
 def test_a_batch_warns_of_false_ties_only_where_it_ranks():

@@ -23,13 +23,13 @@ def test_shared_covariates_in_any_units_collinear_or_with_gaps(dtype):
     expected = least_squares_residuals(X, [covariates] * 4)
     awkward = np.column_stack([covariates * [1e5, 1, 1e-4], C[:, 0] - C[:, 2], np.full(30, 0.7)])
     result = jc.residualize(X.astype(dtype), awkward.astype(dtype))
-    assert_close(result, expected, tolerance(dtype))
+    assert_close(result, expected, tolerance(dtype), nan=True)
 
 
 def test_each_column_s_own_covariates():
     own = np.stack([data(30, 3, seed) for seed in range(5, 9)])
-    assert_close(jc.residualize(X, own), least_squares_residuals(X, own), 1e-10)
-    assert_close(jc.residualize(X, C[:, :0]), X - np.nanmean(X, axis=0), 1e-10)
+    assert_close(jc.residualize(X, own), least_squares_residuals(X, own), 1e-10, nan=True)
+    assert_close(jc.residualize(X, C[:, :0]), X - np.nanmean(X, axis=0), 1e-10, nan=True)
 
 
 def test_columns_that_leave_nothing_but_rounding(dtype):
@@ -42,13 +42,13 @@ def test_columns_that_leave_nothing_but_rounding(dtype):
 def test_tied_columns_can_be_spared():
     x = np.column_stack([np.arange(30) == 4, X[:, 0]])
     expected = np.column_stack([x[:, 0] - 1 / 30, least_squares_residuals(x, [C, C])[:, 1]])
-    assert_close(jc.residualize(x, C, adjust_tied=False), expected, 1e-10)
+    assert_close(jc.residualize(x, C, adjust_tied=False), expected, 1e-10, nan=True)
 
 
 def test_labelled_covariates_are_matched_by_row():
     result = labeled.residualize(pd.DataFrame(X, columns=list("abcd")), pd.DataFrame(C)[::-1])
     assert list(result) == list("abcd")
-    assert_close(result, least_squares_residuals(X, [C] * 4), 1e-10)
+    assert_close(result, least_squares_residuals(X, [C] * 4), 1e-10, nan=True)
 
 
 def test_transposed_covariates_are_refused():

@@ -41,11 +41,17 @@ def test_equals_r_or_refuses_as_r_does(function, method, use):
             with pytest.raises(ValueError, match="use"):
                 function(x, use=use, method=method)
             continue
-        assert_close(function(x, use=use, method=method), expected["x"], 1e-10, name)
+        assert_close(
+            function(x, use=use, method=method),
+            expected["x"],
+            1e-10,
+            name,
+            nan=name in ("swiss_gaps", "ties"),
+        )
         if use in ("everything", "na.or.complete", "pairwise.complete.obs"):
             x = x.astype(np.float32)
             result = function(x[:, :2], x[:, 2:], use=use, method=method)
-            assert_close(result, expected["xy"], 1e-5, name)
+            assert_close(result, expected["xy"], 1e-5, name, nan=name in ("swiss_gaps", "ties"))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -76,8 +82,8 @@ class TestInputsThatBreakOtherLibraries:
     def test_constant_columns(self, wrap, dtype):
         for n in (3, 7, 50):
             x = np.column_stack([np.full(n, 0.7), np.full(n, 0.3), np.arange(n)]).astype(dtype)
-            assert_close(wrap(jc.cor)(x), np.where(np.eye(3), 1, nan), 0)
-            assert_close(wrap(pairwise)(x), [[nan] * 3, [nan] * 3, [nan, nan, 1]], 0)
+            assert_close(wrap(jc.cor)(x), np.where(np.eye(3), 1, nan), 0, nan=True)
+            assert_close(wrap(pairwise)(x), [[nan] * 3, [nan] * 3, [nan, nan, 1]], 0, nan=True)
 
     def test_shared_rows_that_are_constant_far_out_or_few(self, wrap, dtype):
         rng = np.random.default_rng(0)
@@ -91,9 +97,11 @@ class TestInputsThatBreakOtherLibraries:
         expected = slow_pairwise(x)
         assert np.isnan(expected[5, 6]) and np.isfinite(expected[3, 4])
         result = wrap(pairwise)(x)
-        assert_close(result, expected, tolerance(dtype))
+        assert_close(result, expected, tolerance(dtype), nan=True)
         assert np.nanmax(np.abs(result)) <= 1 and np.array_equal(result, result.T, equal_nan=True)
-        assert_close(wrap(pairwise)(x[:, :5], x[:, 4:]), expected[:5, 4:], tolerance(dtype))
+        assert_close(
+            wrap(pairwise)(x[:, :5], x[:, 4:]), expected[:5, 4:], tolerance(dtype), nan=True
+        )
 
     def test_moments_come_from_the_shared_rows(self, wrap, dtype):
         x = np.array([[-5, 5, 0, 0, nan, nan], [-5, 5, nan, nan, 0, 0]], dtype)
@@ -154,7 +162,9 @@ def test_normal_scores(dtype):
     x = np.round(data(25, 3, missing=0.2))
     n = np.sum(~np.isnan(x), axis=0)
     expected = stats.norm.ppf((stats.rankdata(x, axis=0, nan_policy="omit") - 3 / 8) / (n + 1 / 4))
-    assert_close(jc.rank_inverse_normal(x.astype(dtype), offset=3 / 8), expected, tolerance(dtype))
+    assert_close(
+        jc.rank_inverse_normal(x.astype(dtype), offset=3 / 8), expected, tolerance(dtype), nan=True
+    )
 
 
 def test_cosines_are_between_rows():

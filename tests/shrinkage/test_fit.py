@@ -34,7 +34,7 @@ def test_methods_equal_dense_algebra(shape, dtype):
     assert_close(fit.log_prob(given, missing="marginalize"), expected, tol)
     draws = np.array(fit.sample(jax.random.key(0), 40_000))
     assert_close(np.cov(draws.T), cov, 0.03)
-    assert_close(draws.mean(axis=0), mean, 0.03)
+    assert_close((draws.mean(axis=0) - mean) / np.sqrt(np.diag(cov)), 0, 0.03)
 
 
 def test_what_does_not_exist_is_refused():

@@ -42,8 +42,8 @@ def test_pdsce_satisfies_its_optimality_conditions(penalty):
 
 def test_thresholds():
     r = np.array([[1, 0.5, -0.2], [0.5, 1, np.nan], [-0.2, np.nan, 1]])
-    assert_close(jc.sm2vec(jc.threshold_cor(r, 0.3)), [0.2, 0, np.nan], 1e-12)
-    assert_close(jc.sm2vec(jc.threshold_cor(r, 0.3, rule="hard")), [0.5, 0, np.nan], 0)
+    assert_close(jc.sm2vec(jc.threshold_cor(r, 0.3)), [0.2, 0, np.nan], 1e-12, nan=True)
+    assert_close(jc.sm2vec(jc.threshold_cor(r, 0.3, rule="hard")), [0.5, 0, np.nan], 0, nan=True)
     assert_close(np.diag(jc.threshold_cor(r, 2)), [1, 1, 1], 0)
 
 

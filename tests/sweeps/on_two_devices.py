@@ -79,7 +79,9 @@ def nothing_of_the_datas_size_is_gathered():
         program = step.lower(sharded).compile()
         assert largest_exchange(program.as_text()) <= 2 * 20_002, (loss.__name__, options)
         if loss is not rest:
-            assert_close(program(sharded)[1], step(x.astype(np.float32))[1], 2e-3, loss.__name__)
+            # Each entry is a float32 sum of 20,002 terms, in another order, that nearly cancel.
+            whole = step(x.astype(np.float32))[1]
+            assert_close(program(sharded)[1], whole, 2e-3, loss.__name__, least=abs(whole).max())
 
 
 def results_keep_their_axes():

@@ -83,10 +83,8 @@ def assert_equal(actual, expected, case, how):
     for i, (ours, theirs) in enumerate(zip(actual, expected, strict=True)):
         assert ours.shape == theirs.shape, how
         if ours.dtype.kind != "i" or ours.ndim > 1:  # rounding may change a count of steps
-            size = np.nanmax(np.abs(np.append(theirs, 1.0)))
-            assert_close(
-                np.append(ours, size), np.append(theirs, size), case.rtol / 10, f"{how}, leaf {i}"
-            )
+            some_nan = not np.isnan(theirs).all()  # as for missing cells
+            assert_close(ours, theirs, case.rtol / 10, f"{how}, leaf {i}", nan=some_nan, least=1)
 
 
 def check(case):

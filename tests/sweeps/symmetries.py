@@ -64,6 +64,7 @@ def last(result):
     return result[-1]
 
 
+KEEP_GAPS = "rank_inverse_normal", "residualize", "vec2sm"  # whose results hold NaN
 UNITLESS = Rule("np", "pp", 0)
 MATRIX = Rule("pp", "pp", None)
 VALUES = Rule("n", "n", None)

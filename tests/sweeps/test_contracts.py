@@ -77,6 +77,13 @@ def test_dtype_is_kept(case):
         assert {leaf.dtype.name for leaf in floats(result)} <= {kept}
 
 
+def unfit_for_a_gpu(text):
+    """Calls that need the host, and products that a GPU would round to fewer digits."""
+    calls = re.findall(r"custom_call @(\w*(?:callback|lapack)\w*)", text)
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    return calls + [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+
+
 @over_all
 def test_lowers_for_cuda_batched_and_differentiated(case):
     def loss(a):
@@ -88,11 +95,16 @@ def test_lowers_for_cuda_batched_and_differentiated(case):
         batch = jax.ShapeDtypeStruct((4, *case.make(0).shape), jnp.float32)
         flat = jax.jit(lambda a: jax.tree.leaves(program(a)))
         text = jax.export.export(flat, platforms=["cuda"])(batch).mlir_module()
-    calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert not {call for call in calls if "callback" in call or "lapack" in call}
-    for line in text.splitlines():
-        if "stablehlo.dot" in line or "stablehlo.convolution" in line:
-            assert "precision = [HIGHEST, HIGHEST]" in line, line
+    assert not unfit_for_a_gpu(text)
+
+
+@pytest.mark.parametrize(
+    "fn", [jnp.linalg.cholesky, lambda m: m @ m, lambda m: jax.pure_callback(np.sin, m, m)]
+)
+def test_that_check_finds_what_it_looks_for(fn):
+    assert unfit_for_a_gpu(
+        jax.jit(fn).trace(np.eye(3)).lower(lowering_platforms=("cpu",)).as_text()
+    )
 
 
 def test_composes_with_scan():

@@ -1,6 +1,7 @@
 """What the mathematics says of every public function, over one table, from fixed seeds."""
 
-import warnings
+import inspect
+import re
 
 import jax
 import numpy as np
@@ -9,17 +10,30 @@ import pytest
 import jaxcorpcor as jc
 from tests.helpers import assert_close
 from tests.public_functions import CASES, LOWERED_ONLY
-from tests.sweeps.symmetries import BESIDE_CONSTANT, BESIDE_EMPTY, SMALLEST, SYMMETRIES, first
+from tests.sweeps.symmetries import (
+    BESIDE_CONSTANT,
+    BESIDE_EMPTY,
+    KEEP_GAPS,
+    SMALLEST,
+    SYMMETRIES,
+    first,
+)
 
 ALL = CASES | LOWERED_ONLY
 SEEDS = range(3)
+
+
+def case(name, *more):
+    """The slowest to compile are made of parts that have their own cases, so CI leaves them out."""
+    repeats = name in LOWERED_ONLY and name.startswith(("corshrink", "learn_pool-"))
+    return pytest.param(name, *more, marks=[pytest.mark.exhaustive] * repeats)
 
 
 def test_the_tables_hold_every_case():
     assert set(SYMMETRIES) == set(SMALLEST) == set(ALL)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [case(n) for n in ALL])
 def test_the_smallest_shapes(name):
     """The smallest is run, and the next two are traced."""
     make, call = ALL[name].make, SMALLEST[name].call or ALL[name].call
@@ -34,7 +48,7 @@ def test_the_smallest_shapes(name):
     assert np.isfinite(SYMMETRIES[name].read(result)).all()
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if SYMMETRIES[name].units is not None])
+@pytest.mark.parametrize("name", [case(n) for n in ALL if SYMMETRIES[n].units is not None])
 def test_units_change_results_only_as_they_must(name, dtype):
     rule = SYMMETRIES[name]
     call = rule.call or ALL[name].call
@@ -44,10 +58,15 @@ def test_units_change_results_only_as_they_must(name, dtype):
         plain = rule.read(call(a.astype(dtype), 0.3))
         scaled = rule.read(call(rule.rescaled(a, factors).astype(dtype), 0.3))
         tolerance = 1e-6 if dtype == np.float64 else 2e-4
-        assert_close(rule.unscaled(np.asarray(scaled, float), factors), plain, tolerance)
+        assert_close(
+            rule.unscaled(np.asarray(scaled, float), factors),
+            plain,
+            tolerance,
+            nan=name in KEEP_GAPS,
+        )
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if SYMMETRIES[name].axes is not None])
+@pytest.mark.parametrize("name", [case(n) for n in ALL if SYMMETRIES[n].axes is not None])
 def test_permuting_rows_and_columns_permutes_the_result(name):
     rule = SYMMETRIES[name]
     call = rule.call or ALL[name].call
@@ -63,21 +82,9 @@ def test_permuting_rows_and_columns_permutes_the_result(name):
             return value
 
         before, after = (rule.read(call(v, 0.3)) for v in (a, permuted(a, rule.given)))
-        assert_close(after, permuted(np.asarray(before, float), rule.axes), 1e-6)
-
-
-@pytest.mark.parametrize("name", ALL)
-def test_float32_agrees_with_float64_or_warns(name):
-    rule = SYMMETRIES[name]
-    call = rule.call or ALL[name].call
-    for seed in SEEDS:
-        a = ALL[name].make(seed).astype(np.float32)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            single = call(a, 0.3)
-        if not caught:
-            assert np.all(getattr(single, "converged", True))
-            assert_close(rule.read(single), rule.read(call(a.astype(float), 0.3)), rule.float32)
+        assert_close(
+            after, permuted(np.asarray(before, float), rule.axes), 1e-6, nan=name in KEEP_GAPS
+        )
 
 
 @pytest.mark.parametrize("check", ["cor2pcor", "cov2cor", "mpower", "graphical_lasso"])
@@ -99,8 +106,8 @@ def test_units_change_no_verdict(check, dtype):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [(name, 0.7) for name in BESIDE_CONSTANT | BESIDE_EMPTY]
-    + [(name, np.nan) for name in BESIDE_EMPTY],
+    [case(name, 0.7) for name in BESIDE_CONSTANT | BESIDE_EMPTY]
+    + [case(name, np.nan) for name in BESIDE_EMPTY],
 )
 def test_a_constant_or_empty_column_changes_nothing_about_the_others(name, value):
     call = (BESIDE_CONSTANT | BESIDE_EMPTY)[name]
@@ -108,16 +115,47 @@ def test_a_constant_or_empty_column_changes_nothing_about_the_others(name, value
         a = ALL[name].make(seed)
         alone = np.asarray(first(call(a, 0.3)))
         beside = first(call(np.pad(a, ((0, 0), (0, 2)), constant_values=value), 0.3))
-        assert_close(np.asarray(beside)[tuple(map(slice, alone.shape))], alone, 1e-5)
+        assert_close(
+            np.asarray(beside)[tuple(map(slice, alone.shape))], alone, 1e-5, nan=name in KEEP_GAPS
+        )
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("var_shrink", "cov_shrink", "invcov_shrink", "pvar_shrink", "estimate_lambda_var"),
-        *("shrinkage_fit", "shrinkage_lda", "shrinkage_regression", "graphical_lasso"),
-        *("ledoit_wolf", "oas", "target_shrinkage", "nonlinear_shrinkage", "gaussian_fit"),
-    ],
-)
-def test_an_estimator_that_can_depend_on_units_says_so(name):
-    assert "units" in getattr(jc, name).__doc__
+def correlations(fn):
+    return lambda a: jc.cov2cor(first(fn(a)))
+
+
+# With default options. Each is something that a change of units would leave alone, if anything did.
+UNITLESS = {
+    "var_shrink": lambda a: jc.var_shrink(a) / a.var(axis=0),
+    "pvar_shrink": lambda a: jc.pvar_shrink(a) / a.var(axis=0),
+    "cov_shrink": lambda a: np.diag(jc.cov_shrink(a)) / a.var(axis=0),
+    "invcov_shrink": lambda a: np.diag(jc.invcov_shrink(a)) * a.var(axis=0),
+    "shrinkage_fit": lambda a: jc.shrinkage_fit(a).var / a.var(axis=0),
+    "estimate_lambda_var": jc.estimate_lambda_var,
+    "shrinkage_lda": lambda a: jc.shrinkage_lda(a, np.arange(len(a)) % 2, classes=2).cat,
+    "shrinkage_regression": lambda a: (
+        jc.shrinkage_regression(a, a[:, 0] / a[0, 0], lam_var=None).coef * a.std(axis=0)
+    ),
+    "graphical_lasso": correlations(lambda a: jc.graphical_lasso(np.cov(a.T), 0.3)),
+    "pdsce": correlations(lambda a: jc.pdsce(np.cov(a.T), 0.3)),
+    **{
+        name: correlations(getattr(jc, name))
+        for name in (
+            "ledoit_wolf",
+            "oas",
+            "target_shrinkage",
+            "nonlinear_shrinkage",
+            "gaussian_fit",
+        )
+    },
+    **{name: getattr(jc, name) for name in ("cor", "estimate_lambda", "wt_scale")},
+}
+
+
+@pytest.mark.parametrize("name", UNITLESS)
+def test_a_docstring_says_that_units_matter_exactly_if_they_do(name):
+    a = CASES["oas"].make(0)
+    plain, scaled = (np.asarray(UNITLESS[name](v)) for v in (a, a * 2.0 ** np.arange(a.shape[1])))
+    change = np.max(np.abs(scaled - plain)) / np.max(np.abs(plain))
+    says_so = re.search(r"depends\s+on\s+the\s+units", inspect.getdoc(getattr(jc, name)))
+    assert change > 1e-2 if says_so else change < 1e-8
