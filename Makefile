@@ -3,7 +3,7 @@ BIN = .venv/bin
 NOTEBOOKS = notebooks/*.ipynb
 TESTS = --dist loadfile $(addprefix --ignore tests/,sweeps examples gpu benchmarks)
 # What reads files, meets other libraries or leans on JAX's insides, and so what an upgrade breaks.
-EDGE = tests/batch tests/cli tests/core tests/genes tests/io $(wildcard tests/test_*.py)
+EDGE = tests/batch tests/core tests/genes tests/io tests/test_labeled.py
 AS_USERS = tests/sweeps/test_as_users.py
 PROPERTIES = tests/sweeps/test_properties.py
 SHARDED = tests/sweeps/test_sharded.py
@@ -19,20 +19,21 @@ demo: .venv/core
 test: .venv/dev
 	$(BIN)/pytest -n 2 -q $(TESTS) -m "not slow"
 
-# The slow tests; then every contract and property, over the table of all public functions.
+# The slow tests; then every contract and the main properties, over the table of all public functions.
 sweeps: .venv/dev
-	$(BIN)/pytest -n 2 -q $(TESTS) -m slow
+	$(BIN)/pytest -n 2 -q $(TESTS) -m "slow and not exhaustive" -k "not float64"
 	$(BIN)/pytest -n 2 -q tests/sweeps/test_contracts.py $(PROPERTIES) -m "not exhaustive"
 
 # What a new user gets: the newest JAX needs a later Python than the oldest that we support.
 test-newest: .venv/newest/ready
-	.venv/newest/bin/pytest -n 2 -q $(AS_USERS) $(SHARDED) $(SKLEARN) $(DAMAGE) -m "not exhaustive"
+	.venv/newest/bin/pytest -n 2 -q $(AS_USERS) $(SHARDED) $(SKLEARN) -m "not exhaustive"
 	.venv/newest/bin/pytest -n 2 -q --dist loadfile $(EDGE) -m "not slow"
 
 # All that .ci/run leaves out.
 test-all: test-benchmarks test-oldest test-newest-rest test-variants sharded
 
 test-variants: .venv/dev .venv/gpu/ready
+	$(BIN)/pytest -n 2 -q $(TESTS) -m slow -k "float64 or exhaustive"
 	$(BIN)/pytest -n 2 -q $(PROPERTIES) -m exhaustive
 	JAX_PLATFORMS=cpu .venv/gpu/bin/pytest -n 2 -q -rs tests/gpu -m exhaustive
 
@@ -48,6 +49,7 @@ test-oldest: .venv/oldest/ready
 
 test-newest-rest: .venv/newest/ready
 	.venv/newest/bin/pytest -n 2 -q $(TESTS) $(addprefix --ignore ,$(EDGE)) -m "not slow" -k "not float64"
+	.venv/newest/bin/pytest -n 2 -q $(DAMAGE)
 
 test-benchmarks: .venv/dev
 	$(BIN)/pytest -n 2 -q tests/benchmarks

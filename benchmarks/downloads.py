@@ -109,11 +109,11 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
     if "whole" in args.only:
         whole = folder / "whole.gct.gz"
         write_gct(whole, rows, GENES, slice(None))
-        peer = f"{pandas_seconds(whole):.0f}"
-        yield [f"`pandas.read_csv` alone, scaled from {_SLICE:,} rows", f"{GENES:,}", peer, "", ""]
+        peer, title = pandas_seconds(whole), f"`pandas.read_csv` alone, scaled from {_SLICE:,} rows"
+        yield [title, f"{GENES:,}", f"{peer:.0f}", "", ""]
         readme = *pooled, "--transform", "rank-normal"
         row = run("The README's command", [whole], GENES, *readme)
-        yield [f"{row[0]}: {float(row[2]) / float(peer):.2f} of that", *row[1:]]
+        yield [f"{row[0]}: {float(row[2]) / peer:.2f} of that", *row[1:]]
         cost = timed("summary", out, "-o", folder / "genes.csv", "--plot", folder / "genes.png")
         yield ["`summary` of that store, with its figure", f"{GENES:,}", *cost, ""]
         yield run("Its last gene alone, pooled", [whole], 1, *pooled, "--gene", f"S{GENES - 1}")

@@ -87,6 +87,7 @@ def test_partial_fit_equals_a_fit_of_all_rows(first, start):
     assert model.fit(x[:5]).n_samples_seen_ == 5
 
 
+@pytest.mark.slow
 def test_the_likelihood_intensity_reaches_every_adapter():
     x, labels = data(30, 40), np.arange(30) % 2
     options = {"lam": "likelihood"}

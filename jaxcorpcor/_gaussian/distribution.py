@@ -1,5 +1,6 @@
 """The Gaussian class."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -515,7 +516,8 @@ def _positions(indices: Any, p: int) -> Any:
     return indices
 
 
-for _cls in (Gaussian, LowRank, Conditional, Covariance, Cholesky, *FORMS.values()):
-    jax.export.register_namedtuple_serialization(
-        _cls, serialized_name=f"jaxcorpcor.{_cls.__name__}"
-    )
+with contextlib.suppress(AttributeError):  # If JAX renames this, only serialising an export fails.
+    for _cls in (Gaussian, LowRank, Conditional, Covariance, Cholesky, *FORMS.values()):
+        jax.export.register_namedtuple_serialization(
+            _cls, serialized_name=f"jaxcorpcor.{_cls.__name__}"
+        )

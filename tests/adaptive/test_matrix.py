@@ -93,6 +93,7 @@ def test_gradient_with_missing_cells_and_an_active_repair():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_automatic_floor_improves_a_hub_estimate_and_makes_it_invertible():
     truth = jc.simulate.correlation_structure("hub", 60)
     x = jc.simulate.multivariate_normal(jax.random.key(0), truth, 30)

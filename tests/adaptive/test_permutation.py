@@ -52,6 +52,7 @@ def test_shuffled_genes_give_no_findings_and_normal_ones_keep_theirs(method):
     assert before.mean() > 0.1 and (before & after).sum() >= 0.9 * before.sum()
 
 
+@pytest.mark.slow
 def test_one_shared_outlier_is_not_a_finding():
     # One permutation in 300 puts the two outliers together, though r is 1 on 300 rows.
     x = np.random.default_rng(0).normal(size=(300, 12)) * (np.arange(12) > 1)

@@ -116,6 +116,7 @@ class TestInputsThatBreakOtherLibraries:
 @pytest.mark.optimized
 @pytest.mark.parametrize("prior", ["unimodal", "normal"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_estimated_mode_is_no_worse_than_a_fine_scan(prior):
     def loglik(r, mode):
         return jc.corshrink_vector(r, se=SE, prior=prior, mode=mode).loglik

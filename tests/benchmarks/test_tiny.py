@@ -54,7 +54,7 @@ TINY = {
         "--tpm {tpm} --counts {counts} --samples {samples} --splits 1",
         {"METHODS": ("pearson",), "counts.NULL_GENES": 70, "counts.TRANSFORMS": keep("log-cpm")},
     ),
-    "scale": ("edges pairs", {"complete": lambda f: lambda n, p: f(20, p // 40)}),
+    "scale": ("edges sklearn estimate", {"complete": lambda f: lambda n, p: f(n, p // 40)}),
     "series": ("--data {data}", {"DATASETS": 5, "METHODS": keep("CorShrink")}),
     "speed": ("cov kendall-long", {"ROUNDS": 1, "WORKLOADS": lambda works: few(works)}),
     "startup": ("--only cor --rounds 1 --against {root} --table {gene}", {}),
@@ -121,6 +121,7 @@ def run(name, *arguments):
 @pytest.mark.parametrize("name", TINY)
 def test_it_prints_whole_tables(name, files, monkeypatch, request):
     arguments, constants = TINY[name]
+    monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
     if "{data}" in arguments:
         files["data"] = request.getfixturevalue("shared") / "data"
     constants = {"in_new_process": lambda _: measured} | constants

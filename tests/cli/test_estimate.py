@@ -200,6 +200,7 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
         assert "wrote" in line
 
 
+@pytest.mark.slow
 def test_a_series_is_pointed_to_the_flag(tmp_path, capsys):
     table, edges = tmp_path / "walk.csv", tmp_path / "edges.csv"
     walks = np.random.default_rng(0).normal(size=(80, 22)).cumsum(axis=0)

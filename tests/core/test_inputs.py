@@ -124,3 +124,9 @@ jaxcorpcor.cli.main(["genes", "a.gct", "--samples", "b.txt", "-o", "c.zarr"])
     output = finish(start_python("-c", script))
     for extra in ("plot", "sklearn", "labeled", "genes"):
         assert f"pip install 'jaxcorpcor[{extra}]'" in output
+
+
+def test_what_is_told_by_the_name_of_a_pandas_type():
+    assert jc.var(np.array([1, 2, 3, pd.NA], object), na_rm=True) == 1
+    with pytest.raises(TypeError, match="categorical"):
+        jc.var(pd.Series([1, 2, 3], dtype="category"))

@@ -78,6 +78,7 @@ gone = {
     jax.lax: "pcast pvary",
     jax.sharding: "AxisType get_abstract_mesh use_abstract_mesh reshard",
     jax.extend.core: "Jaxpr",
+    jax.export: "register_namedtuple_serialization",
     jax.lax.linalg: "cholesky_p eigh_p",
     jax.custom_batching: "custom_vmap",
     jax.custom_derivatives: "SymbolicZero zero_from_primal",

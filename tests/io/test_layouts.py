@@ -154,6 +154,7 @@ def test_covariates_that_cannot_be_fitted_name_their_tissue(study):
         read(study.gct(), study.samples, covariates=study.covariates(study.ids[0], many))
 
 
+@pytest.mark.slow
 def test_the_real_files(shared):
     folder = shared / "data/gtex_v8"
     reader = GeneReader(folder / "tpm_kidney_medulla.gct.gz", transform="none")

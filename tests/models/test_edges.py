@@ -90,6 +90,7 @@ def test_equals_a_slow_reading(seed, decimals):
     np.testing.assert_array_equal(test.q_value, test.q_value.T)
 
 
+@pytest.mark.slow
 def test_equals_fdrtool(shared, dtype):
     expected = json.loads((shared / "reference/downstream.json").read_text())["ecoli_edges"]
     for name, edges, kappa in (("arth800", 4363, 41524.56), ("ecoli", 125, expected["kappa"])):

@@ -136,6 +136,7 @@ def test_a_pair_with_under_four_shared_rows_is_no_call(pool):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_exact_zeros_beside_hubs_are_seldom_called():
     xs, truth = SCENARIOS["nothing shared: hubs"](1000, 10)
     result = jc.pooled_cor(xs)

@@ -91,6 +91,7 @@ def test_the_intensities_of_a_series_grow_by_its_factor_and_padding_changes_noth
     assert by_em.lam == pytest.approx(float(fit.lam), rel=0.05)
 
 
+@pytest.mark.slow
 def test_corshrink_takes_the_effective_counts():
     x = ar(0.6, 128, 12) @ (np.eye(12) + 0.1)
     x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
@@ -120,6 +121,7 @@ def test_no_false_calls_in_series_or_residuals_and_few_lost_in_independent_rows(
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_real_scans(shared):
     scans = series.read(shared / "data")
     null = series.real_null(np.random.default_rng(0), scans[1::2], 50)
@@ -133,6 +135,7 @@ def test_on_real_scans(shared):
     jc.corshrink_data(pd.read_csv(shared / "data/gtex_plin1.csv", index_col=0))
 
 
+@pytest.mark.slow
 def test_a_series_gets_a_warning_and_independent_rows_none():
     xs = genes("normal")[0]
     pool = jc.Pool(np.eye(12), np.eye(12), 0.5, np.full(10, 0.1), np.full(11, 0.5))

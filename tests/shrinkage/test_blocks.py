@@ -94,6 +94,7 @@ def test_residuals_with_their_factor_predict_as_well_as_the_best_lambda(p):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_real_scans(shared):
     scans = series.read(shared / "data")
     sklearn, _, likelihood, learned, by_hand, group = (

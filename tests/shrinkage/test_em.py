@@ -76,6 +76,7 @@ def test_gradient_in_the_weights_and_the_intensity():
 
 @pytest.mark.optimized
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
     x = read_table(shared / "data/gtex_plin1.csv").values
     genes = jc.simulate.gtex_genes(jax.random.key(5), 64, mask=~np.isnan(x))

@@ -155,6 +155,7 @@ def test_float32_powers_undo_each_other_beside_strong_factors():
 
 @pytest.mark.parametrize("name", ["n < p", "repeated row", "identity"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_second_derivatives_of_real_powers(name):
     def loss(x, lam, alpha):
         fit = jc.shrinkage_fit(x, lam=lam, lam_var=0.1)

@@ -82,6 +82,7 @@ def test_gradient_in_the_data_and_the_weights(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_near_the_best_fixed_intensity_on_real_tables(shared):
     for name, x in wide.read(shared / "data"):
         for repeated in (False, True):

@@ -94,6 +94,7 @@ def test_float32_after_ten_thousand_updates():
             assert_fit(state, x.astype(float), w, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_column_that_dies_under_decay():
     x = data(8_000, 4).astype(np.float32)
     x[40:, :2] = 0, 0.7

@@ -23,17 +23,18 @@ ALL = CASES | LOWERED_ONLY
 SEEDS = range(3)
 
 
-def case(name, *more):
+def case(name):
     """The slowest to compile are made of parts that have their own cases, so CI leaves them out."""
     repeats = name in LOWERED_ONLY and name.startswith(("corshrink", "learn_pool-"))
-    return pytest.param(name, *more, marks=[pytest.mark.exhaustive] * repeats)
+    return pytest.param(name, marks=[pytest.mark.exhaustive] * repeats)
 
 
 def test_the_tables_hold_every_case():
     assert set(SYMMETRIES) == set(SMALLEST) == set(ALL)
 
 
-@pytest.mark.parametrize("name", [case(n) for n in ALL])
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.exhaustive
 def test_the_smallest_shapes(name):
     """The smallest is run, and the next two are traced."""
     make, call = ALL[name].make, SMALLEST[name].call or ALL[name].call
@@ -49,6 +50,9 @@ def test_the_smallest_shapes(name):
 
 
 @pytest.mark.parametrize("name", [case(n) for n in ALL if SYMMETRIES[n].units is not None])
+@pytest.mark.parametrize(
+    "dtype", ["float64", pytest.param("float32", marks=pytest.mark.exhaustive)]
+)
 def test_units_change_results_only_as_they_must(name, dtype):
     rule = SYMMETRIES[name]
     call = rule.call or ALL[name].call
@@ -57,7 +61,7 @@ def test_units_change_results_only_as_they_must(name, dtype):
         factors = 10 ** np.random.default_rng(seed).permutation(np.linspace(-3, 5, a.shape[-1]))
         plain = rule.read(call(a.astype(dtype), 0.3))
         scaled = rule.read(call(rule.rescaled(a, factors).astype(dtype), 0.3))
-        tolerance = 1e-6 if dtype == np.float64 else 2e-4
+        tolerance = 1e-6 if dtype == "float64" else 2e-4
         assert_close(
             rule.unscaled(np.asarray(scaled, float), factors),
             plain,
@@ -106,9 +110,10 @@ def test_units_change_no_verdict(check, dtype):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [case(name, 0.7) for name in BESIDE_CONSTANT | BESIDE_EMPTY]
-    + [case(name, np.nan) for name in BESIDE_EMPTY],
+    [(name, 0.7) for name in BESIDE_CONSTANT | BESIDE_EMPTY]
+    + [(name, np.nan) for name in BESIDE_EMPTY],
 )
+@pytest.mark.exhaustive
 def test_a_constant_or_empty_column_changes_nothing_about_the_others(name, value):
     call = (BESIDE_CONSTANT | BESIDE_EMPTY)[name]
     for seed in SEEDS:

@@ -226,6 +226,7 @@ def test_new_numbers_do_not_recompile():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_learned_is_the_best_density_on_real_tables(shared):
     widest = dict(reversed(list(wide.read(shared / "data"))))
     gains = [wide.learned_over_likelihood(x) for x in widest.values()]
