@@ -26,7 +26,7 @@ sweeps: .venv/dev
 
 # What a new user gets: the newest JAX needs a later Python than the oldest that we support.
 test-newest: .venv/newest/ready
-	.venv/newest/bin/pytest -n 2 -q $(AS_USERS) $(SHARDED) $(SKLEARN) -m "not exhaustive"
+	.venv/newest/bin/pytest -n 2 -q $(AS_USERS) $(SHARDED) -m "not exhaustive"
 	.venv/newest/bin/pytest -n 2 -q --dist loadfile $(EDGE) -m "not slow"
 
 # All that .ci/run leaves out.
@@ -49,7 +49,7 @@ test-oldest: .venv/oldest/ready
 
 test-newest-rest: .venv/newest/ready
 	.venv/newest/bin/pytest -n 2 -q $(TESTS) $(addprefix --ignore ,$(EDGE)) -m "not slow" -k "not float64"
-	.venv/newest/bin/pytest -n 2 -q $(DAMAGE)
+	.venv/newest/bin/pytest -n 2 -q $(DAMAGE) $(SKLEARN)
 
 test-benchmarks: .venv/dev
 	$(BIN)/pytest -n 2 -q tests/benchmarks

@@ -171,7 +171,7 @@ def held_out(x: np.ndarray) -> None:
     def log_density(z: np.ndarray, cor: np.ndarray) -> float:
         seen = ~np.isnan(z)
         values, vectors = np.linalg.eigh(cor[seen][:, seen])
-        if values[0] <= 0:
+        if np.any(values <= 0):
             return -np.inf
         return float(norm.logpdf(z[seen] @ vectors, scale=np.sqrt(values)).sum())
 

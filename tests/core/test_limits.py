@@ -75,6 +75,7 @@ except ValueError as error:
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_mapped_models_do_not_wait_for_each_other_forever():
     script = """
 import jax, numpy as np, jaxcorpcor as jc

@@ -104,6 +104,7 @@ def test_corshrink_takes_the_effective_counts():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", series.METHODS.values(), ids=series.METHODS)
+@pytest.mark.exhaustive
 def test_no_false_calls_in_series_or_residuals_and_few_lost_in_independent_rows(method):
     rng = np.random.default_rng(5)
     for phi in (0.3, 0.6, 0.9):
