@@ -8,6 +8,7 @@ AS_USERS = tests/sweeps/test_as_users.py
 PROPERTIES = tests/sweeps/test_properties.py
 SHARDED = tests/sweeps/test_sharded.py
 SKLEARN = tests/sweeps/test_sklearn_checks.py
+GTEX = $(abspath $(JAXCORPCOR_TEST_DATA))/data/gtex_v8
 DAMAGE = tests/sweeps/test_damage.py
 
 .PHONY: demo test sweeps test-newest test-gpu test-all sharded test-oldest test-newest-rest \
@@ -36,6 +37,10 @@ test-variants: .venv/dev .venv/gpu/ready
 	$(BIN)/pytest -n 2 -q $(TESTS) -m slow -k "float64 or exhaustive"
 	$(BIN)/pytest -n 2 -q $(PROPERTIES) -m exhaustive
 	JAX_PLATFORMS=cpu .venv/gpu/bin/pytest -n 2 -q -rs tests/gpu -m exhaustive
+ifdef JAXCORPCOR_TEST_DATA
+	GTEX_TPM="$(GTEX)/tpm_49_genes.gct.gz" GTEX_SAMPLES="$(GTEX)/sample_attributes.tsv" \
+	  $(MAKE) notebooks NOTEBOOKS=notebooks/2_thousands_of_genes.ipynb
+endif
 
 sharded: .venv/dev
 	$(BIN)/pytest -n 2 -q $(SHARDED) -m exhaustive

@@ -127,6 +127,7 @@ def compiled(
     uses: Callable[..., Use] = lambda **_: Use.VALUES,
     shared_axis: int = 0,
     checks: Callable[..., None] = lambda **_: None,
+    one_blas_thread: Callable[..., bool] = lambda **_: False,
 ) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
@@ -142,6 +143,7 @@ def compiled(
         uses: From its arguments by name, what it uses of its samples.
         shared_axis: The axis along which later arguments line up with the first.
         checks: Looks at its arguments, by name, as they were given.
+        one_blas_thread: From its arguments by name, whether BLAS's other threads would only spin.
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
@@ -211,9 +213,7 @@ def compiled(
         arrays = {k: staged(v) for k, v in traced.items()}
         program = jitted(quickly and is_small_direct_call(arrays))
         check_call(program, arrays, tuple(static))
-        # EM factorises once a step, and BLAS's threads would spin through the rest: 40% of a fit.
-        iterates = ("missing", "em") in static
-        with single_threaded_blas() if iterates else contextlib.nullcontext():
+        with single_threaded_blas() if one_blas_thread(**arguments) else contextlib.nullcontext():
             result, met, messages = program(arrays, tuple(static))
             direct = messages and not is_traced((traced, met))
             # If memory ran out after all, waiting raises, but converting would never return.

@@ -43,6 +43,11 @@ def shards(x: Array) -> int:
     return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
 
 
+def gathered(x: Array) -> Array:
+    """``x``, whole on each of the devices that it may be split between."""
+    return lax.with_sharding_constraint(x, NamedSharding(_mesh(x), PartitionSpec()))
+
+
 def inside_shard_map() -> bool:
     return (mesh := _mesh()) is not None and bool(mesh.manual_axes)
 

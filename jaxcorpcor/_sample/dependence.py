@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.device.kernels import lag_sums
 from .._core.device.products import own_products
 from .._core.inputs import check_shape, choose
 from .._core.numerics import diagonal_of, divide, eps, mm, rescale, sqrt, symmetrize, with_diagonal
@@ -61,14 +62,6 @@ def given_dependence(dependence: Dependence, *shape: int) -> Dependence:
     return require_symmetric("dependence", dependence) if square else dependence
 
 
-def _lag_sums(y: Array) -> Array:
-    """Σ_t y_t y_{t+τ} along the last axis, from τ = 0 on."""
-    n = y.shape[-1]
-    size = 1 << (2 * n - 1).bit_length()
-    transform = jnp.fft.rfft(y[None], size)  # with fewer axes XLA would gather sharded columns
-    return jnp.fft.irfft(transform.real**2 + transform.imag**2, size)[0, :, :n]
-
-
 class _Lags(NamedTuple):
     """One item per column."""
 
@@ -79,7 +72,7 @@ class _Lags(NamedTuple):
 
 def _lags(z: Array, w: Array) -> _Lags:
     """Of columns in rows. ``w`` holds the weight of each cell, or one row of them for all."""
-    sums, overlap = _lag_sums(w * z), _lag_sums(w)
+    sums, overlap = lag_sums(w * z), lag_sums(w)
     sums, q = divide(sums, overlap[:, :1]), divide(overlap[:, 1:], overlap[:, :1])
     frozen, present = lax.stop_gradient(divide(sums[:, 1:], sums[:, :1])), q > 64 * eps(z)
     lag = jnp.arange(1, z.shape[1], dtype=z.dtype)[None, :]

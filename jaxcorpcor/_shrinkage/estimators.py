@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.axes import COLUMNS, axes
-from .._core.compiled import Data, Number, Sample, compiled, compiled_with
+from .._core.compiled import Data, Number, Sample, compiled_with
 from .._core.numerics import symmetrize
 from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
 from .._linalg.triangle import pack, unpack
 from .._sample.convert import cor2pcor, rebuild_cov
 from .._sample.dependence import Dependence
-from .fit import ShrinkageFit, shrinkage_fit
+from .fit import ShrinkageFit, by_em, fitting, shrinkage_fit
 from .protect import limit_translation
 
 
@@ -43,7 +43,7 @@ def _fit(
     return shrinkage_fit(x, lam=lam, lam_var=lam_var, w=w, missing=missing, dependence=dependence)
 
 
-@compiled
+@fitting
 def var_shrink(
     x: Sample,
     *,
@@ -81,7 +81,7 @@ def var_shrink(
     return _protected_var(_fit(x, lam, lam_var, w, missing, dependence, protect), protect)
 
 
-@compiled
+@fitting
 def cor_shrink(
     x: Sample,
     *,
@@ -119,7 +119,7 @@ def cor_shrink(
     return fit.cor() if protect is None else _protected_cor(x, w, fit, protect)
 
 
-@compiled
+@fitting
 def cov_shrink(
     x: Sample,
     *,
@@ -163,7 +163,7 @@ def cov_shrink(
     return rebuild_cov(_protected_cor(x, w, fit, protect), _protected_var(fit, protect))
 
 
-@compiled
+@fitting
 def invcor_shrink(
     x: Sample,
     *,
@@ -202,7 +202,7 @@ def invcor_shrink(
     )
 
 
-@compiled
+@fitting
 def invcov_shrink(
     x: Sample,
     *,
@@ -248,7 +248,7 @@ def invcov_shrink(
     )
 
 
-@compiled
+@fitting
 def pcor_shrink(
     x: Sample,
     *,
@@ -289,7 +289,7 @@ def pcor_shrink(
     )
 
 
-@compiled
+@fitting
 def pvar_shrink(
     x: Sample,
     *,
@@ -329,7 +329,7 @@ def pvar_shrink(
     return _protected_var(fit, protect) / precision
 
 
-@compiled
+@fitting
 def powcor_shrink(
     x: Sample,
     alpha: Number,
@@ -363,7 +363,7 @@ def powcor_shrink(
 
 
 @axes(COLUMNS, y=COLUMNS)
-@compiled_with(like="y")
+@compiled_with(like="y", one_blas_thread=by_em)
 def crossprod_powcor_shrink(
     x: Sample,
     y: Data,

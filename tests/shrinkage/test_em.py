@@ -1,3 +1,6 @@
+import inspect
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -6,6 +9,12 @@ import jaxcorpcor as jc
 from jaxcorpcor._shrinkage.em import solver as em_solver
 from jaxcorpcor.io import read_table
 from tests.helpers import assert_close, assert_correlation, assert_gradient, data
+
+TAKE_MISSING = [
+    name
+    for name, fn in vars(jc).items()
+    if inspect.isfunction(fn) and "missing" in inspect.signature(fn).parameters
+]
 
 
 def slow_em(x, lam):
@@ -121,3 +130,19 @@ def test_a_finished_dataset_asks_for_no_refresh_under_vmap(monkeypatch):
     jax.effects_barrier()
     assert np.any(steps[:3] % 3 == 2) and steps[3] > steps[:3].max() + 4
     assert len(calls) == steps.max() // 3 + 1
+
+
+class Held(Exception):
+    pass
+
+
+@pytest.mark.parametrize("name", TAKE_MISSING)
+def test_a_direct_fit_by_em_holds_blas_to_one_thread(name):
+    fn, x = getattr(jc, name), data(8, 3)
+    given = {"x": x, "y": x.T, "alpha": 0.5}
+    arguments = {k: v for k, v in given.items() if k in inspect.signature(fn).parameters}
+    with mock.patch("jaxcorpcor._core.compiled.single_threaded_blas", side_effect=Held):
+        with pytest.raises(Held):
+            fn(**arguments, missing="em")
+        with pytest.raises(ValueError, match="missing"):
+            fn(**arguments, missing="other")

@@ -6,10 +6,10 @@ from tests.helpers import finish, start_python
 from tests.public_functions import CASES, LOWERED_ONLY
 
 # One for each thing that a mesh can break: a dense and a wide fit, a derivative by hand, an
-# iterated solver, a rare branch, a sort, a state, and factorisations that wait for each other.
+# iterated solver, a rare branch, a sort, a state, factorisations that wait for each other, an FFT.
 FIXED = [
     *("cov_shrink", "shrinkage_fit-log_prob", "gaussian_fit-whiten", "corshrink_matrix"),
-    *("cor-pairwise", "cor-spearman", "running_update", "shrinkage_cca"),
+    *("cor-pairwise", "cor-spearman", "running_update", "shrinkage_cca", "pair_counts-serial"),
 ]
 REST, GROUPS = [name for name in CASES | LOWERED_ONLY if name not in FIXED], 16
 

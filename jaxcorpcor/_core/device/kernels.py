@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..control import cond
 from ..numerics import mm
+from ..sharding import gathered, inside_shard_map, shards
 from .backend import per_platform
 
 BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
@@ -106,3 +107,22 @@ def transposed(x: Array) -> Array:
         return stored(lambda: x.T.ravel()).reshape(x.shape[::-1])
 
     return per_platform(lambda cpu: laid_out() if cpu else x.T)
+
+
+def lag_sums(y: Array) -> Array:
+    """Σ_t y_t y_{t+τ} along each row, from τ = 0 on.
+
+    On CPU devices the rows are gathered first. Where JAX 0.10.1 gathers them for an FFT itself, it
+    lays them out in an order that the FFT then refuses.
+    """
+
+    def whole(a: Array) -> Array:
+        return per_platform(lambda cpu: gathered(a) if cpu else a) if shards(a) > 1 else a
+
+    n = y.shape[-1]
+    size = 1 << (2 * n - 1).bit_length()
+    # JAX 0.8.1 has no gradient of rfft inside shard_map.
+    fft = jnp.fft.fft if inside_shard_map() else jnp.fft.rfft
+    rows = whole(y)[None]  # with fewer axes XLA would gather sharded columns on any device
+    transform = fft(rows, size)[..., : size // 2 + 1]
+    return whole(jnp.fft.irfft(transform.real**2 + transform.imag**2, size)[0, :, :n])
