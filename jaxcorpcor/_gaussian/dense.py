@@ -5,17 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import rarely
+from .._core.control import rarely, select
+from .._core.device.backend import per_platform
 from .._core.numerics import add_diagonal, diagonal_of, eps, mm, rescale, symmetrize
+from .._core.requirements import caution
 from .._linalg.definite import nonzero_power
+from .._linalg.graded import MAX_JACOBI, is_graded, jacobi
 from .._linalg.root import inverse_square_root, root_spectrum, square_root
 from .._linalg.second_order import smooth_function
 from .._linalg.spectral import Spectrum, null_tolerance, spectrum
 from .conditional import Given, given_dense
 from .factor import Factor, cholesky, rounding
 
-# The error, relative to the smallest eigenvalue, that an eigendecomposition may leave.
-_EIGH_ERROR = 1e-3
+# The error, relative to the smallest eigenvalue, that a decomposition may leave.
+_ERROR = 1e-3
 
 
 class Dense(NamedTuple):
@@ -61,13 +64,26 @@ class Dense(NamedTuple):
         """The diagonal of C⁻¹."""
         return jnp.sum(factor.inverse_root() ** 2, axis=0)
 
+    def _per_unit(self, scale: Array) -> Array:
+        shrunk = self.diagonal > 0
+        return jnp.where(shrunk, 1 / jnp.sqrt(jnp.where(shrunk, self.diagonal, 1)), scale)
+
+    def check_units(self, scale: Array) -> None:
+        """Warn if ``whitened`` may lose small variables. This alone takes a whole batch."""
+        if self.core.shape[-1] > MAX_JACOBI:
+            sd = jnp.sqrt(jnp.diagonal(self.core, 0, -2, -1)) * self._per_unit(scale)
+            caution(
+                10 * eps(sd) * jnp.max(sd, -1) > _ERROR * jnp.min(sd, -1),
+                "The variables are in such unequal units that whitening may lose the small ones. "
+                "Standardise them first, or use float64 (jax_enable_x64).",
+            )
+
     def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
         """(D^(-1/2) C D^(-1/2))^(-1/2) D^(-1/2) y, or with ``undo`` the inverse of that.
 
         D is ``diagonal``. If there is none it is I, for the variables as ``scale`` multiplies them.
         """
-        shrunk = self.diagonal > 0
-        per_unit = jnp.where(shrunk, 1 / jnp.sqrt(jnp.where(shrunk, self.diagonal, 1)), scale)
+        per_unit = self._per_unit(scale)
         m = rescale(self.core, per_unit)
         if undo:
             return mm(y, square_root(m, _roots(m)) / per_unit[None, :])
@@ -111,14 +127,25 @@ def _roots(m: Array) -> Spectrum:
 
     ``eigh`` errs by a rounding of the largest eigenvalue. Where that would show in the smallest, as
     with variables in very unequal units, the SVD of a factor takes over: it loses half the digits.
+    Where that shows too, a CPU turns to Jacobi's rotations, which are a GPU's way to take the SVD.
     """
     m = lax.stop_gradient(m)
 
+    def by_rotations(roots: Spectrum) -> Spectrum:
+        t, vectors = jacobi(jnp.where(jnp.isfinite(m), m, 0))
+        return select(t[0] > 0, Spectrum(jnp.sqrt(jnp.abs(t)), vectors), roots)
+
     def by_svd(roots: Spectrum) -> Spectrum:
-        lower = cholesky(m)
-        lower = jnp.where(jnp.isnan(lower), cholesky(m, rounding(m)), lower)
+        order = jnp.argsort(-diagonal_of(m))  # LAPACK loses least with the largest rows first
+        ordered = m[order][:, order]
+        lower = cholesky(ordered)
+        lower = jnp.where(jnp.isnan(lower), cholesky(ordered, rounding(ordered)), lower)
         vectors, s, _ = lax.linalg.svd(jnp.where(jnp.isfinite(lower), lower, 0))
-        return Spectrum(s, vectors)
+        roots = Spectrum(s, vectors[jnp.argsort(order)])
+        if len(m) > MAX_JACOBI:
+            return roots
+        lost = (eps(m) * s[0] > _ERROR * s[-1]) & is_graded(jnp.sqrt(diagonal_of(m)))
+        return per_platform(lambda cpu: rarely(lost, by_rotations, roots) if cpu else roots)
 
     s, _ = roots = root_spectrum(m)
-    return rarely(eps(m) * s[-1] ** 2 > _EIGH_ERROR * s[0] ** 2, by_svd, roots)
+    return rarely(eps(m) * s[-1] ** 2 > _ERROR * s[0] ** 2, by_svd, roots)

@@ -15,7 +15,7 @@ from .._core.numerics import divide, eps, mm, rescale, variable_sizes
 from .._core.requirements import caution
 from .spectral import Spectrum, rank_tolerance, spectrum
 
-_MAX_JACOBI = 256  # it is far slower than LAPACK
+MAX_JACOBI = 256  # it is far slower than LAPACK
 _MAX_SWEEPS = 30
 _ACCURACY = 1e-5
 UNEQUAL_UNITS = (
@@ -36,7 +36,7 @@ def own_rounding(m: Array) -> Array:
     return len(m) * eps(m) * norm * sizes
 
 
-def _jacobi(m: Array) -> Spectrum:
+def jacobi(m: Array) -> Spectrum:
     """Each round rotates row i against row i + p/2, and then all but the first move one seat on."""
     p, half = len(m), (len(m) + 1) // 2
     ring = np.array([*range(1, half), *range(2 * half - 1, half - 1, -1)])
@@ -82,10 +82,10 @@ def spectrum_in_any_units(m: Array, tol: Array | None) -> tuple[Spectrum, Array]
 
     def accurately(_: Any) -> tuple[Spectrum, Array]:
         clean = jnp.where(graded, m, 0)
-        eigen = _jacobi(clean)
+        eigen = jacobi(clean)
         return eigen, jnp.minimum(mm(own_rounding(clean), eigen.vectors**2), level)
 
-    if p > _MAX_JACOBI:
+    if p > MAX_JACOBI:
         caution(graded & (eps(m) * jnp.max(sizes) > 10 * _ACCURACY * jnp.min(sizes)), UNEQUAL_UNITS)
     elif p > 1:
         eigen, level = rarely(graded, accurately, (eigen, level))

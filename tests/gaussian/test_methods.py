@@ -181,11 +181,25 @@ def test_float32_keeps_two_digits_at_a_small_intensity(n, p, target, noise):
         assert_close(g.condition(gappy).sd, spread, 1e-2)
 
 
-def test_whitening_keeps_variables_in_small_units():
-    sd = np.geomspace(1e-2, 1e2, P)
-    cov = np.corrcoef(data(30, P).T) * np.outer(sd, sd)
-    white = jc.gaussian(cov.astype(np.float32)).whiten(np.linalg.cholesky(cov).T.astype(np.float32))
-    assert_close(white.T @ white, np.eye(P), 1e-3)
+@pytest.mark.parametrize("p", [P, 60])  # LAPACK's SVD changes its method above 25
+def test_whitening_keeps_variables_in_small_units(p):
+    cor = np.corrcoef(data(5 * p // 2, p).T)
+    for largest in (1e2, 1e4):
+        rising = np.geomspace(1 / largest, largest, p)
+        for sd in (rising, np.random.default_rng(0).permutation(rising)):
+            cov = cor * np.outer(sd, sd)
+            g, rows = jc.gaussian(cov.astype(np.float32)), np.linalg.cholesky(cov).T
+            white = g.whiten(rows.astype(np.float32))
+            assert_close(white.T @ white, np.eye(p), 1e-4)
+            assert_close(np.asarray(g.unwhiten(white)) / sd, rows / sd, 1e-4, least=1)
+
+
+def test_whitening_many_variables_in_unequal_units_warns():
+    cov = np.diag(np.geomspace(1e-4, 1e4, 257)).astype(np.float32)
+    both = np.stack([np.eye(257, dtype=np.float32), cov])
+    for g in (jc.gaussian(cov), jax.vmap(jc.gaussian)(both)):
+        with pytest.warns(UserWarning, match="unequal units"):
+            g.whiten(cov[0])
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (9, 4)])

@@ -160,7 +160,7 @@ class Staged:
     def _values(self, genes: np.ndarray) -> np.ndarray:
         values = np.full((len(genes), len(self._counts)), np.nan)
         for copy in self._copies:
-            rows = np.append(copy.row_of_gene, -1).take(genes, mode="clip")
+            rows = np.concatenate([copy.row_of_gene, [-1]]).take(genes, mode="clip")
             present = np.flatnonzero(rows >= 0)
             for strip in copy.strips if len(present) else ():
                 values[np.ix_(present, strip.columns)] = self._rows(strip, rows[present])
