@@ -9,8 +9,6 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
-from jaxcorpcor._batch.accelerator import on_device
-
 _DESCRIPTION = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
@@ -36,7 +34,8 @@ def device() -> Any:
 
 def compile_for_it(fn: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
     """``fn`` of a float32 array."""
-    sharding = on_device(device())
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # which older JAX lacks
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device())
     return jax.jit(fn).lower(jax.ShapeDtypeStruct(shape, "float32", sharding=sharding)).compile()
 
 

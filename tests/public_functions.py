@@ -303,3 +303,63 @@ LOWERED_ONLY = {
         values, lambda a, t: jc.corshrink_vector(a, se=t, prior="nonparametric")
     ),
 }
+
+
+def hard_inputs(a):
+    """The same in unequal units, with ties, with a repeated column and with a constant one."""
+    if a.ndim == 1:
+        return [a.round(1), np.full_like(a, a[0])]
+    p = a.shape[-1]
+    units, copy = np.geomspace(1e-3, 1e3, p), np.minimum(np.arange(p), p - 2)
+    if a.shape[-2] == p:
+        varies = np.arange(p) > 0
+        return [
+            a * np.outer(units, units),
+            a[..., copy, :][..., copy],
+            a * np.outer(varies, varies),
+        ]
+    return [a * units, a.round(), a[..., copy], np.where(np.arange(p) > 0, a, 0.7 + 0 * a)]
+
+
+def columns_54(rows):
+    return lambda seed: data(rows, 54, seed)
+
+
+def whitened_in_units(a, t):
+    units = np.geomspace(1e-6, 1e6, len(a), dtype=a.dtype)[np.argsort(np.cos(np.arange(len(a))))]
+    return jc.gaussian(a * np.outer(units, units)).whiten(a * units[None, :])
+
+
+def in_batches(seed):
+    """Three patterns of missing cells, one of them flipped; then rows that each have their own."""
+    a = data(1024, 32, seed)
+    a[:256, :14], a[256:512, 9:], a[512:768, 20:] = np.nan, np.nan, np.nan
+    a[768:] = data(256, 32, seed, missing=0.5)
+    return a
+
+
+def correlations_54(seed):
+    return np.corrcoef(data(150, 54, seed).T)
+
+
+def halves(a):
+    return (jc.gaussian_fit(v, target="diagonal", lam=0.1) for v in (a[:75], a[75:]))
+
+
+# Sizes at which an accelerator goes another way than it does for those above.
+LARGER = {
+    "cor_shrink-em-batches": Case(in_batches, lambda a, t: jc.cor_shrink(a, missing="em", lam=t)),
+    "gaussian-units": Case(correlations_54, whitened_in_units),
+    "cor2pcor-54": Case(correlations_54, lambda a, t: jc.cor2pcor(a)),
+    "pseudoinverse-54": Case(columns_54(80), lambda a, t: jc.pseudoinverse(a)),
+    "rank_condition-54": Case(columns_54(150), lambda a, t: 1 / jc.rank_condition(a).condition),
+    "nonlinear_shrinkage-54": Case(columns_54(40), lambda a, t: jc.nonlinear_shrinkage(a)),
+    "residualize-54": Case(
+        lambda seed: np.hstack([data(90, 8, seed), data(90, 46, seed, missing=0.7)]),
+        lambda a, t: jc.residualize(a[:, 8:], a[:, :8]),
+    ),
+    "shrinkage_cca-54": Case(
+        columns_54(150), lambda a, t: jc.shrinkage_cca(a[:, :40], a[:, 40:]).cor
+    ),
+    "frechet_distance-54": Case(columns_54(150), lambda a, t: jc.frechet_distance(*halves(a))),
+}

@@ -130,7 +130,7 @@ def _uses(method: Any, min_eigenvalue: Any, **_: Any) -> Use:
     return Use.BOTH if use is Use.ORDER and isinstance(min_eigenvalue, str) else use
 
 
-@compiled_with(quickly=True, uses=_uses)
+@compiled_with(quickly=True, autotuned=True, uses=_uses)
 def corshrink_data(
     x: Sample,
     *,
@@ -246,7 +246,7 @@ def corshrink_data(
     return result._replace(cor=with_diagonal(cor, 1))
 
 
-@compiled_with(quickly=True)
+@compiled_with(quickly=True, autotuned=True)
 def corshrink_matrix(
     r: Data,
     n: Number | None = None,
@@ -301,7 +301,7 @@ def corshrink_matrix(
     return _as_matrix(pairs, r, n, floor, max_steps)
 
 
-@compiled_with(quickly=True)
+@compiled_with(quickly=True, autotuned=True)
 def corshrink_vector(
     r: Data,
     n: Number | None = None,

@@ -14,7 +14,8 @@ from .._linalg.inverse import spd_inverse
 from .._linalg.nearest import nearest_unchecked
 from .._sample.folds import Folds
 from .._sample.pearson import shift_variables
-from .._shrinkage.em.observed import Rows, deviance, group_rows
+from .._shrinkage.em.blocks import Rows, group_rows
+from .._shrinkage.em.observed import deviance
 
 _CANDIDATES = np.array([0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.002])
 

@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._core.control import cond, fori_loop, while_loop
+from .._core.control import cond, fori_loop
 from .._core.device.backend import per_platform
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import diagonal_mask, divide, eps, mm
+from .._core.selective import solver_loop
 
 _ROUGH_GAP = 1e-13
 _EM_STEPS = 8
@@ -112,7 +113,7 @@ def _solve(like: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]
         jnp.full((), jnp.inf, like.dtype),
         jnp.int32(0),
     )
-    point, error, steps = while_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
+    point, error, steps = solver_loop(lambda s: (s[1] > 1) & (s[2] < max_steps), step, start)
     return point, error <= 1, steps
 
 

@@ -1,75 +1,160 @@
-"""An accelerator's way: wide chunks, as large as its memory allows and little of them filling."""
+"""An accelerator's way: wide chunks of one size, sent in pieces while others are computed."""
 
 import functools
+import math
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .plan import Plan, Schedule, equal_stride
+from .._core.device.backend import autotuning_options
+from .._core.device.host import PIECE_BYTES, fetched
+from .._core.device.memory import check_program, nbytes
+from .._core.device.sweep import triangle_indices
+from .._core.sharding import on_any_mesh, placed
+from .chunks import read
+from .plan import Plan
+from .run import Program, empty_results, in_lanes, on_devices
 
-_MAX_CHUNK = 4096
+_LANES = 3  # one chunk is sent, one is computed and one comes back
 _ASSUMED_BYTES = 2**32
-_LANES = 2  # one chunk is transferred while the other is computed
-_PROBE = 16  # datasets
-_MARGIN = 1.5  # since a larger batch may be fused otherwise
+# A chunk is filled up whatever the number of datasets, so it is no larger than keeps a card busy:
+# in datasets, in its share of the memory, and in the cubes of the sides that it factorises.
+_MAX_CHUNK, _SHARE, _MOST_CUBES = 4096, 16, 2**30
+_SWITCHED_CHUNK = 32  # on a CPU that runs this code
+_TRIANGLES = range(2, 513)  # the sides of matrices that may come back as one
+_computing = threading.Lock()
 
 
-def on_device(device: Any) -> Any:
-    """The sharding of one device, which older JAX makes by another name."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
+def most_at_once(plan: Plan, device: Any, share: int = 2) -> int:
+    """The datasets that fit in one ``share`` of a device's memory, as a power of two."""
+    room = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) // share
+    return min(_power_of_two(room // plan.peak_bytes(_LANES)), _MAX_CHUNK)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+def chunk_width(plan: Plan, device: Any) -> int:
+    """The datasets that a device takes in each call."""
+    most = _MOST_CUBES // max(plan.largest_factored, 1) ** 3
+    most = min(most, _SWITCHED_CHUNK) if device.platform == "cpu" else most
+    return min(most_at_once(plan, device, _SHARE), _power_of_two(most))
+
+
+class _Found(NamedTuple):
+    """A field of a chunk's results, with two leading axes: the pieces, and their datasets."""
+
+    whole: Array
+    triangle: Array | None = None
+    symmetric: Array | None = None
+
+
+def _with_triangle(whole: Array) -> _Found:
+    if whole.ndim < 4 or (p := whole.shape[-1]) != whole.shape[-2] or p not in _TRIANGLES:
+        return _Found(whole)
+    rows, columns, _ = triangle_indices(p)
+    same = (whole == whole.mT) | (whole != whole) & (whole.mT != whole.mT)
+    triangle = whole.reshape(*whole.shape[:-2], -1)[..., rows * p + columns]
+    return _Found(whole, triangle, jnp.all(same, axis=range(2, whole.ndim)))
 
 
 @functools.lru_cache(maxsize=32)
-def _temporary_bytes(fn: Callable[..., Any], tree: Any, types: tuple, device: Any) -> int:
-    """Per dataset, as the compiler lays out a small batch."""
-    place = on_device(device)
+def _program(fn: Callable[..., Any], devices: tuple, options: tuple) -> Program:
+    def run_chunk(pieces: list, shared: tuple) -> list[_Found]:
+        traced = jax.jit(fn)  # which finds the trace that the plan was made from
+        chunk = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
+        found = jax.tree.leaves(jax.vmap(lambda item: traced(item, *shared))(chunk))
+        shape = len(pieces), len(jax.tree.leaves(pieces)[0])
+        return [_with_triangle(leaf.reshape(*shape, *leaf.shape[1:])) for leaf in found]
 
-    def placed(*leading: int) -> Callable[[Any], Any]:
-        return lambda t: jax.ShapeDtypeStruct((*leading, *t.shape), t.dtype, sharding=place)
-
-    item, *shared = jax.tree.unflatten(tree, types)
-    program = jax.jit(jax.vmap(fn, (0, *[None] * len(shared))))
-    arguments = jax.tree.map(placed(_PROBE), item), *jax.tree.map(placed(), shared)
-    memory: Any = program.lower(*arguments).compile().memory_analysis()
-    return memory.temp_size_in_bytes // _PROBE
+    return on_devices(run_chunk, devices, dict(options), result_axis=1)
 
 
-def compiled_bytes(plan: Plan, device: Any) -> int:
-    """What each dataset of a chunk needs, by the compiler's own account."""
-    types, tree = jax.tree.flatten(plan.arguments)
-    temporary = _temporary_bytes(plan.fn, tree, tuple(types), device)
-    return max(_LANES * plan.io_bytes + int(_MARGIN * temporary), 1)
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _cut(x: Array, start: Array, count: Array, pieces: int, length: int) -> list[Array]:
+    def cut(x: Array) -> list[Array]:
+        index = start + jnp.arange(pieces * length, dtype=start.dtype) % count
+        return [x.at[part].get(mode="promise_in_bounds") for part in index.reshape(pieces, -1)]
+
+    return placed(on_any_mesh(cut, x), x, whole=True)
 
 
-def most_at_once(plan: Plan, device: Any, wanted: int = 0) -> int:
-    """The datasets that fit in half of a device's memory, as a power of two.
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(chunks: list[list[Array]], total: int) -> list[Array]:
+    fields = (jnp.concatenate(parts) for parts in zip(*chunks, strict=True))
+    return [v.reshape(v.shape[0] * v.shape[1], *v.shape[2:])[:total] for v in fields]
 
-    The compiler is asked only if the plan's own bound would split the ``wanted`` ones.
+
+def _bring_back(found: list[_Found], targets: list[np.ndarray]) -> None:
+    """Into the host's arrays. Of matrices that are all symmetric, only a triangle is copied."""
+    flags = jax.device_get([field.symmetric for field in found])
+    halved = [flag is not None and flag.all() for flag in flags]
+    parts = fetched([f.triangle if h else f.whole for f, h in zip(found, halved, strict=True)])  # type: ignore[misc]
+    for target, part, half in zip(targets, parts, halved, strict=True):
+        part = part.reshape(part.shape[0] * part.shape[1], *part.shape[2:])[: len(target)]
+        if half:
+            np.take(part, triangle_indices(target.shape[-1])[2], -1, target, mode="clip")
+        else:
+            target[...] = part
+
+
+def run(
+    plan: Plan, xs: Any, shared: tuple, devices: tuple, chunk_size: int | None, advance: Callable
+) -> Any:
+    """Input that is on a device stays there, as do its results.
+
+    For no datasets from the host, the program is only compiled.
     """
-    room = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) // 2
-    fitting = room // plan.peak_bytes(_LANES)
-    if fitting < min(wanted, _MAX_CHUNK):
-        fitting = room // compiled_bytes(plan, device)
-    return min(1 << max(fitting.bit_length() - 1, 0), _MAX_CHUNK)
+    leaves, tree = jax.tree.flatten(xs)
+    total, resident = leaves[0].shape[0], all(isinstance(x, Array) for x in leaves)
+    each = -(-chunk_size // len(devices)) if chunk_size else chunk_width(plan, devices[0])
+    pieces = math.gcd(each, _power_of_two(2 * each * nbytes(plan.arguments[0]) // PIECE_BYTES))
+    length = each // pieces * len(devices)
+    options = None if plan.autotuned else autotuning_options(plan.arguments[0])
+    program = _program(plan.fn, devices, tuple((options or {}).items()))
+    shared = jax.device_put(shared, program.whole)
+    results = empty_results(plan, 0 if resident else total)
 
+    def sent(x: Any, start: int, count: int) -> list[Array]:
+        """The pieces of a chunk. Its filling repeats its datasets, which costs what they do."""
+        if isinstance(x, Array):
+            parts = _cut(x, np.int32(start), np.int32(count), pieces, length)
+            return jax.device_put(parts, program.split)
+        parts = []
+        for first in range(start, start + count, length):
+            part = read(x, first, min(first + length, start + count), plan.ranks)
+            part = part if len(part) == length else part[np.arange(length) % len(part)]
+            parts.append(jax.device_put(part, program.split))
+        return [parts[i % len(parts)] for i in range(pieces)]
 
-def _rounded_up(count: int) -> int:
-    """To three binary digits, so that few sizes are compiled and at most a fifth is filling."""
-    step = 1 << max(count.bit_length() - 3, 0)
-    return max(-(-count // step) * step, 1)
+    def run_chunk(start: int) -> list[Array]:
+        count = min(pieces * length, total - start)
+        parts = zip(*(sent(x, start, count) for x in leaves), strict=True)
+        chunk = jax.block_until_ready([jax.tree.unflatten(tree, part) for part in parts])
+        if not start and most_at_once(plan, devices[0], 1) <= each:
+            check_program("fn", program.call, chunk, shared, device=devices[0])
+        with _computing:
+            found = jax.block_until_ready(program.call(chunk, shared))
+        if not resident:
+            _bring_back(found, [v[start : start + count] for v in jax.tree.leaves(results)])
+        advance(count)
+        return [field.whole for field in found] if resident else []
 
-
-def _all_at_once(fn: Callable[[Any], Any], chunk: Any, count: Array) -> Any:
-    return jax.vmap(fn)(chunk)
-
-
-def schedule(plan: Plan, devices: tuple, total: int, chunk_size: int | None) -> Schedule:
-    """Chunks of equal length, each split evenly between the devices."""
-    share = -(-(chunk_size or total) // len(devices))
-    most = share if chunk_size else most_at_once(plan, devices[0], share)
-    stride = equal_stride(total, most * len(devices))
-    slots = min(most, _rounded_up(-(-stride // len(devices))))
-    return Schedule(devices, slots, stride, _LANES, _all_at_once)
+    if not total:
+        if resident:
+            return jax.device_put(results)
+        zeros = jax.tree.map(lambda s: np.zeros((length, *s.shape), s.dtype), plan.arguments[0])
+        program.call.lower([jax.device_put(zeros, program.split)] * pieces, shared).compile()
+        return results
+    chunks = in_lanes(run_chunk, range(0, total, pieces * length), _LANES)
+    return (
+        jax.tree.unflatten(jax.tree.structure(results), _joined(chunks, total))
+        if resident
+        else results
+    )

@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._core.control import map_blocks
-from .._core.device.backend import is_cpu, local_devices, per_platform
+from .._core.device.backend import is_outermost, known_cpu, local_devices, on_cpu, per_platform
 from .._core.inputs import check_count, is_traced
 from .._core.requirements import isolated
 from .._core.sharding import on_any_mesh, placed, split_like, varying, varying_axes
@@ -17,7 +18,6 @@ from . import accelerator, cpu
 from .chunks import as_batch, converted, item_type
 from .plan import make_plan
 from .progress import ProgressBar
-from .run import run
 
 T = TypeVar("T")
 
@@ -33,11 +33,12 @@ def batched(
 
     Args:
         fn: Any JAX function of one dataset. As with ``jax.jit``, it is compiled once for each
-            function object and shape of dataset; on an accelerator, also for each size of chunk.
+            function object and shape of dataset, whatever the number of datasets.
             Return only the fields that you need, and the rest is neither computed nor stored.
         xs: An array with one dataset per index of the first axis, or a tuple or dict of such
             arrays. NumPy arrays, memory maps and Zarr arrays are read a chunk at a time.
-        chunk_size: The most datasets per call. By default it is chosen for the device.
+        chunk_size: The most datasets per call. By default it is chosen for the device. An
+            accelerator fills up each chunk, so for a few costly datasets pass their number.
         progress: Whether to show a progress bar on standard error.
 
     Returns:
@@ -64,24 +65,27 @@ def map_datasets(
     progress: bool = False,
 ) -> T:
     """:func:`batched` of ``fn(x, *shared)``. New values of ``shared`` do not recompile it."""
-    devices, total = local_devices(), jax.tree.leaves(xs)[0].shape[0]
-    on_cpu = is_cpu(devices[0])
+    devices, total, cpu_way = local_devices(), jax.tree.leaves(xs)[0].shape[0], on_cpu()
     planned = functools.partial(isolated(make_plan), fn, jax.tree.map(item_type, xs), shared)
-    plan = planned(cpu=on_cpu)
-    if plan.closes_over_tracers or is_traced((xs, shared, lax.add(0, 0))):
-        width = accelerator.most_at_once(planned(cpu=False), devices[0])
-        arrays = jax.tree.map(
-            lambda x: x if isinstance(x, Array) else jnp.asarray(converted(x[:])), xs
-        )
+    if not is_traced((xs, shared)) and is_outermost():
+        with known_cpu(cpu_way):
+            if not (plan := planned(cpu=cpu_way)).closes_over_tracers:
+                run = cpu.run if cpu_way else accelerator.run
+                with ProgressBar(total, enabled=progress) as bar:
+                    return split_like(run(plan, xs, shared, devices, chunk_size, bar.advance), xs)
+    width = accelerator.most_at_once(planned(cpu=False), devices[0])
+    arrays = jax.tree.map(lambda x: x if isinstance(x, Array) else jnp.asarray(converted(x[:])), xs)
 
-        def mapped(arguments: Any) -> T:
-            arrays, shared = varying(arguments, varying_axes(arguments))
-            one = jax.jit(isolated(lambda x: fn(x, *shared)))
-            if chunk_size:
-                return map_blocks(one, arrays, chunk_size)
-            return per_platform(lambda cpu: map_blocks(one, arrays, 1 if cpu else width))
+    def mapped(arguments: Any) -> T:
+        arrays, shared = varying(arguments, varying_axes(arguments))
+        one = jax.jit(isolated(lambda x: fn(x, *shared)))
+        if chunk_size:
+            return map_blocks(one, arrays, chunk_size)
+        return per_platform(lambda cpu: map_blocks(one, arrays, 1 if cpu else width))
 
-        return placed(on_any_mesh(mapped, (arrays, shared)), arrays, arrays)
-    schedule = (cpu.schedule if on_cpu else accelerator.schedule)(plan, devices, total, chunk_size)
-    with ProgressBar(total, enabled=progress) as bar:
-        return split_like(run(fn, xs, shared, plan, schedule, bar.advance), xs)
+    return placed(on_any_mesh(mapped, (arrays, shared)), arrays, arrays)
+
+
+def compile_ahead(fn: Callable[..., Any], example: np.ndarray, *shared: Any) -> None:
+    """Have the program ready for datasets like this one. On a CPU that takes running it."""
+    map_datasets(fn, example[None][: int(on_cpu())], *shared)

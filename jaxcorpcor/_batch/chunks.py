@@ -3,44 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.device.host import aligned_empty
 from .._core.inputs import to_array
 from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
 
 
-def split_evenly(count: int, each: int, devices: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For an even split: the dataset in each slot, the slot of each dataset, each device's count.
-
-    A device's spare slots repeat a real dataset.
-    """
-    counts = (count + np.arange(devices)[::-1]) // devices
-    slot = np.arange(each)[None, :]
-    datasets = np.minimum((np.cumsum(counts) - counts)[:, None] + slot, count - 1)
-    return datasets.ravel(), np.flatnonzero(slot < counts[:, None]), counts.astype(np.int32)
-
-
-def chunk_of(x: Any, start: int, datasets: np.ndarray, ranks: bool, read: int) -> Any:
-    """Those datasets of ``x``, counted from ``start``, in the dtype that JAX will use.
-
-    Only so many will be ``read``, and the rest may hold anything.
-    """
-    if isinstance(x, Array):
-        return jnp.take(x, start + datasets, axis=0, mode="clip")
-    part = converted(x[start : start + int(datasets[-1]) + 1])
+def read(x: Any, start: int, stop: int, ranks: bool) -> np.ndarray:
+    """Those datasets of an array on the host, in the dtype that JAX will use."""
+    part = converted(x[start:stop])
     if part.ndim > 2:
         warn_if_narrowed("xs", part, axis=1)
     if ranks:
         warn_if_falsely_tied("xs", part, axis=1)
-    dtype = jax.dtypes.canonicalize_dtype(part.dtype)
     with np.errstate(over="ignore"):
-        part = part.astype(dtype, copy=False)
-    chunk = aligned_empty((len(datasets), *part.shape[1:]), dtype)
-    np.take(part, datasets[:read], axis=0, out=chunk[:read], mode="clip")
-    return chunk
+        return part.astype(jax.dtypes.canonicalize_dtype(part.dtype), copy=False)
 
 
 def converted(part: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What one dataset needs, and how many go into each call."""
+"""What one dataset needs."""
 
 import functools
 import inspect
@@ -7,14 +7,15 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
+from .._core.device.backend import AUTOTUNED
 from .._core.device.memory import nbytes
 from .._core.inputs import is_traced
 from .._core.narrowing import order_only
 
 # JAX's own names for primitives and their parameters, which tests/core/test_jax_names.py watches.
 _LAPACK = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
+_PRODUCTS = {"dot_general", "conv_general_dilated"}
 _TEMPORARIES = 12  # of the largest size; tests/gpu holds every public function to it
 
 
@@ -26,30 +27,15 @@ class Plan(NamedTuple):
     result: Any
     io_bytes: int
     largest_bytes: int
+    largest_factored: int  # the shorter side of a matrix
     batches_lapack: bool
     ranks: bool
+    autotuned: bool  # whether it has a part that gains from that, or may
     closes_over_tracers: bool
 
     def peak_bytes(self, in_flight: int) -> int:
         """A bound that needs no compiler. It counts values that fusion never stores."""
         return max(in_flight * self.io_bytes + _TEMPORARIES * self.largest_bytes, 1)
-
-
-class Schedule(NamedTuple):
-    """How a kind of device takes the datasets."""
-
-    devices: tuple
-    slots: int  # per device and call
-    stride: int  # real datasets per call
-    lanes: int  # calls under way at once
-    map_chunk: Callable[[Callable[[Any], Any], Any, Array], Any]
-    unsplit: bool = False  # whether each kernel keeps to one core
-
-
-def equal_stride(total: int, capacity: int, multiple: int = 1) -> int:
-    """Datasets per call, for calls of equal length whose number is a multiple of this."""
-    calls = max(-(-total // (capacity * multiple)), 1) * multiple
-    return max(-(-total // calls), 1)
 
 
 def _equations(jaxpr: Any, cpu: bool) -> Iterator[Any]:
@@ -68,16 +54,21 @@ def _equations(jaxpr: Any, cpu: bool) -> Iterator[Any]:
 
 
 @functools.lru_cache(maxsize=32)
-def _survey(jaxpr: Any, cpu: bool) -> tuple[int, bool, bool]:
+def _survey(jaxpr: Any, cpu: bool) -> tuple[int, int, bool, bool, bool]:
     """The fields of the plan that its equations show."""
     equations = list(_equations(jaxpr, cpu))
     sizes = [nbytes(v.aval) for e in equations for v in e.outvars if hasattr(v.aval, "shape")]
-    batches_lapack = any(
-        e.primitive.name in _LAPACK and math.prod(e.invars[0].aval.shape[:-2]) > 1
-        for e in equations
+    factored = [e.invars[0].aval.shape for e in equations if e.primitive.name in _LAPACK]
+    names = {e.params.get("name") for e in equations}
+    # Ours all name their precision, so the others are the user's own.
+    foreign = any(e.primitive.name in _PRODUCTS and not e.params["precision"] for e in equations)
+    return (
+        max(sizes, default=0),
+        max((min(shape[-2:]) for shape in factored), default=0),
+        any(math.prod(shape[:-2]) > 1 for shape in factored),
+        inspect.unwrap(order_only).__name__ in names,
+        foreign or bool(names & AUTOTUNED),
     )
-    ranks = any(e.params.get("name") == inspect.unwrap(order_only).__name__ for e in equations)
-    return max(sizes, default=0), batches_lapack, ranks
 
 
 def make_plan(fn: Callable[..., Any], item: Any, shared: tuple = (), *, cpu: bool) -> Plan:

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 
 from .arguments import bind, check_key, warn_if_misaligned
-from .device.backend import is_small_direct_call, quick_options
+from .device import backend
 from .device.host import single_threaded_blas, staged
 from .device.memory import check_call
 from .inputs import default_float, float_type, is_traced, to_array
@@ -122,6 +122,7 @@ def compiled(
     fn: Callable[P, T],
     *,
     quickly: bool = False,
+    autotuned: bool = False,
     like: str = "",
     collective: bool = False,
     uses: Callable[..., Use] = lambda **_: Use.VALUES,
@@ -138,6 +139,7 @@ def compiled(
 
     Args:
         quickly: Its first call costs as much as hundreds of later ones, so compile it plainly.
+        autotuned: On a GPU it is faster for the compiler's trying of several kernels.
         like: The argument whose leading axes its results have, and whose sharding they keep.
         collective: It pools over ``shard_map``'s devices itself, and may return the same on all.
         uses: From its arguments by name, what it uses of its samples.
@@ -184,11 +186,21 @@ def compiled(
 
     sharded.__name__ = fn.__name__
 
+    if autotuned:
+        backend.AUTOTUNED.add(fn.__name__)
+
     @functools.cache
-    def jitted(quick: bool) -> Any:
-        options = quick_options() if quick else None
+    def jitted(*options: tuple[str, Any]) -> Any:
         # An argument whose values are not used may still be what names the devices.
-        return jax.jit(sharded, static_argnums=1, keep_unused=True, compiler_options=options)
+        return jax.jit(sharded, static_argnums=1, keep_unused=True, compiler_options=dict(options))
+
+    def options(cpu: bool | None, arrays: Any) -> dict[str, Any] | None:
+        """Those of a direct call, on a CPU or not."""
+        if cpu and quickly and backend.is_small(arrays) and backend.is_outermost():
+            return backend.quick_options()
+        if cpu is False and not autotuned and backend.is_outermost():
+            return backend.autotuning_options(arrays)
+        return None
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -211,9 +223,13 @@ def compiled(
         if collected.get() is not None:
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
-        program = jitted(quickly and is_small_direct_call(arrays))
-        check_call(program, arrays, tuple(static))
-        with single_threaded_blas() if one_blas_thread(**arguments) else contextlib.nullcontext():
+        cpu = None if is_traced(arrays) else backend.on_cpu(arrays)
+        program = jitted(*(options(cpu, arrays) or {}).items())
+        with (
+            contextlib.nullcontext() if cpu is None else backend.known_cpu(cpu),
+            single_threaded_blas() if one_blas_thread(**arguments) else contextlib.nullcontext(),
+        ):
+            check_call(program, arrays, tuple(static))
             result, met, messages = program(arrays, tuple(static))
             direct = messages and not is_traced((traced, met))
             # If memory ran out after all, waiting raises, but converting would never return.

@@ -13,7 +13,7 @@ from .sharding import inside_shard_map, varying, varying_axes
 T = TypeVar("T")
 
 
-def _axes_of(fn: Callable[[], Any]) -> frozenset:
+def varying_in(fn: Callable[[], Any]) -> frozenset:
     """The ``shard_map`` axes along which anything that ``fn`` returns varies."""
     found: set = set()
     if inside_shard_map():
@@ -27,7 +27,7 @@ def _typed(fn: Callable[..., T], axes: frozenset) -> Callable[..., T]:
 
 def alike(branches: Sequence[Callable[..., T]], *operands: Any) -> list[Callable[..., T]]:
     """The same branches, with all results varying wherever one does."""
-    axes = _axes_of(lambda: [branch(*operands) for branch in branches])
+    axes = varying_in(lambda: [branch(*operands) for branch in branches])
     return [_typed(branch, axes) for branch in branches]
 
 
@@ -44,19 +44,19 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
     """``lax.while_loop``, with the whole state varying wherever a part of it comes to."""
-    axes = _axes_of(lambda: (start, unfinished(start), step(start)))
+    axes = varying_in(lambda: (start, unfinished(start), step(start)))
     return lax.while_loop(unfinished, _typed(step, axes), varying(start, axes))
 
 
 def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
     """``lax.fori_loop``, likewise."""
-    axes = _axes_of(lambda: (start, upper, step(jnp.asarray(lower), start)))
+    axes = varying_in(lambda: (start, upper, step(jnp.asarray(lower), start)))
     return lax.fori_loop(lower, upper, _typed(step, axes), varying(start, axes))
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any) -> Any:
     """``lax.scan``, likewise."""
-    axes = _axes_of(lambda: (start, step(start, jax.tree.map(lambda x: x[0], xs))))
+    axes = varying_in(lambda: (start, step(start, jax.tree.map(lambda x: x[0], xs))))
     return lax.scan(_typed(step, axes), varying(start, axes), xs)
 
 
@@ -78,15 +78,23 @@ def accumulate(add: Callable[[Any, T], T], zeros: T, xs: Any, *, long: bool) -> 
     return scan(compensated, (zeros, zeros), xs)[0][0]
 
 
-@functools.cache
-def _over_the_batch() -> Callable[[Array], Array]:
+def with_vmap_rule(fn: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
+    """``fn``, which ``vmap`` turns into ``rule`` as in ``jax.custom_batching``."""
     try:
         from jax.custom_batching import custom_vmap
     except ImportError:  # It is experimental. Without it a batch takes every branch, more slowly.
-        return lambda index: index
-    own = custom_vmap(lambda index: index)
-    own.def_vmap(lambda size, batched, index: (own(jnp.max(index, axis=0, initial=0)), False))
+        return fn
+    own = custom_vmap(fn)
+    own.def_vmap(rule)
     return own
+
+
+@functools.cache
+def _over_the_batch() -> Callable[[Array], Array]:
+    def rule(size: int, batched: Any, index: Array) -> tuple[Array, bool]:
+        return batch_max(jnp.max(index, axis=0, initial=0)), False
+
+    return with_vmap_rule(lambda index: index, rule)
 
 
 def batch_max(index: Array) -> Array:
@@ -98,7 +106,8 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     """``repair(value)`` where ``needed``, else ``value``.
 
     ``lax.cond`` runs both branches under ``vmap``. Here the repair runs only when some member
-    of the batch needs it, so it must be safe, gradient included, for those that do not.
+    of the batch needs it, so it must be safe, gradient included, for those that do not. Then all
+    pay for it, so a repair that decomposes a matrix is for ``selective.only_where``.
     """
 
     # Clamped as a switch clamps it, so that one kernel makes both.

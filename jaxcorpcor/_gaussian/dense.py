@@ -5,20 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import rarely, select
-from .._core.device.backend import per_platform
+from .._core.control import select
 from .._core.numerics import add_diagonal, diagonal_of, eps, mm, rescale, symmetrize
-from .._core.requirements import caution
+from .._core.selective import only_where
+from .._linalg.decompose import thin_svd
 from .._linalg.definite import nonzero_power
-from .._linalg.graded import MAX_JACOBI, is_graded, jacobi
+from .._linalg.graded import is_graded
 from .._linalg.root import inverse_square_root, root_spectrum, square_root
+from .._linalg.rotations import jacobi
 from .._linalg.second_order import smooth_function
-from .._linalg.spectral import Spectrum, null_tolerance, spectrum
+from .._linalg.spectral import Spectrum, compose, null_tolerance, spectrum
 from .conditional import Given, given_dense
 from .factor import Factor, cholesky, rounding
 
-# The error, relative to the smallest eigenvalue, that a decomposition may leave.
-_ERROR = 1e-3
+# The error, relative to the smallest eigenvalue, that a decomposition may leave. It is less
+# where units cause it, since those cost a correlation matrix no digits.
+_ERROR, _GRADED_ERROR = 1e-3, 5e-5
 
 
 class Dense(NamedTuple):
@@ -68,16 +70,6 @@ class Dense(NamedTuple):
         shrunk = self.diagonal > 0
         return jnp.where(shrunk, 1 / jnp.sqrt(jnp.where(shrunk, self.diagonal, 1)), scale)
 
-    def check_units(self, scale: Array) -> None:
-        """Warn if ``whitened`` may lose small variables. This alone takes a whole batch."""
-        if self.core.shape[-1] > MAX_JACOBI:
-            sd = jnp.sqrt(jnp.diagonal(self.core, 0, -2, -1)) * self._per_unit(scale)
-            caution(
-                10 * eps(sd) * jnp.max(sd, -1) > _ERROR * jnp.min(sd, -1),
-                "The variables are in such unequal units that whitening may lose the small ones. "
-                "Standardise them first, or use float64 (jax_enable_x64).",
-            )
-
     def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
         """(D^(-1/2) C D^(-1/2))^(-1/2) D^(-1/2) y, or with ``undo`` the inverse of that.
 
@@ -122,30 +114,32 @@ class Dense(NamedTuple):
         return jnp.ones_like(core[0]), Dense(self.diagonal[indices] + added, core)
 
 
+def _by_rotations(m: Array, roots: Spectrum) -> Spectrum:
+    t, vectors = jacobi(m)
+    return select(t[0] > 0, Spectrum(jnp.sqrt(jnp.abs(t)), vectors), roots)
+
+
+def _of_factor(m: Array) -> Spectrum:
+    order = jnp.argsort(-diagonal_of(m))  # LAPACK loses least with the largest rows first
+    ordered = m[order][:, order]
+    lower = cholesky(ordered)
+    lower = jnp.where(jnp.isnan(lower), cholesky(ordered, rounding(ordered)), lower)
+    vectors, s, _ = thin_svd(jnp.where(jnp.isfinite(lower), lower, 0))
+    white = mm(compose(vectors, 1 / s), lower)
+    error = jnp.max(jnp.abs(add_diagonal(mm(white, white.T), -1)))
+    lost = is_graded(jnp.sqrt(diagonal_of(m))) & ~(error <= _GRADED_ERROR) & jnp.isfinite(m).all()
+    roots = Spectrum(s, vectors[jnp.argsort(order)])
+    return only_where(lost, _by_rotations, (jnp.where(lost, m, 0), roots), roots)
+
+
 def _roots(m: Array) -> Spectrum:
     """The spectrum of the square root of ``m``.
 
     ``eigh`` errs by a rounding of the largest eigenvalue. Where that would show in the smallest, as
     with variables in very unequal units, the SVD of a factor takes over: it loses half the digits.
-    Where that shows too, a CPU turns to Jacobi's rotations, which are a GPU's way to take the SVD.
+    Where what that gives does not whiten ``m`` either, Jacobi's rotations do.
     """
     m = lax.stop_gradient(m)
-
-    def by_rotations(roots: Spectrum) -> Spectrum:
-        t, vectors = jacobi(jnp.where(jnp.isfinite(m), m, 0))
-        return select(t[0] > 0, Spectrum(jnp.sqrt(jnp.abs(t)), vectors), roots)
-
-    def by_svd(roots: Spectrum) -> Spectrum:
-        order = jnp.argsort(-diagonal_of(m))  # LAPACK loses least with the largest rows first
-        ordered = m[order][:, order]
-        lower = cholesky(ordered)
-        lower = jnp.where(jnp.isnan(lower), cholesky(ordered, rounding(ordered)), lower)
-        vectors, s, _ = lax.linalg.svd(jnp.where(jnp.isfinite(lower), lower, 0))
-        roots = Spectrum(s, vectors[jnp.argsort(order)])
-        if len(m) > MAX_JACOBI:
-            return roots
-        lost = (eps(m) * s[0] > _ERROR * s[-1]) & is_graded(jnp.sqrt(diagonal_of(m)))
-        return per_platform(lambda cpu: rarely(lost, by_rotations, roots) if cpu else roots)
-
     s, _ = roots = root_spectrum(m)
-    return rarely(eps(m) * s[-1] ** 2 > _ERROR * s[0] ** 2, by_svd, roots)
+    allowed = jnp.where(is_graded(diagonal_of(m)), _GRADED_ERROR, _ERROR).astype(m.dtype)
+    return only_where(eps(m) * s[-1] ** 2 > allowed * s[0] ** 2, _of_factor, (m,), roots)

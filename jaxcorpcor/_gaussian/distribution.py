@@ -116,11 +116,6 @@ class Gaussian(_Fields):
         dtype = np.result_type(self.mean.dtype, *(other.dtype for other in others))
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
 
-    def _check_units(self) -> None:
-        scale, form, *_ = self.parts
-        if isinstance(form, Dense):
-            form.check_units(scale)
-
     def _by_member(self, fn: Callable[["Gaussian"], Any]) -> Any:
         return broadcast_map(fn, [self._checked()], [self.batch_shape])
 
@@ -348,7 +343,6 @@ class Gaussian(_Fields):
             scale, form, *_ = g.parts
             return form.whitened(g._deviations(x), scale, undo=False)
 
-        self._check_units()
         return self._by_row(one, self._rows("x", x))
 
     @axes(ROWS, z=ROWS)
@@ -372,7 +366,6 @@ class Gaussian(_Fields):
             scale, form, *_ = g.parts
             return g.mean[None, :] + scale[None, :] * form.whitened(z, scale, undo=True)
 
-        self._check_units()
         return self._by_row(one, self._rows("z", z))
 
     @axes("p -p --p")

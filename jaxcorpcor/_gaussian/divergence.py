@@ -12,6 +12,7 @@ from .._core.compiled import compiled
 from .._core.implicit import first_order_only
 from .._core.numerics import mm
 from .._core.requirements import require
+from .._linalg.decompose import thin_svd
 from .distribution import Gaussian
 from .factor import InverseRoot
 from .rows import broadcast_map
@@ -81,13 +82,19 @@ def _frechet(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
     dtype = jnp.promote_types(a[0].dtype, b[0].dtype)
     (mean_a, root_a), (mean_b, root_b) = jax.tree.map(lambda v: v.astype(dtype), (a, b))
     cross = mm(*lax.stop_gradient((root_a, root_b.T)))
-    u, _, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(cross), cross, 0))
-    return _apart(root_a, root_b, mm(u, vt)) + jnp.sum((mean_a - mean_b) ** 2)
+    u, _, vt = thin_svd(jnp.where(jnp.isfinite(cross), cross, 0))
+    # A direction that has no partner is at right angles to all of the other root.
+    alone = _squares(mm(u.T * jnp.all(vt == 0, axis=1)[:, None].astype(dtype), root_a))
+    return _apart(root_b, root_a, mm(u, vt).T) + alone + _squares(mean_a - mean_b)
+
+
+def _squares(a: Array) -> Array:
+    return jnp.sum(a**2)
 
 
 @jax.custom_jvp
 def _apart(a: Array, b: Array, rotation: Array) -> Array:
-    return jnp.sum((a - mm(rotation, b)) ** 2)
+    return _squares(a - mm(rotation, b))
 
 
 @_apart.defjvp

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import rarely
 from .._core.device.reductions import count, total
 from .._core.numerics import diagonal_of, mm, symmetrize
+from .._core.selective import only_where
 from .spectral import compose, null_tolerance, spectrum
 
 
@@ -17,6 +17,11 @@ def _triangular_inverse(factor: Array, *, transposed: bool = False) -> Array:
     return lax.linalg.triangular_solve(
         factor, identity, left_side=True, lower=True, transpose_a=transposed
     )
+
+
+def cholesky_inverse_root(m: Array) -> Array:
+    """L⁻¹, for m = LLᵀ."""
+    return _triangular_inverse(lax.linalg.cholesky(m, symmetrize_input=False))
 
 
 @jax.custom_jvp
@@ -42,7 +47,7 @@ def inverse_root(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
     Any rotation of G would serve, and the derivative is right for results on which all agree.
     """
 
-    def by_eigenvalues(_: Any) -> tuple[Array, Array, Array]:
+    def by_eigenvalues(flat: Array) -> tuple[Array, Array, Array]:
         t, v = spectrum(flat.reshape(m.shape).T)
         kept = ~(t <= null_tolerance(t))
         pivots = jnp.sqrt(jnp.where(kept, t, 0))
@@ -54,8 +59,8 @@ def inverse_root(m: Array, regular: Array) -> tuple[Array, Array, Array, Array]:
     factor = lax.linalg.cholesky(factor, symmetrize_input=False)
     root, pivots = _triangular_inverse(factor, transposed=True).T, diagonal_of(factor.T)
     # Flat arrays enter and leave a branch as they lie, with no copies.
-    flat, plain = m.ravel(), (root.ravel(), jnp.zeros_like(m), pivots)
-    root, null, pivots = rarely(~regular, by_eigenvalues, plain)
+    plain = root.ravel(), jnp.zeros_like(m), pivots
+    root, null, pivots = only_where(~regular, by_eigenvalues, (m.ravel(),), plain)
     logdet = 2 * total(jnp.log(jnp.where(pivots == 0, 1, pivots)))
     return root.reshape(m.shape), null, logdet, count(pivots != 0)
 

@@ -123,7 +123,7 @@ def nearest_unchecked(
         room = 1 - floor
         g = with_diagonal(jnp.where(room > 0, m, 0), room)
         if weights is None:
-            matrix, converged, steps = project(g, room, max_steps)
+            matrix, converged, steps = project(g, room, ~valid, max_steps)
         else:
             matrix, converged, steps = project_weighted(g, weights, max_steps)
         # A congruence makes the diagonal exact and, unlike overwriting it, keeps the floor.

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.control import select, while_loop
+from .._core.control import select
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import add_diagonal, divide, eps, mm
+from .._core.selective import solver_loop
 from .cg import Operator, conjugate_gradients, implicit_solve
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
 
@@ -53,7 +54,7 @@ def _hessian(eigen: Spectrum, ridge: Any) -> tuple[Operator, Operator]:
     return apply, lambda r: r / jnp.maximum(diagonal, eps(r))
 
 
-def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
+def _solve(g: Array, b: Array, needed: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
     def step(state: Any) -> Any:
         point, length, steps = state
         ridge = 1e-2 * jnp.minimum(point.error, 1) / (1 + point.spread)
@@ -77,12 +78,12 @@ def _solve(g: Array, b: Array, max_steps: int) -> tuple[Spectrum, Array, Array]:
 
     def unfinished(state: Any) -> Array:
         point, _, steps = state
-        return (steps < 0) | ((point.error > _tolerance(point)) & (steps < max_steps))
+        return needed & ((steps < 0) | ((point.error > _tolerance(point)) & (steps < max_steps)))
 
     # Step -1 has length 0 and only evaluates y = 0, so that the evaluation is compiled once.
     zero, zeros = jnp.zeros((), g.dtype), jnp.zeros(len(g), g.dtype)
     start = _Point(zeros, Spectrum(zeros, jnp.zeros_like(g)), zero, zeros, zero, zero)
-    point, _, steps = while_loop(unfinished, step, (start, zero, jnp.int32(-1)))
+    point, _, steps = solver_loop(unfinished, step, (start, zero, jnp.int32(-1)))
     return point.eigen, point.error <= _tolerance(point), steps
 
 
@@ -90,17 +91,20 @@ def _projection(eigen: Spectrum, converged: Array, steps: Array) -> Solution:
     return Solution(compose(eigen.vectors, jnp.maximum(eigen.values, 0)), converged, steps)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def project(g: Array, b: Array, max_steps: int) -> Solution:
-    """The positive semidefinite matrix with diagonal ``b`` nearest to ``g``, which has it too."""
-    return _projection(*_solve(g, b, max_steps))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def project(g: Array, b: Array, needed: Array, max_steps: int) -> Solution:
+    """The positive semidefinite matrix with diagonal ``b`` nearest to ``g``, which has it too.
+
+    Unless it is ``needed`` it is 0, and so is its derivative, and it costs a batch no step.
+    """
+    return _projection(*_solve(g, b, needed, max_steps))
 
 
 @project.defjvp
 def _project_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
-    g, b = first_order_only(primals, primals)
-    dg, db = tangents
-    eigen, converged, steps = _solve(g, b, max_steps)
+    (g, b), needed = first_order_only(primals[:2], primals[:2]), primals[2]
+    dg, db = (jnp.where(needed, tangent, 0) for tangent in tangents[:2])
+    eigen, converged, steps = _solve(g, b, needed, max_steps)
     derivative = functools.partial(
         rotate_scale, eigen.vectors, positive_part_differences(eigen.values)
     )

@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._core.control import select, while_loop
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import eps, mm, symmetrize, with_diagonal
+from .._core.selective import solver_loop
 from .cg import Operator, conjugate_gradients
 from .spectral import Spectrum, compose, positive_part_differences, rotate_scale, spectrum
 
@@ -97,7 +98,7 @@ def _solve(g: Array, w: Array, max_steps: int) -> tuple[_Point, Array, Array]:
 
     one = jnp.ones((), g.dtype)
     start = _evaluate(g, w, g, jnp.zeros_like(g), one)
-    point, _, steps = while_loop(unfinished, step, (start, one, jnp.int32(0)))
+    point, _, steps = solver_loop(unfinished, step, (start, one, jnp.int32(0)))
     return point, converged(point), steps
 
 

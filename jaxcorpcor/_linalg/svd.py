@@ -1,21 +1,19 @@
-"""The singular value decomposition and what is read from it."""
+"""What is read from the singular value decomposition: the rank and the pseudo-inverse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import limits
 from .._core.axes import axes
 from .._core.compiled import Data, Number, compiled
 from .._core.control import fori_loop, rarely, select
-from .._core.device.kernels import after
-from .._core.implicit import first_order_only
 from .._core.inputs import check_matrix, check_shape
 from .._core.numerics import NEGLIGIBLE_VARIANCE, divide, mm
 from .._core.requirements import caution, require, require_finite
 from .._core.results import public_result
+from .._core.selective import only_where
+from .decompose import as_svd, singular_values, thin_svd
 from .graded import UNEQUAL_UNITS, is_graded
 from .inverse import as_pseudoinverse
 from .spectral import rank_tolerance
@@ -68,25 +66,8 @@ def _checked(m: Array, tol: Array | None) -> Array:
     return jnp.where(jnp.isfinite(m).all(), m, 0)
 
 
-def _is_long(m: Array) -> bool:
-    """CUDA's batched SVD builds square factors for the long side too, so QR must shorten it."""
-    return max(m.shape) > 2 * min(m.shape)
-
-
-def _thin_svd(m: Array) -> Any:
-    limits.DECOMPOSED.check("An SVD", min(m.shape))
-    if not _is_long(m):
-        return jnp.linalg.svd(m, full_matrices=False)
-    if m.shape[0] < m.shape[1]:
-        v, d, ut = _thin_svd(m.T)
-        return ut.T, d, v.T
-    q, r = jnp.linalg.qr(m)
-    u, d, vt = jnp.linalg.svd(after(q, r))
-    return mm(q, u), d, vt
-
-
 def _truncated_svd(m: Array, tol: Array | None) -> tuple[Array, Array, Array]:
-    u, d, vt = _thin_svd(lax.stop_gradient(m))
+    u, d, vt = thin_svd(m)
     kept = d > rank_tolerance(d, max(m.shape), lax.stop_gradient(tol))
     return jnp.where(kept, d, 0), jnp.where(kept[None], u, 0), jnp.where(kept[None], vt.T, 0)
 
@@ -107,34 +88,29 @@ def _balanced(m: Array) -> tuple[Array, Array]:
     return fori_loop(0, 10, step, (jnp.full(len(a), start), jnp.full(a.shape[1], start)))
 
 
+def _has_higher_rank(m: Array, rank: Array) -> Array:
+    def count(b: Array) -> Array:
+        d = singular_values(b)
+        return jnp.sum(d > rank_tolerance(d, max(b.shape)), dtype=jnp.int32)
+
+    rows, columns = _balanced(m)
+    spread = jnp.max(rows) / jnp.min(rows) * (jnp.max(columns) / jnp.min(columns))
+    graded = is_graded(jnp.stack([spread, jnp.ones_like(spread)]))
+    return only_where(graded, count, (m * rows[:, None] * columns[None, :],), rank) > rank
+
+
 def _hidden_by_units(m: Array, rank: Array) -> Array:
     """Whether ``m`` has a higher rank than this once its rows and columns are of one size."""
-
-    def balanced_rank(_: Array) -> Array:
-        rows, columns = _balanced(m)
-        b = lax.stop_gradient(m) * rows[:, None] * columns[None, :]
-        d = _singular_values(b)
-        spread = jnp.max(rows) / jnp.min(rows) * (jnp.max(columns) / jnp.min(columns))
-        graded = is_graded(jnp.stack([spread, jnp.ones_like(spread)]))
-        return graded & (jnp.sum(d > rank_tolerance(d, max(m.shape)), dtype=jnp.int32) > rank)
-
-    return rarely(rank < min(m.shape), balanced_rank, jnp.array(False))
-
-
-def _singular_values(m: Array) -> Array:
-    limits.DECOMPOSED.check("An SVD", min(m.shape))
-    if _is_long(m):
-        # The basis is held still, since QR has no derivative at a deficient rank.
-        m = m.T if m.shape[0] < m.shape[1] else m
-        m = mm(jnp.linalg.qr(lax.stop_gradient(m))[0].T, m)
-    return jnp.linalg.svd(m, full_matrices=False, compute_uv=False)
+    m = lax.stop_gradient(m)
+    return rarely(rank < min(m.shape), lambda _: _has_higher_rank(m, rank), jnp.array(False))
 
 
 def _rank(d: Array) -> Array:
     return jnp.sum(d > 0, dtype=jnp.int32)
 
 
-def _inverse_and_rank(m: Array, tol: Array | None) -> tuple[Array, Array]:
+def inverse_and_rank(m: Array, tol: Array | None = None) -> tuple[Array, Array]:
+    """The pseudo-inverse and the rank of a finite matrix, without a derivative."""
     d, u, v = _truncated_svd(m, tol)
     return mm(v * divide(1.0, d)[None, :], u.T), _rank(d)
 
@@ -151,41 +127,11 @@ def _inverse_in_any_units(m: Array, plain: tuple[Array, Array]) -> tuple[Array, 
         long = jnp.ones(max(n, p), m.dtype)
         rows, columns = (short, long) if n < p else (long, short)
 
-    def rebalanced(plain: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse, rank = _inverse_and_rank(m * rows[:, None] * columns[None, :], None)
-        inverse = inverse * columns[:, None] * rows[None, :]
-        return select(rank == min(n, p), (inverse, rank), plain)
-
     extremes = jnp.stack([jnp.min(rows) * jnp.min(columns), jnp.max(rows) * jnp.max(columns)])
-    return rarely(is_graded(extremes), rebalanced, plain)
-
-
-@jax.custom_jvp
-def _as_svd(m: Array, factors: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    return factors
-
-
-@_as_svd.defjvp
-def _svd_jvp(primals: Any, tangents: Any) -> Any:
-    m, dm = primals[0], tangents[0]
-    d, u, v = first_order_only(primals[1], m)
-    right, left = mm(dm, v), mm(dm.T, u)
-    inner = mm(u.T, right)
-    # Within a repeated singular value the basis is arbitrary, so it is held still.
-    gap = d[None, :] - d[:, None]
-    gap = jnp.where(jnp.abs(gap) > rank_tolerance(d, max(len(d), 16)), gap, 0)
-    shared = (inner + inner.T) * divide(0.5, gap)
-    opposed = (inner - inner.T) * divide(0.5, d[None, :] + d[:, None])
-    reciprocal = divide(1.0, d)[None, :]
-    du = mm(u, shared + opposed) + (right - mm(u, inner)) * reciprocal
-    dv = mm(v, shared - opposed) + (left - mm(v, inner.T)) * reciprocal
-    return (d, u, v), (jnp.diagonal(inner), du, dv)
-
-
-def svd_unchecked(m: Array) -> tuple[Array, Array, Array]:
-    """d, u and v of a finite matrix, however long. d is 0 below rounding, but its vectors stay."""
-    u, d, vt = _thin_svd(lax.stop_gradient(jnp.where(jnp.isfinite(m), m, 0)))
-    return _as_svd(m, (jnp.where(d > rank_tolerance(d, max(len(d), 16)), d, 0), u, vt.T))
+    balanced, graded = m * rows[:, None] * columns[None, :], is_graded(extremes)
+    inverse, rank = only_where(graded, inverse_and_rank, (balanced,), plain)
+    inverse = inverse * columns[:, None] * rows[None, :]
+    return select(graded & (rank == min(n, p)), (inverse, rank), plain)
 
 
 @axes(m="np", d="-", u="n-", v="p-")
@@ -207,7 +153,7 @@ def fast_svd(m: Data, *, tol: Number | None = None) -> SVD:
         1
     """
     m = _checked(m, tol)
-    d, u, v = _as_svd(m, _truncated_svd(m, tol))
+    d, u, v = as_svd(m, _truncated_svd(m, tol))
     if tol is None:
         caution(_hidden_by_units(m, _rank(d)), UNEQUAL_UNITS)
     return SVD(d, u, v, _rank(d))
@@ -233,17 +179,12 @@ def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
          [0.2 0.2]]
     """
     m = _checked(m, tol)
-    inverse, rank = _inverse_and_rank(m, tol)
+    inverse, rank = inverse_and_rank(m, tol)
     if tol is None and m.dtype == jnp.float32:  # float64 keeps to R's tolerance
         inverse, rank = _inverse_in_any_units(m, (inverse, rank))
     if tol is None:
         caution(_hidden_by_units(m, rank), UNEQUAL_UNITS)
     return as_pseudoinverse(m, inverse)
-
-
-def pseudoinverse_unchecked(m: Array) -> Array:
-    """:func:`pseudoinverse` of a finite matrix whose variables are of one size."""
-    return as_pseudoinverse(m, _inverse_and_rank(m, None)[0])
 
 
 @axes(m="np")
@@ -267,7 +208,7 @@ def rank_condition(m: Data, *, tol: Number | None = None) -> RankCondition:
         2 4.0
     """
     m = _checked(m, tol)
-    d = _singular_values(m)
+    d = singular_values(m)
     level = rank_tolerance(d, max(m.shape), tol)
     rank = jnp.sum(d > level, dtype=jnp.int32)
     if tol is None:

@@ -12,9 +12,9 @@ from .._core.inputs import check_dataset
 from .._core.numerics import divide, mm, symmetrize
 from .._core.requirements import require_finite
 from .._core.results import public_result
+from .._linalg.decompose import svd_unchecked
 from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, null_tolerance, spectrum
-from .._linalg.svd import svd_unchecked
 from .._sample.moments import standardize
 from .._shrinkage.fit import ShrinkageFit, chosen_intensities, shrinkage_fit
 

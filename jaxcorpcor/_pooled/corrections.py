@@ -21,7 +21,8 @@ from .._core.numerics import (
     rescale,
     with_diagonal,
 )
-from .._linalg.spectral import matrix_function, spectrum
+from .._core.selective import only_where
+from .._linalg.spectral import Spectrum, matrix_function, spectrum
 from .._linalg.triangle import pack
 from .._sample.permutation import Permutations, normal_score
 from .evidence import Pairs, outlier_log_factor, plain_pairs
@@ -117,7 +118,9 @@ def invertible(m: Array, sd: Array) -> Array:
     common = add_diagonal(m, -floor)
 
     def repair(common: Array) -> Array:
-        positive = matrix_function(lambda t: jnp.maximum(t, 0), common, spectrum(common), ())
+        unused = Spectrum(jnp.ones_like(floor), jnp.eye(len(m), dtype=m.dtype))
+        eigen = only_where(~valid, spectrum, (common,), unused)
+        positive = matrix_function(lambda t: jnp.maximum(t, 0), common, eigen, ())
         return rescale(positive, jnp.sqrt((1 - floor) / diagonal_of(positive)))
 
     valid = lax.linalg.cholesky(lax.stop_gradient(common), symmetrize_input=False)[-1, -1] > 0

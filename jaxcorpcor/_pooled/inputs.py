@@ -12,6 +12,7 @@ from jax import Array
 from .._batch.api import map_datasets
 from .._batch.chunks import as_batch
 from .._core.compiled import Data, Number, compiled
+from .._core.device.backend import is_outermost, on_cpu
 from .._core.inputs import check_shape, is_traced, to_array
 from .._core.sampling import sample_of
 from .._sample.dependence import LOOKS_SERIAL, Dependence, given_dependence, looks_serial
@@ -80,19 +81,28 @@ def _gathered(xs: Data, chosen: Any) -> Array:
     return xs[chosen]
 
 
+@compiled
+def _series_among(xs: Data, chosen: Any) -> Array:
+    return jax.vmap(looks_serial)(xs[chosen])
+
+
 def check_dependence(xs: Any, dependence: Any) -> Dependence:
     """If it is None, a direct call warns when a quarter of a few datasets look like series."""
     if isinstance(dependence, str):
         return given_dependence(dependence)
     if dependence is not None:
         return _checked_factors(dependence, xs.shape[2])
-    if xs.shape[0] and not is_traced((xs, jax.lax.add(0, 0))):
+    if xs.shape[0] and not is_traced(xs) and is_outermost():
         chosen = sample_of(xs.shape[0], _LOOKED_AT)
-        some = _gathered(xs, chosen) if isinstance(xs, Array) else xs[chosen]
-        some = np.asarray(to_array("xs", jax.device_get(some)), float)
-        with np.errstate(all="ignore"):
-            if 4 * sum(bool(looks_serial(x, np)) for x in some) >= len(some):
-                warnings.warn(LOOKS_SERIAL, stacklevel=3)
+        if isinstance(xs, Array) and not on_cpu(xs):
+            series = jax.device_get(_series_among(xs, chosen))
+        else:  # by NumPy, which needs no compiling
+            some = _gathered(xs, chosen) if isinstance(xs, Array) else xs[chosen]
+            some = np.asarray(to_array("xs", jax.device_get(some)), float)
+            with np.errstate(all="ignore"):
+                series = [bool(looks_serial(x, np)) for x in some]
+        if 4 * sum(series) >= len(chosen):
+            warnings.warn(LOOKS_SERIAL, stacklevel=3)
     return None
 
 

@@ -12,11 +12,12 @@ from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Data, compiled
 from .._core.control import fori_loop
+from .._core.device.backend import on_cpu
 from .._core.device.kernels import sums, take
 from .._core.device.reductions import count, total
 from .._core.inputs import is_traced
 from .._core.numerics import mm
-from .._core.requirements import require_each, spoil
+from .._core.requirements import isolated, require_each, spoil
 from .._core.sampling import sample_of, sample_priority
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
@@ -178,18 +179,23 @@ def learn_from(sample: Any, dependence: Any = None) -> Pool:
     copies = min(available / size, _ROUNDS - _FULL_STEPS)
     pool, cases, period = _untuned_pool(summary, p, min(available, _ROUNDS * size))
 
-    def tune(k: Any, parts: Array, cases: Case, period: Any, xp: Any) -> Array:
-        chosen = (k * size + xp.arange(size, dtype=np.int32)) % period
-        some = jax.tree.map(lambda v: v[chosen], cases)
-        equations = map_datasets(normal_equations, some, pool._replace(coefficients=parts))
-        averaged = xp.asarray(xp.maximum(k + 2 - _FULL_STEPS, 1), parts.dtype)
-        return improve(parts, equations, copies, 1 / averaged)
-
-    if is_traced(pool):
-        step = functools.partial(tune, cases=cases, period=period, xp=jnp)
-        return pool._replace(coefficients=fori_loop(0, _ROUNDS, step, pool.coefficients))
-    # In Python, so that each round can use every core or device.
-    parts, on_host = pool.coefficients, jax.device_get((cases, period))
+    if is_traced(pool) or not on_cpu():
+        return _tuned(pool, cases, period, size, copies)
+    # In Python, so that each round can use every core.
+    cases, period = jax.device_get((cases, period))
     for k in range(_ROUNDS):
-        parts = tune(k, parts, on_host[0], on_host[1], np)
-    return pool._replace(coefficients=parts)
+        pool = _round(cases, period, size, copies, np, k, pool)
+    return pool
+
+
+def _round(cases: Case, period: Any, size: int, copies: Any, xp: Any, k: Any, pool: Pool) -> Pool:
+    chosen = (k * size + xp.arange(size, dtype=np.int32)) % period
+    equations = map_datasets(normal_equations, jax.tree.map(lambda v: v[chosen], cases), pool)
+    averaged = xp.asarray(xp.maximum(k + 2 - _FULL_STEPS, 1), pool.coefficients.dtype)
+    return pool._replace(coefficients=improve(pool.coefficients, equations, copies, 1 / averaged))
+
+
+@compiled
+def _tuned(pool: Pool, cases: Case, period: Array, size: int, copies: Any) -> Pool:
+    step = functools.partial(_round, cases, period, size, copies, jnp)
+    return fori_loop(0, _ROUNDS, isolated(step), pool)

@@ -1,6 +1,6 @@
 """What is learnt across datasets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,3 +59,10 @@ class Parts(NamedTuple):
 
 # Where learning starts, and what it falls back on when rows are too few to hold any out.
 USUAL_PARTS = np.array([0.5, 0.5, 0.15, 0.6, 1.2, 0.35, 1.0, 0.001, 0.4, 1.0, 4.0])
+
+
+def any_pool(p: int) -> Pool:
+    """One that has the types of a real one, to compile with."""
+    weights = np.ones_like(SPREADS) / len(SPREADS)
+    arrays: Any = np.eye(p), np.full((p, p), 0.01), np.array(0.5), weights, USUAL_PARTS
+    return Pool(*arrays)

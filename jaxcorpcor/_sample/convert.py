@@ -3,14 +3,34 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.compiled import Data, Number, compiled
 from .._core.inputs import check_matrix, check_shape
-from .._core.numerics import clip_rounding, divide, eps, rescale, sqrt, symmetrize, with_diagonal
-from .._core.requirements import require, require_finite, require_no_infinity, require_symmetric
+from .._core.numerics import (
+    clip_rounding,
+    diagonal_of,
+    divide,
+    eps,
+    rescale,
+    sqrt,
+    symmetrize,
+    with_diagonal,
+)
+from .._core.requirements import (
+    caution,
+    require,
+    require_finite,
+    require_no_infinity,
+    require_symmetric,
+)
 from .._core.results import public_result
-from .._linalg.svd import pseudoinverse, rank_condition
+from .._core.selective import only_where
+from .._linalg.decompose import singular_values
+from .._linalg.graded import UNEQUAL_UNITS, is_graded
+from .._linalg.inverse import as_pseudoinverse, spd_inverse
+from .._linalg.spectral import rank_tolerance
+from .._linalg.svd import check_tolerance, inverse_and_rank
 
 
 @public_result
@@ -61,15 +81,33 @@ def _negate_off_diagonal(m: Array) -> Array:
     return with_diagonal(-m, jnp.diagonal(m))
 
 
+def _by_svd(m: Array, balanced: Array, tol: Array | None) -> tuple[Array, Array, Array]:
+    """The pseudo-inverse, whether it is that of ``balanced``, and whether units hid some rank."""
+    if tol is not None:
+        return inverse_and_rank(m, tol)[0], jnp.array(False), jnp.array(False)
+    d = singular_values(balanced)
+    rank = jnp.sum(d > rank_tolerance(d, len(m)), dtype=jnp.int32)
+    inverse, found = inverse_and_rank(jnp.where(rank == len(m), balanced, m))
+    return inverse, rank == len(m), found < rank
+
+
 def _scaled_inverse(m: Array, tol: Array | None) -> Array:
     """The pseudo-inverse of ``m``, scaled to a unit diagonal."""
     require_finite("m", m)
-    if tol is None:
-        # An invertible matrix gives the same result in any units, and in these the rank
-        # tolerance cannot mistake a variable of small variance for a null direction.
-        balanced = rescale(m, divide(1.0, sqrt(jnp.diagonal(m)), 1.0))
-        m = jnp.where(rank_condition(balanced).rank == len(m), balanced, m)
-    inverse = symmetrize(pseudoinverse(m, tol=tol))
+    check_tolerance(tol)
+    m = jnp.where(jnp.isfinite(m), m, 0)  # LAPACK may never return from infinity
+    # An invertible matrix gives the same result in any units, and in these the rank
+    # tolerance cannot mistake a variable of small variance for a null direction.
+    scale = divide(1.0, sqrt(diagonal_of(m)), 1.0)
+    balanced = rescale(m, scale)
+    inverse = spd_inverse(lax.stop_gradient(balanced))[0]
+    # The Frobenius norms bound the largest eigenvalue, and the reciprocal of the smallest.
+    level = rank_tolerance(jnp.linalg.norm(lax.stop_gradient(balanced)), len(m), tol)
+    regular = level * jnp.linalg.norm(inverse if tol is None else rescale(inverse, scale)) < 1
+    plain = inverse, jnp.array(True), jnp.array(False)
+    inverse, of_balanced, hidden = only_where(~regular, _by_svd, (m, balanced, tol), plain)
+    caution(hidden & is_graded(scale**2), UNEQUAL_UNITS)
+    inverse = symmetrize(as_pseudoinverse(jnp.where(of_balanced, balanced, m), inverse))
     require(
         jnp.diagonal(inverse) >= -eps(m) * jnp.max(jnp.abs(inverse)),
         "The matrix to invert is indefinite. Repair it with nearest_correlation first.",

@@ -63,7 +63,7 @@ def _by_comparing(x: Array, y: Array | None) -> tuple[Array, Array, Array]:
                 sums(*terms, *([] if y is None else [count_bits(a.seen & b.untied)])), -1
             )
 
-        found = map_items(one, of_x, b.seen.size, on_cpu=_BLOCK // b.seen.size)
+        found = map_items(one, of_x, b.seen.size, cpu_width=_BLOCK // b.seen.size)
         # Shifts of none or half of the blocks meet each of their pairs twice.
         return total + jnp.where(2 * shift % count == 0, found // 2, found).astype(x.dtype), None
 

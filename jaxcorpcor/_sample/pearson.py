@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import limits
-from .._core.control import while_loop
-from .._core.device.kernels import IN_BOUNDS, extent, transposed
+from .._core.device.kernels import extent, transposed
 from .._core.inputs import default_float
-from .._core.numerics import clip_rounding, divide, eps, inner, mm, sqrt, symmetrize
+from .._core.numerics import clip_rounding, divide, eps, mm, sqrt, symmetrize
+from .._core.selective import only_for_pairs
 
 _CROWDED = 0.25  # where the mean lies in the range of the values
+# A round recomputes one pair in so many, within these bounds. In real genes one in 1,000 needs it.
+_ROUND, _FEWEST_PAIRS, _MOST_CELLS = 1024, 16, 2**24
 
 
 class Variables(NamedTuple):
@@ -65,35 +67,29 @@ def count_pairs(seen_x: Array, seen_y: Array) -> Array:
     return mm(seen_x.astype(dtype), seen_y.astype(dtype).T)
 
 
-def _exact_sums(x: Variables, y: Variables, i: Array, j: Array, degree: int) -> Array:
-    """The sums of the pairs (i, j), from their values centred on the shared rows."""
-    raw, unit = jnp.stack([x.data.T[i], y.data.T[j]]), jnp.stack([x.unit[i], y.unit[j]])
+def _exact_sums(degree: int, x: Array, unit_x: Array, y: Array, unit_y: Array) -> list[Array]:
+    """The sums of one pair, from its values centred on the shared rows."""
+    # Without the barrier a GPU would gather the two columns anew for each pass.
+    raw, unit = lax.optimization_barrier(jnp.stack([x, y])), jnp.stack([unit_x, unit_y])
     shared = (jnp.isfinite(raw[0]) & jnp.isfinite(raw[1]))[None]
-    ones = jnp.ones(raw.shape[-1], raw.dtype)
-    origin = jnp.max(jnp.where(shared, raw, -jnp.inf), axis=2, keepdims=True)
-    shifted = jnp.where(shared, raw - origin, 0) / unit[..., None]
+    ones = jnp.ones_like(x)
+    origin = jnp.max(jnp.where(shared, raw, -jnp.inf), axis=1, keepdims=True)
+    shifted = jnp.where(shared, raw - origin, 0) / unit[:, None]
     mean = divide(mm(shifted, ones), mm(shared.astype(raw.dtype), ones))
-    a, b = jnp.where(shared, shifted - mean[..., None], 0)
-    return mm(jnp.stack([a * b, *(v**k for v in (a, b) for k in range(2, degree + 1))]), ones)
+    a, b = jnp.where(shared, shifted - mean[:, None], 0)
+    terms = jnp.stack([a * b, *(v**k for v in (a, b) for k in range(2, degree + 1))])
+    return list(mm(terms, ones))
 
 
 def _recompute(x: Variables, y: Variables, doubtful: Array, sums: list, degree: int) -> list[Array]:
     """The matrices of ``sums``, exact for the doubtful pairs."""
     limits.PAIRED.check("A pairwise correlation", math.isqrt(doubtful.size - 1) + 1)
-    columns = doubtful.shape[1]
-    width = min(doubtful.size, max(16, min(doubtful.size // 128, 2**22 // len(x.data))))
 
-    def step(state: Any) -> Any:
-        sums, left = state
-        flat = lax.top_k(left, width)[1].astype(jnp.uint32)
-        exact = _exact_sums(x, y, flat // columns, flat % columns, degree)
-        # Where fewer are left, top_k adds sound pairs, which recomputing does not harm.
-        put = [s.at[flat].set(e, **IN_BOUNDS) for s, e in zip(sums, exact, strict=True)]
-        return put, left.at[flat].set(0, **IN_BOUNDS)
+    def width(pairs: int) -> int:
+        return min(pairs, max(_FEWEST_PAIRS, min(pairs // _ROUND, _MOST_CELLS // len(x.data))))
 
-    start = [s.ravel() for s in sums], doubtful.ravel().astype(jnp.float32)
-    exact, _ = while_loop(lambda state: inner(state[1], state[1]) > 0, step, start)
-    return [s.reshape(doubtful.shape) for s in exact]
+    exact = functools.partial(_exact_sums, degree)
+    return only_for_pairs(doubtful, exact, (x.data, x.unit), (y.data, y.unit), sums, width)
 
 
 def _about_the_mean(z: Array, seen: Array, n: Array, degree: int) -> tuple[Array, Array, list]:
@@ -107,15 +103,20 @@ def _about_the_mean(z: Array, seen: Array, n: Array, degree: int) -> tuple[Array
     return m, s2, sums
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def pair_sums(x: Variables, y: Variables, same: bool, degree: int) -> PairSums:
-    """With powers up to ``degree``, 2 or 4. ``same`` says that y is x."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4))
+def pair_sums(x: Variables, y: Variables, same: bool, degree: int, signs: bool = False) -> PairSums:
+    """With powers up to ``degree``, 2 or 4. ``same`` says that y is x.
+
+    With ``signs``, a pair that shares two rows needs no more than the signs of its sums.
+    """
     n = count_pairs(x.seen, y.seen).astype(x.z.dtype)
     mean_x, square_x, of_x = mine = _about_the_mean(x.z, y.seen, n, degree)
     theirs = mine if same else _about_the_mean(y.z, x.seen, n.T, degree)
     mean_y, square_y, of_y = jax.tree.map(jnp.transpose, theirs)
     # A pair is doubtful once the subtraction has cost a quarter of the digits.
-    margin = eps(n) ** 0.25
+    margin: Any = eps(n) ** 0.25
+    if signs:  # Most doubtful pairs of real genes have two rows.
+        margin = jnp.where(n == 2, margin**3, margin).astype(n.dtype)
     doubtful = (n > 1) & ((of_x[0] < margin * square_x) | (of_y[0] < margin * square_y))
     upper = jnp.triu(jnp.ones(n.shape, bool))
     sums = [mm(x.z, y.z.T) - n * mean_x * mean_y, *of_x, *of_y]
@@ -131,9 +132,9 @@ def pair_sums(x: Variables, y: Variables, same: bool, degree: int) -> PairSums:
 
 
 @pair_sums.defjvp
-def _pair_sums_jvp(same: bool, degree: int, primals: Any, tangents: Any) -> Any:
+def _pair_sums_jvp(same: bool, degree: int, signs: bool, primals: Any, tangents: Any) -> Any:
     x, y = primals
-    m = pair_sums(x, y, same, degree)
+    m = pair_sums(x, y, same, degree, signs)
 
     def along(dz: Array, own: Variables, other: Variables, n: Array, means: tuple) -> Any:
         seen = other.seen.T.astype(dz.dtype)
@@ -162,9 +163,10 @@ def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[A
     """Correlations or covariances of columns over shared rows, and the number of such rows."""
     a = shift_variables(x)
     b = a if y is None else shift_variables(y)
-    m = pair_sums(a, b, y is None, 2)
+    m = pair_sums(a, b, y is None, 2, correlation)
     if correlation:
-        return normalize(m.xy, m.of_x[0], m.of_y[0]), m.n
+        r = normalize(m.xy, m.of_x[0], m.of_y[0])
+        return jnp.where(m.n == 2, jnp.sign(r), r), m.n
     cov = divide(m.xy, jnp.maximum(m.n - 1, 0)) * (a.unit[:, None] * b.unit[None, :])
     return jnp.where(m.n > 1, cov, jnp.nan), m.n
 

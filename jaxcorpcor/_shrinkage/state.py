@@ -56,7 +56,10 @@ def unit_for(size: Array) -> Array:
     """A power of 2, by which scaling is exact. Above 0, so that a constant column has gradients."""
     least = np.finfo(size.dtype).tiny ** 0.5
     size = jnp.maximum(lax.stop_gradient(size), jnp.asarray(least, size.dtype))
-    return size / jnp.frexp(size)[0]
+    # From its bits, since a GPU's quotient can be off in the last place, and that adds up.
+    integer = np.dtype(f"i{size.dtype.itemsize}")
+    exponent = lax.bitcast_convert_type(size, integer) & np.array(np.inf, size.dtype).view(integer)
+    return 2 * lax.bitcast_convert_type(exponent, size.dtype)
 
 
 def over_devices(reduce: Any, value: Any, axis_name: Any) -> Any:

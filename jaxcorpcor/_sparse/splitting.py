@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.control import rarely, scan, select, while_loop
+from .._core.control import rarely, scan, select
 from .._core.implicit import Solution, first_order_only
 from .._core.numerics import add_diagonal, divide, eps, inner, mm, symmetrize
+from .._core.selective import solver_loop
 from .._linalg.cg import implicit_solve
 from .._linalg.inverse import spd_inverse
 from .._linalg.spectral import compose, spectrum
@@ -137,7 +138,7 @@ def _solve(problem: Problem, max_steps: Array, lasso: bool) -> Solution:
     start = (_evaluate(problem, jnp.eye(len(b), dtype=b.dtype), rho), rho, history)
 
     def split(state: Any, limit: Array) -> tuple[Any, Solution]:
-        state = while_loop(functools.partial(unfinished, limit), step, state)
+        state = solver_loop(functools.partial(unfinished, limit), step, state)
         point, *_, steps = state
         definite = jnp.all(jnp.diagonal(jnp.linalg.cholesky(point.sparse)) > 0)
         return state, Solution(point.sparse, converged(point) & definite, steps)

@@ -26,8 +26,8 @@ from .._core.numerics import (
 )
 from .._core.requirements import caution
 from .._core.results import public_result
+from .._linalg.decompose import svd_unchecked
 from .._linalg.spectral import Spectrum, matrix_function
-from .._linalg.svd import svd_unchecked
 from .._sample.copies import caution_if_filtered, noise_of_copies
 from .linear import centered_data
 

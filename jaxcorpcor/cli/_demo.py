@@ -10,6 +10,8 @@ from jax import Array
 
 import jaxcorpcor as jc
 
+from .._core.device.backend import on_cpu
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--genes", type=int, default=2000, help="default: 2000")
@@ -35,7 +37,8 @@ def run(args: argparse.Namespace) -> None:
         flush=True,
     )
     start = time.perf_counter()
-    jc.batched(_errors, jax.tree.map(lambda a: a[:1], genes))
+    # An accelerator also compiles the cutting and joining of chunks, for this number of genes.
+    jc.batched(_errors, jax.tree.map(lambda a: a[:1], genes) if on_cpu() else genes)
     compiled = time.perf_counter()
     before, after, converged = map(np.asarray, jc.batched(_errors, genes, progress=True))
     seconds = time.perf_counter() - compiled

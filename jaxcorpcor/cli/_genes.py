@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tissue", action="append", dest="tissues", help="keep this tissue (repeatable)")
     add("--no-extras", action="store_false", dest="extras", help="store only cor and converged")
     add("--impute", action="store_true", help="also store each donor's unmeasured tissues")
-    add("--scratch", type=Path, metavar="DIR", help="for parquet or several files (default: by -o)")
+    add("--scratch", type=Path, metavar="DIR", help="for a copy of the values (default: by -o)")
     add = parser.add_argument_group(
         "sample table (not needed for one file per tissue)"
     ).add_argument

@@ -20,6 +20,7 @@ from ..io._table.write import check_writable
 from ._durable import sync, sync_folders
 from ._integrity import record_fixed
 from ._methods import CELLS, PAIRS, Variable
+from ._reader import RunReader
 from ._store import FORMAT_VERSION, checked_attributes, local, partial
 
 with needs_extra("genes"):
@@ -135,10 +136,12 @@ def create_store(
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def check_room(out: Path, genes: int, variables: dict[str, Variable], say: bool) -> None:
+def check_room(out: Path, reader: RunReader, variables: dict[str, Variable], say: bool) -> None:
     """Refuse a store that the disk cannot hold. Estimates hardly compress, but counts do."""
     floats = [v for v in variables.values() if np.dtype(v.dtype).kind == "f"]
-    size = genes * sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in floats)
+    size = len(reader.genes) * sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in floats)
+    if 2 * size > shutil.disk_usage(out.parent).free:
+        reader.free_space()
     amount, free = tqdm.format_sizeof(size, "B"), shutil.disk_usage(out.parent).free
     if size > free:
         raise ValueError(

@@ -13,13 +13,16 @@ import jaxcorpcor as jc
 
 from .._adaptive.errors import permutation_errors
 from .._catalog.estimators import ESTIMATORS, check_options
+from .._core.compiled import Use
+from .._core.device.backend import known_cpu, on_cpu
 from .._core.device.kernels import take
 from .._core.inputs import choose
 from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_and_count
 from .._pooled.inputs import MAX_COLUMNS
-from .._pooled.pool import SPREADS, USUAL_PARTS, Pool
+from .._pooled.pool import Pool, any_pool
 from .._sample.permutation import MIN_SHARED, permutations
+from .._sample.stats import method_uses
 from ._impute import impute
 from ._noise import Noise
 
@@ -62,6 +65,11 @@ def all_options(name: str, given: dict[str, Any]) -> dict[str, Any]:
 def guards_against_ties(name: str, options: dict[str, Any]) -> bool:
     """Whether an estimator promises to find nothing in shuffled genes."""
     return name == POOLED or options.get("se") == "permutation"
+
+
+def uses_ranks(options: dict[str, Any]) -> bool:
+    """Whether an estimator sees only the order of the values."""
+    return method_uses(options.get("method", "pearson")) is Use.ORDER
 
 
 def _results(
@@ -110,14 +118,14 @@ def describe(
                 f"Pooling takes 2 to {MAX_COLUMNS} tissues and at least {MIN_SHARED} donors, but "
                 f"there are {shape[1]} and {shape[0]}. Per-tissue files must be given together."
             )
-        square = np.eye(shape[1])
-        arrays: Any = square, square, np.array(0.5), SPREADS, USUAL_PARTS
-        pool = Pool(*arrays)
+        pool = any_pool(shape[1])
     fn = per_gene(
         name, tuple(options.items()), ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed)
     )
     described = {}
-    for key, s in jax.eval_shape(fn, np.empty(shape), pool, Noise(None, None)).items():
+    with known_cpu(on_cpu()):  # so that the run finds the traces of the estimators
+        types = jax.eval_shape(fn, np.empty(shape), pool, Noise(None, None))
+    for key, s in types.items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":
             attributes["scale"] = "correlation" if name == POOLED else "Fisher z"

@@ -1,48 +1,36 @@
 """A run from files to a store."""
 
 import contextlib
-import itertools
 import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Sequence
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from .._batch.api import map_datasets
 from .._batch.progress import ProgressBar
 from .._catalog.advice import TINY_OVERLAP, advise
-from .._core.device.backend import is_cpu, local_devices
-from .._core.device.host import read_ahead
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
-from .._pooled.learn import learn_from
 from .._pooled.pool import Pool
 from ..io._arrange.reader import DEFAULT_TRANSFORM, as_list
 from ..io._arrange.transforms import TRANSFORMS
 from ..io._formats.detect import size_of
 from ..io._table.write import writing
 from ..io._text import PathLike
+from ._fill import Rehearsal, fill, learn
 from ._impute import check_can_impute
-from ._methods import POOLED, all_options, describe, guards_against_ties, per_gene
-from ._noise import Noise
-from ._processes import Process, join_run
+from ._methods import POOLED, all_options, describe, guards_against_ties
+from ._processes import join_run
 from ._reader import RunReader
-
-_CALL_BYTES = 2**29
 
 
 def _name(source: Any) -> str:
     return Path(source).name if isinstance(source, str | os.PathLike) else type(source).__name__
-
-
-def _inflation(x: Any, noise: Noise) -> Any:
-    return noise.inflation(x)
 
 
 def _learn(reader: RunReader, progress: bool) -> Pool:
@@ -54,53 +42,7 @@ def _learn(reader: RunReader, progress: bool) -> Pool:
         )
     if progress:
         print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
-    noise = reader.noise()
-    if noise.depths is None:
-        return learn_from(sample, noise.covariates)
-    return learn_from(sample, map_datasets(_inflation, sample, noise))
-
-
-def _fill(
-    store: Any, reader: RunReader, process: Process, compute: Callable, on_cpu: int, progress: bool
-) -> None:
-    """This process's blocks: each is estimated while the next is read and the last is written."""
-    size, total = store.block_size, store.genes
-    starts = range(process.index * size, total, process.count * size)
-    share = {start: min(size, total - start) for start in starts}
-    todo = {start for start in share if not store.holds(start)}
-    if not todo:
-        return
-
-    def write(group: list[Any], results: dict[str, np.ndarray]) -> None:
-        for i, (start, tied) in enumerate(group):
-            block = {name: v[i * size : i * size + share[start]] for name, v in results.items()}
-            with writing(store.path):
-                store.write(start, block, tied)
-            bar.advance(share[start])
-
-    # A CPU takes so many blocks at a time, but an accelerator needs more to be kept busy.
-    block_bytes = 8 * size * len(reader.donors) * len(reader.tissues)
-    width = on_cpu if is_cpu(local_devices()[0]) else max(_CALL_BYTES // block_bytes, 1)
-
-    def calls() -> Iterator[tuple[list[Any], np.ndarray]]:
-        blocks = reader.work(size, todo)
-        while group := list(itertools.islice(blocks, width)):
-            x = np.concatenate([x for _, x, _ in group]) if group[1:] else group[0][1]
-            yield [(start, int(tied.sum())) for start, _, tied in group], x
-
-    done = sum(length for start, length in share.items() if start not in todo)
-    with (
-        ProgressBar(sum(share.values()), "Estimating", "gene", enabled=progress, done=done) as bar,
-        ThreadPoolExecutor(1) as writer,
-        contextlib.closing(read_ahead(calls())) as work,
-    ):
-        written = writer.submit(lambda: None)
-        for group, x in work:
-            process.check()
-            results = jax.tree.map(np.asarray, compute(x))
-            written.result()
-            written = writer.submit(write, group, results)
-        written.result()
+    return learn(sample, reader.arrangement().noise)
 
 
 def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None:
@@ -170,8 +112,8 @@ def estimate(
         impute: Whether to store ``imputed`` and ``imputed_sd`` too. They predict each unmeasured
             cell from the donor's other tissues. Do not correlate those values.
         dtype: ``"float64"`` or ``"float32"``, whatever JAX is set to.
-        scratch: The folder for a temporary copy of the values of several files, or of parquet, at
-            up to 8 bytes each. By default it is the folder of ``output``.
+        scratch: The folder for a temporary copy of the values, at up to 8 bytes each. By default
+            it is the folder of ``output``. One text file is read twice if there is no room.
         progress: Whether to show progress, and to end with a summary and any advice.
         distributed: Whether to share the work with the other processes of a Slurm or MPI job. The
             call must then come before any other use of JAX.
@@ -207,7 +149,8 @@ def estimate(
     if impute:
         check_can_impute(estimator, options)
         recorded["impute"] = True
-    check_destination(out, recorded)
+    new = not check_destination(out, recorded)
+    rehearsal = Rehearsal(estimator, options, bool(extras), bool(impute))
     size = sum(map(size_of, paths))
 
     with contextlib.ExitStack() as stack:
@@ -222,11 +165,13 @@ def estimate(
                 bar.advance(count)
 
             reader = RunReader(
-                advance,
-                estimator == POOLED,
-                guarded,
                 paths,
                 samples,
+                advance=advance,
+                opened=rehearsal.start if new else None,
+                for_pool=estimator == POOLED,
+                guarded=guarded,
+                parse_once=new and process.count == 1,  # or each would copy every gene
                 transform=transform or DEFAULT_TRANSFORM,
                 genes=genes,
                 tissues=tissues,
@@ -246,7 +191,8 @@ def estimate(
             )
 
         if not exists:
-            check_room(out, len(reader.genes), variables, progress and bool(impute))
+            check_room(out, reader, variables, progress and bool(impute))
+            futures.wait(rehearsal.learning)
             pool = _learn(reader, progress) if estimator == POOLED else None
             attributes = {
                 "options": json.dumps(recorded, sort_keys=True),
@@ -266,12 +212,8 @@ def estimate(
                 f"{needed}, and some correlations may be false. Run again with a new output.",
                 stacklevel=2,
             )
-        # From the store, so that every process and every resumption uses the very same pool.
-        shared = store.pool(), reader.noise(), reader.places()
-        fn = per_gene(estimator, tuple(options.items()), store.variables)
-        # The pooled estimate is so quick that the pause between two calls costs 5%.
-        blocks = 2 if estimator == POOLED and not impute else 1
-        _fill(store, reader, process, lambda x: map_datasets(fn, x, *shared), blocks, progress)
+        futures.wait(rehearsal.estimating)
+        fill(store, reader, process, estimator, options, progress)
         process.wait_for_others()
         if process.index:
             return None

@@ -5,7 +5,9 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from sklearn.base import (
     BaseEstimator,
     OneToOneFeatureMixin,
@@ -13,11 +15,22 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._core.compiled import Data, compiled
+from .._gaussian.dense import Dense
 from .._gaussian.known import gaussian
+from .._shrinkage.em.observed import given_many
 from .._shrinkage.fit import shrinkage_fit
 from ._shared import padded_like, row_weights, warn_unless
 
 _RIDGE = 1e-11
+_INVERTIBLE = 1e-4  # a λ from which inverses keep eight digits
+
+
+@compiled
+def _by_blocks(x: Data, cor: Data, mean: Data, sd: Data) -> Array:
+    seen = ~jnp.isnan(x)
+    z = given_many(cor, (x - mean[None, :]) / sd[None, :], seen)[0]
+    return jnp.where(seen, x, mean[None, :] + sd[None, :] * z)
 
 
 class ShrinkageImputer(TransformerMixin, BaseEstimator):
@@ -114,15 +127,17 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
         if len(gappy := np.flatnonzero(np.isnan(x).any(axis=1))):
             rows = np.resize(gappy, 1 << (len(gappy) - 1).bit_length())  # so few shapes compile
             with jax.enable_x64(True):
-                x[rows] = self._regular().condition(x[rows]).mean
+                x[rows] = self._filled(x[rows])
         return x[:, kept]
 
-    def _regular(self) -> Any:
-        """At λ = 0 collinear columns get their limit, by a ridge that changes no other value."""
-        if self.lam_ > _RIDGE:
-            return self._fit
-        cov = self._fit.cov() + np.diag(_RIDGE * self._fit.var)
-        return gaussian(cov, mean=self._fit.mean)
+    def _filled(self, x: np.ndarray) -> Any:
+        fit = self._fit
+        if self.lam_ <= _RIDGE:  # Collinear columns get their limit, and no other value changes.
+            cov = fit.cov() + np.diag(_RIDGE * fit.var)
+            return gaussian(cov, mean=fit.mean).condition(x).mean
+        if self.lam_ < _INVERTIBLE or not isinstance(fit._form, Dense):
+            return fit.condition(x).mean
+        return _by_blocks(x, fit.cor(), fit.mean, np.sqrt(fit.var))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that :meth:`transform` keeps.

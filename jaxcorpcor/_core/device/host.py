@@ -1,4 +1,4 @@
-"""The host's side of running on a CPU: buffers that JAX need not copy, and threads."""
+"""The host's side of a computation: its buffers, the copies to a device and back, and threads."""
 
 import contextlib
 import functools
@@ -7,18 +7,25 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from .backend import known_cpu, on_cpu
 
 T = TypeVar("T")
 
 _ALIGNMENT = 64  # JAX takes a host buffer that is aligned like this without copying it
 _LARGE_BYTES = 2**23
+# Copies to an H100 ran at 24 GB/s in pieces of about this size, and at 5 to 8 in one.
+PIECE_BYTES = 2**26
+_MOST_HELPERS = 8
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
 
@@ -44,6 +51,7 @@ def thread_settings() -> Callable[[], contextlib.ExitStack]:
     """
     kind = type(jax.default_matmul_precision)
     states = [v for k, v in vars(jax).items() if isinstance(v, kind) and "guard" not in k]
+    states.append(known_cpu)
     values = [state.value for state in states]
 
     def entered() -> contextlib.ExitStack:
@@ -65,6 +73,29 @@ def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
             yield ready.pop()
 
 
+def helpers() -> int:
+    """Threads for one stage of the host's work. A CPU needs its other cores for the estimates."""
+    return 1 if on_cpu() else min(max(cores() // 2, 2), _MOST_HELPERS)
+
+
+def map_ahead(fn: Callable[[Any], T], items: Iterable, threads: int) -> Generator[T, None, None]:
+    """``map(fn, items)``, with so many of the next results being made in the background."""
+    settings = thread_settings()
+
+    def one(item: Any) -> T:
+        with settings():
+            return fn(item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque = deque()
+        for item in items:
+            pending.append(pool.submit(one, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """``np.empty``, aligned for JAX. Batches gain up to 30%."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -74,16 +105,33 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def staged(array: Any) -> Any:
-    """A large NumPy array as a JAX array, copied into huge pages, unlike JAX's own copy.
+    """A large NumPy array as a JAX array. It goes to an accelerator in pieces.
 
-    A fit of 100 x 200,000 gains 25%.
+    For a CPU it is copied into huge pages, unlike JAX's own copy: a fit of 100 x 200,000 gains 25%.
     """
     if not isinstance(array, np.ndarray) or array.nbytes < _LARGE_BYTES:
         return array
+    if not on_cpu():
+        count = min(array.nbytes // PIECE_BYTES, len(array))
+        return jnp.concatenate(jax.device_put(np.array_split(array, count))) if count > 1 else array
     copy = aligned_empty(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
     with np.errstate(over="ignore"):
         copy[...] = array
     return jax.device_put(copy)
+
+
+def fetched(arrays: list[jax.Array]) -> list[np.ndarray]:
+    """To be read once. From an H100 pinned memory is filled at 49 GB/s, and any other at 1.4."""
+
+    def pinned(array: jax.Array) -> jax.Array:
+        kinds = {
+            memory.kind for device in array.devices() for memory in device.addressable_memories()
+        }
+        if "pinned_host" not in kinds:
+            return array
+        return jax.device_put(array, array.sharding.with_memory_kind("pinned_host"))
+
+    return [np.asarray(array) for array in list(map(pinned, arrays))]
 
 
 @functools.cache

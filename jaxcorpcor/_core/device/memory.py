@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from ..inputs import is_traced
-from .backend import local_devices
+from .backend import is_outermost, local_devices
 
 # A call is checked if its arguments have an axis this long, or it is asked for so many of a thing.
 _LONG_AXIS = 1_000
@@ -114,8 +114,8 @@ def check_call(program: Any, arrays: Any, static: Any) -> None:
     if not any(type(n) is int and n >= _LONG_AXIS for n in sizes):
         return
     key = hash((program, static, *arrays, shapes))
-    # Inside jit even a constant is traced, and the result may never be stored whole.
-    if key in _known_to_be_small or is_traced(jax.device_put(0)):
+    # Inside jit the result may never be stored whole.
+    if key in _known_to_be_small or not is_outermost():
         return
     name = "the estimate" if program.__name__.startswith("_") else program.__name__
     if is_traced(leaves):  # by vmap or grad, under which it needs at least this

@@ -1,4 +1,4 @@
-"""Inverting many small matrices on a CPU, with the batch on the last axis, where it vectorises."""
+"""Inverting many small matrices, with the batch on the last axis, where it vectorises."""
 
 import functools
 from typing import Any
@@ -21,8 +21,10 @@ def triangle_indices(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @jax.custom_jvp
-def invert_packed(blocks: Array, vectors: Array, pivots: Array) -> tuple[Array, Array, Array]:
-    """M⁻¹, M⁻¹b and log det M, for k x k matrices M that are I past ``pivots``.
+def invert_packed(
+    blocks: Array, vectors: Array, pivots: Array | None
+) -> tuple[Array, Array, Array]:
+    """M⁻¹, M⁻¹b and log det M, for k x k matrices M that are I past any ``pivots``.
 
     Each column of ``blocks`` is one lower triangle, and each of ``vectors`` one b, which rides
     along as a last row. Subtracting uuᵀ, with u = (row j - e_j)/√pivot, for every j turns M into
@@ -54,7 +56,8 @@ def invert_packed(blocks: Array, vectors: Array, pivots: Array) -> tuple[Array, 
 
     joined = jnp.concatenate([blocks, vectors, jnp.zeros_like(vectors[:1])])
     start = (joined, prepare(joined, 0), jnp.zeros_like(blocks[0]))
-    swept, _, logdet = fori_loop(jnp.int32(0), (pivots + 1) // 2, sweep, start)
+    passes = np.int32(k // 2) if pivots is None else (pivots + 1) // 2
+    swept, _, logdet = fori_loop(np.int32(0), passes, sweep, start)
     identity = (row == column)[:size, None].astype(blocks.dtype)
     return 2 * identity - swept[:size], swept[size:-1], logdet
 

@@ -21,7 +21,7 @@ from ..._sample.moments import row_weights
 from ..._sample.pearson import count_pairs
 from ..forms import dense_form
 from ..intensity import Estimates, noise_fraction
-from .observed import group_rows
+from .blocks import group_rows
 from .solver import Problem, minimize
 
 

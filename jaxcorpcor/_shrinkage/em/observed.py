@@ -1,80 +1,129 @@
-"""The normal likelihood of the observed cells, and its gradient: the E step of EM.
+"""The normal likelihood of the observed cells and its gradient, which are the E step of EM.
 
-Each row needs the inverse of its own block of the covariance. An accelerator factors all blocks
-at full size, in a few uniform kernels; a CPU takes the way of ``packed``.
+And the same rows' conditional moments. ``blocks`` has the identities for flipped rows.
 """
 
-from typing import NamedTuple
+import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from ..._core.control import accumulate, to_blocks
-from ..._core.device.backend import per_platform
-from ..._core.numerics import LONG_SUM, divide, mm, sqrt, symmetrize
-from ..._gaussian.conditional import given_dense
-from . import packed
-
-_BLOCK = 2**19  # elements in the matrices of the rows that an accelerator takes at once
-
-
-class Rows(NamedTuple):
-    """The rows in both arrangements, of which a program keeps one."""
-
-    blocks: tuple[Array, ...]  # the values, which of them are seen, and the weights
-    groups: packed.Groups
+from ..._core.control import accumulate, rarely, scan, select
+from ..._core.device.kernels import IN_BOUNDS, take
+from ..._core.device.sweep import triangle_indices
+from ..._core.numerics import LONG_SUM, diagonal_mask, diagonal_of, inner, mm
+from ..._linalg.inverse import spd_inverse
+from .blocks import Blocks, Group, Inverted, Rows, group_rows, with_blocks
 
 
-def group_rows(z: Array, seen: Array, w: Array) -> Rows:
-    """Arrange the rows of ``z``, once for all steps."""
-    n, p = z.shape
-    steps = -(-n // max(_BLOCK // p**2, 8))
-    blocks = tuple(to_blocks(v, -(-n // steps), 0) for v in (jnp.where(seen, z, 0), seen, w))
-    return Rows(blocks, packed.pack_rows(z, seen, w, flip=True))
+def _in_rows(group: Group, slots: int) -> tuple[Array, Array]:
+    """The index of each slot in an array of shape (p, rows)."""
+    return group.columns[:slots], jnp.arange(len(group.w), dtype=jnp.int32)[None, :]
 
 
-def _at_full_size(mean: Array, cov: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    identity = jnp.eye(len(cov), dtype=cov.dtype)[None]
+def _vectors(group: Group, slots: int, mean: Array, precision: Array) -> tuple[Array, Array]:
+    """The residuals r of flipped rows; and what each row solves for, which is r_o or (Kr)_m."""
+    index = _in_rows(group, slots)
+    r = jnp.where(group.seen, group.whole - mean[:, None], 0)
 
-    def add(block: tuple[Array, ...], totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, seen, w = block
-        both = seen[:, :, None] & seen[:, None, :]
-        factor = lax.linalg.cholesky(jnp.where(both, cov[None], identity), symmetrize_input=False)
-        scale = jnp.where(both, sqrt(w)[:, None, None] * identity, 0)
-        root = lax.linalg.triangular_solve(factor, scale, left_side=True, lower=True)
-        white = jnp.sum(root * (z - mean[None, :])[:, None, :], axis=2)
-        pull = jnp.sum(root * white[:, :, None], axis=1)  # w Σ_oo⁻¹ r
-        logs = jnp.log(jnp.diagonal(factor, axis1=1, axis2=2))
-        stacked = root.reshape(-1, len(cov))
-        return (
-            totals[0] + jnp.sum(2 * w[:, None] * logs + white**2),
-            totals[1] - 2 * jnp.sum(pull, axis=0),
-            totals[2] + mm(stacked.T, stacked) - mm(divide(pull.T, w[None, :]), pull),
-        )
+    def pulled(plain: Array) -> Array:
+        return jnp.where(group.flipped[None, :], take(mm(precision, r), index), plain)
 
-    zeros: tuple[Array, ...] = jnp.zeros((), cov.dtype), jnp.zeros_like(mean), jnp.zeros_like(cov)
-    value, by_mean, by_cov = accumulate(add, zeros, blocks, long=blocks[2].size > LONG_SUM)
-    return value, by_mean, symmetrize(by_cov)
+    return r, rarely(jnp.any(group.flipped), pulled, group.values[:slots] - take(mean, index[0]))
 
 
 def deviance(
     mean: Array, cov: Array, precision: Array, logdet: Array, rows: Rows
 ) -> tuple[Array, Array, Array]:
     """Σ w (log det Σ_oo + rᵀ Σ_oo⁻¹ r), and its gradients in the mean and in the covariance."""
-    return per_platform(
-        lambda cpu: (
-            packed.deviance(mean, cov, precision, logdet, rows.groups)
-            if cpu
-            else _at_full_size(mean, cov, rows.blocks)
-        )
+    p = len(mean)
+
+    def summed(blocks: Blocks, groups: Group) -> tuple[Array, ...]:
+        def add(group: Group, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+            def add_blocks(m: Inverted, by_cell: Array) -> tuple[Array, ...]:
+                i, j, _ = triangle_indices(len(m.b))
+                plain = jnp.where(group.flipped[None, :], 0, m.solved)
+                value = mm(group.w, m.logdet + jnp.sum(plain * m.b, axis=0))
+                slope = blocks.stored(
+                    lambda: group.w[None, :] * (m.inverse - take(plain, i) * take(plain, j))
+                )
+                by_cell = m.added(by_cell, slope)
+                return value, jnp.pad(m.solved, ((0, blocks.slots - len(m.b)), (0, 0))), by_cell
+
+            index, (r, b) = (
+                _in_rows(group, blocks.slots),
+                _vectors(group, blocks.slots, mean, precision),
+            )
+            value, pull, by_cell = blocks.at_its_size(add_blocks, group, b, totals[2])
+
+            def completed(moments: tuple[Array, ...]) -> tuple[Array, ...]:
+                filled = r.at[index].add(-pull, **IN_BOUNDS)
+                weighted = jnp.where(group.flipped, group.w, 0)[None, :] * filled
+                return moments[0] + jnp.sum(weighted, axis=1), moments[1] + mm(weighted, filled.T)
+
+            own = jnp.where(group.flipped, 0, group.w)[None, :] * pull
+            by_mean = totals[1].at[index[0]].add(own, **IN_BOUNDS)
+            moments = rarely(jnp.any(group.flipped), completed, totals[3:])
+            return totals[0] + value, by_mean, by_cell, *moments
+
+        shapes = (), p, blocks.extended.size, p, (p, p)
+        zeros = tuple(jnp.zeros(shape, cov.dtype) for shape in shapes)
+        return accumulate(add, zeros, groups, long=groups.w.size > LONG_SUM)
+
+    value, by_mean, by_cell, first, second = with_blocks(summed, cov, precision, rows)
+    lower = by_cell.reshape(math.isqrt(len(by_cell)), -1)
+    by_cov, by_precision = (
+        jnp.where(diagonal_mask(p), m, m + m.T)
+        for m in (lower[:p, :p], lower[p : 2 * p, p : 2 * p])
+    )
+    w = jnp.sum(jnp.where(rows.narrow.flipped, rows.narrow.w, 0))
+    return (
+        value + w * logdet + inner(precision, second),
+        -2 * (by_mean + mm(precision, first)),
+        by_cov + w * precision - mm(mm(precision, by_precision + second), precision),
     )
 
 
 def given_many(cor: Array, z: Array, seen: Array) -> tuple[Array, Array]:
-    """The mean and variance of :func:`condition`, for many sparse rows and a regular matrix.
+    """The mean and variance of the missing cells as in :func:`condition`, for a regular matrix.
 
-    A CPU inverts each block, which is several times as fast and less accurate near singularity.
+    Inverting each block is several times as fast as that is, and less accurate near singularity.
     """
-    return per_platform(
-        lambda cpu: packed.given_many(cor, z, seen) if cpu else given_dense(cor, z, seen)[1:]
-    )
+    (n, p), precision = z.shape, spd_inverse(cor)[0]
+    rows = group_rows(z, seen, jnp.ones_like(z[:, 0]))
+
+    def of_groups(blocks: Blocks, groups: Group) -> tuple[Array, Array]:
+        def of_group(_: None, group: Group) -> tuple[None, tuple[Array, ...]]:
+            def moments(m: Inverted) -> tuple[Array, Array, Array]:
+                entry, spare = triangle_indices(len(m.b))[2], blocks.slots - len(m.b)
+                cross, square = (
+                    take(blocks.extended[:, :p], m.columns.T),
+                    take(m.inverse.T, (slice(None), entry)),
+                )
+                both = mm(jnp.concatenate([m.solved.T[:, None, :], square], axis=1), cross)
+                var = diagonal_of(cor)[None, :] - jnp.sum(both[:, 1:] * cross, axis=1)
+                own = jnp.stack([-m.solved, take(m.inverse, entry.diagonal())])
+                return both[:, 0], var, jnp.pad(own, ((0, 0), (0, spare), (0, 0)))
+
+            def with_flipped(plain: tuple[Array, ...]) -> tuple[Array, ...]:
+                columns, rows = _in_rows(group, blocks.slots)
+                placed = (
+                    jnp.zeros_like(plain[0]).at[rows, columns].add(v, **IN_BOUNDS) for v in own
+                )
+                return select(group.flipped[:, None], tuple(placed), plain)
+
+            b = _vectors(group, blocks.slots, jnp.zeros_like(cor[0]), precision)[1]
+            mean, var, own = blocks.at_its_size(moments, group, b)
+            own = jnp.where(
+                np.arange(blocks.slots, dtype=np.int32)[None, :, None] < group.cells[None, None, :],
+                own,
+                0,
+            )
+            return None, rarely(jnp.any(group.flipped), with_flipped, (mean, var))
+
+        back = jnp.argsort(groups.row.ravel()[:n])
+        mean, var = (v.reshape(-1, p)[back] for v in scan(of_group, None, groups)[1])
+        return mean, var
+
+    return with_blocks(of_groups, cor, precision, rows)

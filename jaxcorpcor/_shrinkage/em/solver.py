@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.control import rarely, select, while_loop
+from ..._core.control import rarely, select
 from ..._core.device.backend import per_platform
 from ..._core.device.kernels import take
 from ..._core.implicit import Solution, first_order_only
@@ -27,10 +27,12 @@ from ..._core.numerics import (
     sqrt,
     symmetrize,
 )
+from ..._core.selective import solver_loop
 from ..._linalg.cg import implicit_solve
 from ..._linalg.inverse import spd_inverse
 from ..._linalg.spectral import compose, spectrum
-from .observed import Rows, deviance
+from .blocks import Rows
+from .observed import deviance
 
 _MEMORY = 20
 _MAX_STEPS = 3000
@@ -172,7 +174,7 @@ def minimize(start: Array, problem: Problem) -> Solution:
     square = jnp.zeros((_MEMORY, _MEMORY), start.dtype)
     history = _History(ring, ring, jnp.int32(0), square[0], square)
     initial = _State(start, one, zero, zero, zero[1:]), history, one, jnp.int32(0)
-    state, *_, steps = while_loop(unfinished, step, initial)
+    state, *_, steps = solver_loop(unfinished, step, initial)
     return Solution(state.params, converged(state) & jnp.isfinite(state.value), steps - 1)
 
 

@@ -5,7 +5,7 @@ Each would pass for a correlation between that donor's tissues.
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,13 +77,13 @@ def _is_shared(depths: np.ndarray, cells: np.ndarray, tissues: int, least: float
 
 
 def find_corrections(
-    tally: Tally, layout: Layout, samples: Sequence[str], scale: str, guarded: bool
+    tally: Tally, layout: Layout, samples: Sequence[str], scale: str, guarded: bool, warn: Callable
 ) -> Corrections:
     """With a warning for each that the user should know of. Depth is for ``guarded`` estimators."""
     empty = _empty(tally, layout)
     if empty.any():
         names = some_names(list(itertools.compress(samples, empty)))
-        warnings.warn(
+        warn(
             f"{empty.sum()} samples are empty, being 0 or one other value in all or nearly all "
             f"genes, and are left out: {names}.",
             stacklevel=3,
@@ -102,7 +102,7 @@ def find_corrections(
     elif floored and scale == "none" and _has_own_floors(tally, layout, kept):
         has_zeros = tally.at_lowest > 1
         found, depths = found._replace(floors=np.where(has_zeros, lowest, -np.inf)), 2**-lowest
-        warnings.warn(
+        warn(
             "Each sample has its own floor, as zeros have in log-CPM. Those cells get one value.",
             stacklevel=3,
         )
@@ -116,7 +116,7 @@ def find_corrections(
         return found
     if scale != "log-cpm" and tally.are_counts:
         then = "They are divided by those first" if guarded else "That correlates every gene"
-        warnings.warn(
+        warn(
             f"The values seem to be raw counts, and donors differ in their library sizes. {then}. "
             "The transform for counts is log-cpm.",
             stacklevel=3,

@@ -1,7 +1,7 @@
 """From rows of an expression file to donors x tissues matrices, a tissue at a time."""
 
 import itertools
-import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Preparation:
         covariates: list[np.ndarray | None],
         adjust_tied: bool,
         totals: np.ndarray,
+        warn: Callable,
         corrections: Corrections,
     ) -> None:
         self._scale, self._ranked = TRANSFORMS[transform]
@@ -86,11 +87,13 @@ class Preparation:
             problem = f"Too few donors have covariates to fit them in {some_names(dropped)}."
             if not self._tissues:
                 raise ValueError(f"{problem} Use fewer covariates.")
-            warnings.warn(f"{problem} Such a tissue's values are left out.", stacklevel=3)
+            warn(f"{problem} Such a tissue's values are left out.", stacklevel=3)
         if reduced:
             message = f"Donors without covariates are left out of {some_names(reduced)}."
-            warnings.warn(message, stacklevel=3)
-        # A gene is kept as its cells, tissue after tissue, and one NaN for all that it lacks.
+            warn(message, stacklevel=3)
+        # A gene is kept as its cells, tissue after tissue, and then NaN for all that it lacks.
+        # The width is known before the corrections are, so that a program can be compiled for it.
+        self.width = len(np.unique(layout.cell)) + 1
         self._samples = np.concatenate([[], *(t.samples for t in self._tissues.values())]).astype(
             int
         )
@@ -122,7 +125,7 @@ class Preparation:
     def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(genes, cells), and the genes that are mostly one value in some tissue."""
         values = values.take(self._samples, axis=1, mode="clip")
-        cells, read, written = np.empty((len(values), self._cells + 1)), 0, 0
+        cells, read, written = np.empty((len(values), self.width)), 0, 0
         any_tied = np.zeros(len(values), bool)
         floors, has_zeros = self.corrections.floors, any_tied.copy()
         if self.corrections.depths is not None:
@@ -142,12 +145,16 @@ class Preparation:
                 y[rare] = without_trend(y[rare], self._log_depth(t))
             cells[:, written : (written := written + len(t.donors))] = y
             any_tied |= tied
-        cells[:, -1] = np.nan
+        cells[:, self._cells :] = np.nan
         return cells, any_tied
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
         """Those as (genes, donors, tissues)."""
         return cells.take(self.places, axis=1, mode="clip")
+
+    def by_tissue(self, cells: np.ndarray) -> list[np.ndarray]:
+        """Or as (genes, donors) for each tissue."""
+        return np.split(cells, np.cumsum([len(t.donors) for t in self._tissues.values()]), 1)[:-1]
 
     def depths(self) -> np.ndarray | None:
         """(donors, tissues), if they are to be allowed for. A cell with no sample has 1."""

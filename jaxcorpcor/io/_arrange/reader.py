@@ -1,6 +1,5 @@
 """Expression files of any format as one donors x tissues matrix per gene."""
 
-import functools
 import glob
 import hashlib
 import json
@@ -11,14 +10,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.device.host import read_ahead
+from ..._core.device.host import helpers, map_ahead
 from ..._core.inputs import check_count, choose
 from .._formats.detect import open_expression
 from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
 from .._formats.rows import TextMatrix
 from .._text import PathLike, some_names
 from .covariates import read_covariates
-from .depth import find_corrections, warn_if_logged
+from .depth import Corrections, find_corrections, warn_if_logged
+from .kept import IN_MEMORY, Kept
 from .layout import Columns, lay_out
 from .names import match_ids, tissue_in_name
 from .prepare import Preparation
@@ -26,6 +26,7 @@ from .samples import TISSUE_COLUMNS, ColumnNames, Place, places_in, read_places
 from .selection import Selection
 from .staged import Staged
 from .streamed import Streamed
+from .tally import Tally
 from .transforms import TRANSFORMS
 
 _FEW_GENES = 1_000
@@ -206,19 +207,22 @@ class GeneReader:
         if covariates := as_list(covariates):
             removed = read_covariates(covariates, layout.donors, self.tissues)
 
-        self._source = self._survey(files, columns, selection, scratch)
-        tally, scale = self._source.tally, TRANSFORMS[self.transform][0]
-        if scale != "none":
-            layers = {name for file in files for name in getattr(file.path, "layers", ())}
-            warn_if_logged(tally, self.transform, sorted(layers))
-        ids = np.empty(len(tally.totals), object)
+        ids = np.empty(1 + max(placed.max() for placed in columns), object)
         for file, placed in zip(files, columns, strict=True):
             ids[placed] = file.samples
-        self._prepare = functools.partial(
-            Preparation, layout, self.transform, removed, adjust_tied, tally.totals
-        )
-        corrections = find_corrections(tally, layout, ids.tolist(), scale, self._guarded)
-        self._preparation = self._prepare(corrections)
+        self._tally, scale = Tally(len(ids)), TRANSFORMS[self.transform][0]
+
+        def prepare(tally: Tally, warn: Callable, fixed: Corrections | None = None) -> Preparation:
+            found = fixed or find_corrections(tally, layout, list(ids), scale, guarded, warn)
+            return Preparation(layout, scaling, removed, adjust_tied, tally.totals, warn, found)
+
+        # They must not hold the reader, whose scratch space is freed when it is dropped.
+        self._prepare, guarded, scaling = prepare, self._guarded, self.transform
+        self._source = self._survey(files, columns, selection, scratch)
+        if scale != "none":
+            layers = {name for file in files for name in getattr(file.path, "layers", ())}
+            warn_if_logged(self._tally, self.transform, sorted(layers))
+        self._preparation = prepare(self._tally, warnings.warn)
         labels = self._source.labels
         self._indices = np.array(
             selection.among(labels, files[0].path) if selection else range(len(labels))
@@ -243,6 +247,10 @@ class GeneReader:
         """How many genes the first pass is to keep as a sample of all, whichever are selected."""
         return 0
 
+    def _room(self, scratch: PathLike | None) -> int:
+        """The bytes of scratch space that may be spent on not parsing a text file twice."""
+        return 0
+
     def _survey(
         self,
         files: list[Columns],
@@ -258,12 +266,15 @@ class GeneReader:
 
         source: Streamed | Staged
         if len(files) == 1 and files[0].is_text:
+            room = max(self._room(scratch), IN_MEMORY if selection else 0)
             source = Streamed(
                 files[0].path,
                 negative=negative,
                 totals=totals,
                 sample=sample,
-                chosen=selection.may_hold if selection else lambda *_: False,
+                chosen=selection.may_hold if selection else lambda *_: True,
+                kept=Kept(room, scratch),
+                tally=self._tally,
                 advance=self._advance,
             )
         else:
@@ -273,6 +284,7 @@ class GeneReader:
                 keep=keep,
                 sample=sample,
                 scratch=scratch,
+                tally=self._tally,
                 advance=self._advance,
             )
         if source.summaries:
@@ -291,8 +303,9 @@ class GeneReader:
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         starts = [s for s in range(0, len(self.genes), size) if wanted is None or wanted(s)]
         groups = self._source.read(self._indices[start : start + size] for start in starts)
-        for start, values in zip(starts, read_ahead(groups), strict=True):
-            yield start, *self._preparation.cells(values)
+        prepared = map_ahead(self._preparation.cells, groups, helpers())
+        for start, (cells, tied) in zip(starts, prepared, strict=True):
+            yield start, cells, tied
 
     def blocks(
         self, size: int = 256, *, wanted: Callable[[int], bool] | None = None

@@ -52,13 +52,13 @@ class Staged:
         keep: Callable[[str, str], bool],
         sample: int,
         scratch: PathLike | None,
+        tally: Tally,
         advance: Callable[[int], None],
     ) -> None:
         self.labels: list[tuple[str, str]] = []
         self.summaries: set[str] = set()
         self.digest: list[str] = []
-        self._counts = np.zeros(1 + max(columns.max() for _, columns in files), int)
-        self.tally = Tally(len(self._counts))
+        self.tally, self._counts = tally, np.zeros(len(tally.totals), int)
         self._index: dict[tuple[str, int], int] = {}  # by id, and how often its file had it before
         self._negative, self._keep, self._sample, self._advance = negative, keep, sample, advance
         self._file = tempfile.TemporaryFile(dir=scratch, prefix=".jaxcorpcor-")  # noqa: SIM115

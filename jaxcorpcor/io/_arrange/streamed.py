@@ -1,5 +1,7 @@
-"""One text file as a source of genes. It is read anew for each use, and needs no scratch space."""
+"""One text file as a source of genes. It needs no scratch space, since it can be read again."""
 
+import contextlib
+import functools
 import hashlib
 import heapq
 import itertools
@@ -8,20 +10,20 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ..._core.device.host import read_ahead
+from ..._core.device.host import helpers, map_ahead, read_ahead
 from ..._core.sampling import sample_priority
 from .._formats.detect import open_expression
 from .._formats.rows import Row, TextMatrix
 from .._text import PathLike
+from .kept import Kept
 from .tally import Tally, is_tallied
-
-_KEPT_BYTES = 2**27
 
 
 class Streamed:
     """Creating it checks the file, and keeps the rows of the ``sample`` that a pool needs.
 
-    It keeps the ``chosen`` genes too, if they are few, so that the file is not unpacked again.
+    The values of the ``chosen`` genes go to ``kept``. If that has room for them all, the file is
+    not read again.
     """
 
     def __init__(
@@ -32,45 +34,58 @@ class Streamed:
         totals: bool,
         sample: int,
         chosen: Callable[[str, str], bool],
+        kept: Kept,
+        tally: Tally,
         advance: Callable[[int], None],
     ) -> None:
-        self._path, self._negative = path, negative
+        self._path, self._negative, self._kept = path, negative, kept
         self.labels: list[tuple[str, str]] = []
         self._checksums = array("q")
-        kept: list[tuple[float, int, Row]] = []
-        self._chosen: dict[int, Row] = {}
-        digest, read, room = hashlib.sha256(), 0, _KEPT_BYTES
-        with open_expression(path) as (matrix, position):
+        sampled: list[tuple[float, int, Row]] = []
+        digest, read = hashlib.sha256(), 0
+
+        def parsed(block: tuple[list[Row], int]) -> tuple:
+            own = [kept.is_open and chosen(row.gene, row.symbol) for row in block[0]]
+            return *block, own, self._parse(list(itertools.compress(block[0], own)), negative)
+
+        with contextlib.ExitStack() as stack:
+            matrix, position = stack.enter_context(open_expression(path))
             assert isinstance(matrix, TextMatrix)
             self._parse = matrix.values
-            self.tally = tally = Tally(len(matrix.samples))
-            for rows, reached in read_ahead((rows, position()) for rows in matrix.blocks()):
+            blocks = read_ahead((rows, position()) for rows in matrix.blocks())
+            stack.callback(blocks.close)
+            for rows, reached, own, values in map_ahead(parsed, blocks, helpers()):
                 text = "\t".join(["", *(row.text for row in rows)]).encode("utf-8", "replace")
                 digest.update(text)
-                # Parsing is half the cost of reading, so plain digits are trusted until used.
-                odd = text.translate(None, b"0123456789.eE+NA\t")
-                doubtful = odd.strip(b"-") or (odd and not negative and b"\t-" in text)
                 first = len(self.labels)
+                if any(own):
+                    kept.add(itertools.compress(itertools.count(first), own), values)
                 tallied = is_tallied(first, len(rows))
-                if totals or doubtful or tally.needs_totals(first):
-                    values = matrix.values(rows, negative)
-                    tally.totals += np.nansum(values, axis=0)
-                    tally.add(values[tallied], first, slice(None))
+                summed = totals or tally.needs_totals(first)
+                if summed or all(own) or self._is_doubtful(text):
+                    values = values if all(own) else matrix.values(rows, negative)
+                    if summed:
+                        tally.totals += np.nansum(values, axis=0)
+                    if tallied.any():
+                        tally.add(values[tallied], first, slice(None))
                 elif some := list(itertools.compress(rows, tallied)):
                     tally.add(matrix.values(some, negative), first, slice(None))
                 for index, row in enumerate(rows, first):
                     self.labels.append((row.gene, row.symbol))
                     self._checksums.append(hash(row))
-                    if room > 0 and chosen(row.gene, row.symbol):
-                        self._chosen[index], room = row, room - len(row.text)
-                    push = heapq.heappush if len(kept) < sample else heapq.heappushpop
-                    push(kept, (-sample_priority(index), index, row))
+                    push = heapq.heappush if len(sampled) < sample else heapq.heappushpop
+                    push(sampled, (-sample_priority(index), index, row))
                 advance(reached - read)
                 read = reached
-        self._sample = [row for _, _, row in sorted(kept, key=lambda entry: entry[1])]
+        self._sample = [row for _, _, row in sorted(sampled, key=lambda entry: entry[1])]
         self.summaries = matrix.summaries
         self.digest = digest.hexdigest()
         self.genes_per_sample = len(self.labels)
+
+    def _is_doubtful(self, text: bytes) -> bool:
+        """Parsing is half the cost of reading, so plain digits are trusted until they are used."""
+        odd = text.translate(None, b"0123456789.eE+NA\t")
+        return bool(odd.strip(b"-") or (odd and not self._negative and b"\t-" in text))
 
     def sample(self) -> np.ndarray:
         """The values of the sample."""
@@ -79,10 +94,10 @@ class Streamed:
     def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The values of each group of genes. Their indices must rise throughout."""
         groups = list(groups)
-        kept = all(index in self._chosen for group in groups for index in group)
-        held = ([self._chosen[index] for index in group] for group in groups)
-        for rows in held if kept else read_ahead(self._rows(groups)):
-            yield self._parse(rows, self._negative)
+        if all(map(self._kept.holds, groups)):
+            return map(self._kept.read, groups)
+        parse = functools.partial(self._parse, negative=self._negative)
+        return map_ahead(parse, read_ahead(self._rows(groups)), helpers())
 
     def _rows(self, groups: Iterable[np.ndarray]) -> Iterator[list[Row]]:
         with open_expression(self._path) as (matrix, _):
@@ -97,4 +112,5 @@ class Streamed:
                 yield found
 
     def close(self) -> None:
-        """Nothing is held open between uses."""
+        """Give up the values that were kept."""
+        self._kept.close()

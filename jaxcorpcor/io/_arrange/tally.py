@@ -34,6 +34,11 @@ class Tally:
         """Whether most opening values are whole numbers, as RSEM's and salmon's are too."""
         return self._whole_less_others > 0 and self.lowest.min() >= 0
 
+    @property
+    def has_opening(self) -> bool:
+        """Whether the opening genes have been entered, from which the rest can be guessed."""
+        return bool(self.observed.max() >= _OPENING)
+
     def needs_totals(self, first: int) -> bool:
         """Whether the genes from this one on must be summed, since they may be counts."""
         return first < _OPENING or self.are_counts
