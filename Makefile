@@ -11,7 +11,7 @@ SKLEARN = tests/sweeps/test_sklearn_checks.py
 GTEX = $(abspath $(JAXCORPCOR_TEST_DATA))/data/gtex_v8
 DAMAGE = tests/sweeps/test_damage.py
 
-.PHONY: demo test sweeps test-newest test-gpu test-all sharded test-oldest test-newest-rest \
+.PHONY: demo test sweeps test-newest test-gpu card test-all sharded test-oldest test-newest-rest \
   test-variants test-benchmarks gpu-report lint examples docs notebooks benchmark
 
 demo: .venv/core
@@ -36,6 +36,7 @@ test-all: test-benchmarks test-oldest test-newest-rest test-variants sharded
 test-variants: .venv/dev .venv/gpu/ready
 	$(BIN)/pytest -n 2 -q $(TESTS) -m slow -k "float64 or exhaustive"
 	$(BIN)/pytest -n 2 -q $(PROPERTIES) -m exhaustive
+	$(BIN)/python -m benchmarks.card check --whole
 	JAX_PLATFORMS=cpu .venv/gpu/bin/pytest -n 2 -q -rs tests/gpu -m exhaustive
 ifdef JAXCORPCOR_TEST_DATA
 	GTEX_TPM="$(GTEX)/tpm_49_genes.gct.gz" GTEX_SAMPLES="$(GTEX)/sample_attributes.tsv" \
@@ -58,6 +59,10 @@ test-newest-rest: .venv/newest/ready
 
 test-benchmarks: .venv/dev
 	$(BIN)/pytest -n 2 -q tests/benchmarks
+
+# Without a card, the accelerator's code runs on the CPU at a small size.
+card: .venv/dev
+	$(BIN)/python -m benchmarks.card
 
 # XLA's GPU compiler, which runs without a GPU.
 test-gpu: .venv/gpu/ready

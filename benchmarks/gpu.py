@@ -1,34 +1,40 @@
-"""The main workloads as XLA compiles them for an A100, in float32. No GPU is needed, or timed."""
+"""The main workloads as XLA compiles them for an H100, in float32. No GPU is needed, or timed."""
 
 import functools
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcorpcor as jc
-from jaxcorpcor._batch.accelerator import compiled_bytes
-from jaxcorpcor._batch.plan import make_plan
-from jaxcorpcor._pooled.pool import SPREADS, USUAL_PARTS
+from jaxcorpcor._core.device.backend import as_accelerator
+from jaxcorpcor._pooled.pool import any_pool
+from jaxcorpcor._sample import pearson
 
-from . import a100, hlo
+from . import h100, hlo
+from .card import data, peers
 from .gaussians import whiten
 from .measure import print_table
 from .training import STEPS
 from .workloads import crossprod, em, pairwise
 
 GENES = 256, 948, 54
-POOL = jc.Pool(np.eye(54), np.full((54, 54), 0.01), 0.5, np.ones_like(SPREADS) / 10, USUAL_PARTS)
+_COVARIATES = np.random.default_rng(0).standard_normal((948, 20), "f4")
 WORK: dict[str, tuple[Callable[[Any], Any], tuple[int, ...]]] = {
     "Pairwise Pearson": (pairwise("pearson"), GENES),
     "`rank_inverse_normal`": (jc.rank_inverse_normal, GENES),
-    "`pooled_cor`": (lambda x: jc.pooled_cor(x[None], pool=POOL), GENES),
+    "`pooled_cor`": (lambda x: jc.pooled_cor(x[None], pool=any_pool(54)), GENES),
     "CorShrink": (jc.corshrink_data, GENES),
     "Pairwise Spearman": (pairwise("spearman"), GENES),
     "Pairwise Kendall": (pairwise("kendall"), GENES),
     '`missing="em"`': (em, GENES),
+    "`residualize` on 20 covariates": (lambda x: jc.residualize(x, _COVARIATES), GENES),
+    "`cor2pcor`, 54 x 54": (jc.cor2pcor, (256, 54, 54)),
+    "`pseudoinverse`, 54 x 54": (jc.pseudoinverse, (256, 54, 54)),
+    "`nonlinear_shrinkage`": (jc.nonlinear_shrinkage, GENES),
     "`pcor_shrink`, 100 x 54": (jc.pcor_shrink, (256, 100, 54)),
     "`crossprod_powcor_shrink`, one 100 x 200,000": (crossprod, (1, 100, 200_000)),
     "Gradient of `log_prob`, one 160 x 20,000": (
@@ -50,34 +56,53 @@ WORK: dict[str, tuple[Callable[[Any], Any], tuple[int, ...]]] = {
 def measure(title: str) -> dict[str, Any]:
     """Bytes and memory are multiples of the input plus the output."""
     fn, shape = WORK[title]
-    program = a100.compile_for_it(jax.vmap(fn), shape)
+    program = h100.compile_for_it(jax.vmap(fn), shape)
     memory = program.memory_analysis()
     io = memory.argument_size_in_bytes + memory.output_size_in_bytes
     once, loops = hlo.count(program.as_text())
-    plan = make_plan(fn, jax.ShapeDtypeStruct(shape[1:], "float32"), cpu=False)
-    planned = shape[0] * compiled_bytes(plan, a100.device()) if shape[0] > 1 else np.nan
     return {
         "once": once._replace(bytes=once.bytes / io),
         "loop": max((loop._replace(bytes=loop.bytes / io) for loop in loops), default=None),
         "temporary": memory.temp_size_in_bytes / io,
-        "planned": planned / (io + memory.temp_size_in_bytes),
     }
 
 
+def over_bare(count: int) -> float:
+    """The bytes that pairwise Pearson moves, with as many trips of its loop as these genes take."""
+    genes, rounds, exact = data.genes(count), [], pearson._exact_sums
+
+    def counted(*arguments: Any) -> Any:
+        jax.debug.callback(lambda: rounds.append(1))
+        return exact(*arguments)
+
+    with mock.patch.object(pearson, "_exact_sums", counted), as_accelerator():
+        jax.block_until_ready(jax.vmap(pairwise("pearson"))(genes))
+        jax.effects_barrier()
+    with jax.default_matmul_precision("highest"):
+        (ours, (loop,)), (bare, _) = (
+            hlo.count(h100.compile_for_it(fn, genes.shape).as_text())
+            for fn in (jax.vmap(pairwise("pearson")), functools.partial(peers.pearson, jax.numpy))
+        )
+    return (ours.bytes + len(rounds) * loop.bytes) / bare.bytes
+
+
 def row(title: str) -> list[str]:
-    once, loop, temporary, planned = measure(title).values()
+    once, loop, temporary = measure(title).values()
     counts = str(once.kernels), f"{once.bytes:.1f}", f"{temporary:.1f}", str(once.waits)
     per_pass = (str(loop.kernels), f"{loop.bytes:.0f}", str(loop.waits)) if loop else ("",) * 3
-    return [title, *counts, *per_pass, "" if np.isnan(planned) else f"{planned:.1f}"]
+    return [title, *counts, *per_pass]
 
 
 def main() -> None:
-    if reason := a100.why_not():
+    if reason := h100.why_not():
         sys.exit(reason)
-    print(f"Compiled for an A100 by JAX {jax.__version__}")
+    print(f"Compiled for an H100 by JAX {jax.__version__}")
     header = ["Work", "Kernels", "Bytes moved", "Temporary memory", "Waits"]
-    header += ["Loop: kernels", "Loop: bytes", "Loop: waits", "Planned over needed memory"]
+    header += ["Loop: kernels", "Loop: bytes", "Loop: waits"]
     print_table(header, map(row, WORK))
+    kind = "real" if data.real_folder() else "simulated"
+    for count in (108, 4096):
+        print(f"Pearson of {count} {kind} genes over the bare formulas: {over_bare(count):.2f}")
 
 
 if __name__ == "__main__":

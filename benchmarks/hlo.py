@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
 _SLICES = {"slice", "dynamic-slice", "gather"}
+_IN_PLACE = {"dynamic-update-slice": 1, "scatter": 2}  # and which operand they write
 _LINE = re.compile(r"\s*(ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(,.*)?$")
 
 
@@ -62,15 +63,15 @@ def _moved_by_fusion(body: dict[str, _Operation]) -> int:
                 total += read(key)
             elif user.operands[0] != name:
                 total += size
-            elif user.kind != "dynamic-update-slice":
+            elif user.kind not in _IN_PLACE:
                 total += user.size if user.kind in _SLICES else size
         return min(total, size)
 
     for name, operation in body.items():
         if operation.kind == "parameter":
             moved += read(name)
-        elif operation.kind == "dynamic-update-slice":  # which writes in place
-            moved -= operation.size - body[operation.operands[1]].size
+        elif operation.kind in _IN_PLACE:
+            moved -= operation.size - body[operation.operands[_IN_PLACE[operation.kind]]].size
     return max(moved, 0)
 
 

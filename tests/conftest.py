@@ -8,6 +8,11 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxcorpcor._core.device import backend
+
+# The workers, and the processes that they start, share any card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 # XLA's plainer CPU code generator compiles more than twice as fast. XLA aborts on a flag that it
 # does not know, so it is tried first. Processes that the tests start use the default generator.
 QUICK = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"}
@@ -19,6 +24,19 @@ with pytest.MonkeyPatch.context() as patch:
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+if jax.default_backend() != "cpu":  # for the tests' own products; ours are checked when lowered
+    jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not backend.on_cpu():
+        pytest.skip("it is about a CPU's own code")
+
+
+@pytest.fixture
+def as_accelerator():
+    with backend.as_accelerator():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -144,8 +144,19 @@ def count_compilations():
         listening.clear()
 
 
+def counting(fn, calls):
+    """``fn``, which adds to ``calls`` once for each member of a batch."""
+
+    def counted(*arguments):
+        jax.debug.callback(lambda _: calls.append(1), arguments[-1].ravel()[0])
+        return fn(*arguments)
+
+    return counted
+
+
 def start_python(*args, **env):
     quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    quick |= {"JAX_PLATFORMS": "cpu"} if "JAX_NUM_CPU_DEVICES" in env else {}
     return subprocess.Popen(
         [sys.executable, *map(str, args)],
         env=os.environ | quick | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": os.devnull} | env,

@@ -54,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.card", description=__doc__)
     parser.add_argument("stages", nargs="*", help=f"of {', '.join(STAGES)} (default: all)")
     parser.add_argument("--only", nargs="+", default=[], help="the rows whose names hold these")
+    parser.add_argument("--whole", action="store_true", help="check on a CPU all that a card does")
     parser.add_argument("--data", type=Path, help=f"with data/gtex_v8 (default: ${data.FOLDER})")
     parser.add_argument("-o", "--output", type=Path, default=Path("build/card.json"))
     parser.add_argument("--table", type=Path, metavar="JSON", help="only print a run as a table")
@@ -81,7 +82,7 @@ def main() -> None:
         print(_line(title, row), flush=True)
 
     with tempfile.TemporaryDirectory() as cache:
-        run = Run(small, args.only, cache)
+        run = Run(small, args.whole, args.only, cache)
         for stage in args.stages or STAGES:
             try:
                 with contextlib.closing(getattr(run, stage)()) as rows:

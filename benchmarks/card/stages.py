@@ -22,8 +22,9 @@ _CHECKING, _COMPILING = 15, 6
 class Run:
     """One method for each stage, which yields its rows."""
 
-    def __init__(self, small: bool, only: list[str], cache: str) -> None:
+    def __init__(self, small: bool, whole: bool, only: list[str], cache: str) -> None:
         self._small, self._only, self._start = small, only, time.monotonic()
+        self._whole = whole
         self._cached = {
             "JAX_COMPILATION_CACHE_DIR": cache,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -54,15 +55,18 @@ class Run:
 
     def check(self) -> Iterator[Row]:
         names, env = self._chosen(check.TABLE), {"OPENBLAS_NUM_THREADS": "1"}
-        calls = [(name,) for name in names]
+        small = self._small and not self._whole
+        calls = [(name, small) for name in names]
         expected = list(self._map(check.reference, calls, cores(), **env, **command.CORES_ALONE))
-        calls = list(zip(names, expected, strict=True))
+        calls = [(*pair, small) for pair in zip(names, expected, strict=True)]
         for name, found in zip(
             names, self._map(check.errors, calls, _CHECKING, **env), strict=True
         ):
             yield (
                 name,
-                found if "faults" in found else {"errors": found, "faults": check.faults(found)},
+                found
+                if "faults" in found
+                else {"errors": found, "faults": check.faults(name, found)},
             )
 
     def time(self) -> Iterator[Row]:

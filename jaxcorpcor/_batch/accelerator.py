@@ -23,17 +23,20 @@ from .run import Program, empty_results, in_lanes, on_devices
 _LANES = 3  # one chunk is sent, one is computed and one comes back
 _ASSUMED_BYTES = 2**32
 # A chunk is filled up whatever the number of datasets, so it is no larger than keeps a card busy:
-# in datasets, in its share of the memory, and in the cubes of the sides that it factorises.
-_MAX_CHUNK, _SHARE, _MOST_CUBES = 4096, 16, 2**30
+# in datasets, in the bytes of its input and results, and in the cubes of the sides that it factorises.
+_MAX_CHUNK, _MOST_BYTES, _MOST_CUBES = 4096, 2**29, 2**30
 _SWITCHED_CHUNK = 32  # on a CPU that runs this code
 _TRIANGLES = range(2, 513)  # the sides of matrices that may come back as one
 _computing = threading.Lock()
 
 
-def most_at_once(plan: Plan, device: Any, share: int = 2) -> int:
-    """The datasets that fit in one ``share`` of a device's memory, as a power of two."""
-    room = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) // share
-    return min(_power_of_two(room // plan.peak_bytes(_LANES)), _MAX_CHUNK)
+def _room(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) // 2
+
+
+def most_at_once(plan: Plan, device: Any) -> int:
+    """The datasets that fit in half of a device's memory, as a power of two."""
+    return min(_power_of_two(_room(device) // plan.peak_bytes(_LANES)), _MAX_CHUNK)
 
 
 def _power_of_two(most: int) -> int:
@@ -42,9 +45,11 @@ def _power_of_two(most: int) -> int:
 
 def chunk_width(plan: Plan, device: Any) -> int:
     """The datasets that a device takes in each call."""
-    most = _MOST_CUBES // max(plan.largest_factored, 1) ** 3
+    most = min(
+        _MOST_BYTES // max(plan.io_bytes, 1), _MOST_CUBES // max(plan.largest_factored, 1) ** 3
+    )
     most = min(most, _SWITCHED_CHUNK) if device.platform == "cpu" else most
-    return min(most_at_once(plan, device, _SHARE), _power_of_two(most))
+    return min(most_at_once(plan, device), _power_of_two(most))
 
 
 class _Found(NamedTuple):
@@ -137,7 +142,7 @@ def run(
         count = min(pieces * length, total - start)
         parts = zip(*(sent(x, start, count) for x in leaves), strict=True)
         chunk = jax.block_until_ready([jax.tree.unflatten(tree, part) for part in parts])
-        if not start and most_at_once(plan, devices[0], 1) <= each:
+        if not start and each * plan.peak_bytes(_LANES) > _room(devices[0]):
             check_program("fn", program.call, chunk, shared, device=devices[0])
         with _computing:
             found = jax.block_until_ready(program.call(chunk, shared))

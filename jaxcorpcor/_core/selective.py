@@ -78,7 +78,7 @@ def _in_rounds(work: _Work, axes: _Axes, left: Array, state: T, operands: list) 
 
     def one_round(loop: tuple[Array, T]) -> tuple[Array, T]:
         done, state = loop
-        k = done + jnp.arange(width, dtype=jnp.int32)
+        k = done * width + jnp.arange(width, dtype=jnp.int32)
         some = place(jnp.minimum(k, count - 1))  # the last one fills the round
         sizes = (np.int32(math.prod(left.shape[level + 1 :])) for level in range(left.ndim))
         where = tuple(
@@ -90,10 +90,12 @@ def _in_rounds(work: _Work, axes: _Axes, left: Array, state: T, operands: list) 
             [_members(*pair, where) for pair in zip(operands, axes, strict=True)],
         )
         put = jax.tree.map(lambda old, new: old.at[some].set(new, **IN_BOUNDS), state, found)
-        return done + width, put
+        return done + 1, put
 
     flat = jax.tree.map(lambda leaf: leaf.reshape(left.size, *leaf.shape[left.ndim :]), state)
-    _, flat = while_loop(lambda loop: loop[0] < count, one_round, (jnp.int32(0), flat))
+    # Counted in steps of 1, since up to JAX 0.10 XLA can miss the last trip of a longer stride.
+    rounds = (count + (width - 1)) // width
+    _, flat = while_loop(lambda loop: loop[0] < rounds, one_round, (jnp.int32(0), flat))
     return jax.tree.map(lambda new, old: new.reshape(old.shape), flat, state)
 
 

@@ -9,7 +9,7 @@ from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
 from .._core.device.kernels import after
 from .._core.inputs import check_dataset
-from .._core.numerics import divide, mm, symmetrize
+from .._core.numerics import divide, eps, mm, symmetrize
 from .._core.requirements import require_finite
 from .._core.results import public_result
 from .._linalg.decompose import svd_unchecked
@@ -17,6 +17,8 @@ from .._linalg.definite import nonzero_power
 from .._linalg.spectral import matrix_function, null_tolerance, spectrum
 from .._sample.moments import standardize
 from .._shrinkage.fit import ShrinkageFit, chosen_intensities, shrinkage_fit
+
+_ROUNDINGS = 64  # that an entry of a singular vector may be off by
 
 
 @public_result
@@ -109,7 +111,10 @@ def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> C
         return fit, fit._power_of_rows(z, jnp.eye(n, dtype=z.dtype), -0.5)
 
     def weights(fit: ShrinkageFit, rotation: Array) -> tuple[Array, Array]:
-        sign = jnp.where(jnp.diagonal(rotation) < 0, -jnp.sign(d), jnp.sign(d))
+        # Where the k-th variable takes no part, as a constant does not, the largest one decides.
+        own, largest = jnp.diagonal(rotation), jnp.max(rotation, axis=0) + jnp.min(rotation, axis=0)
+        deciding = jnp.where(jnp.abs(own) > _ROUNDINGS * eps(own), own, largest)
+        sign = jnp.where(deciding < 0, -jnp.sign(d), jnp.sign(d))
         return fit.apply_power(rotation, -0.5).T * sign[:, None], sign
 
     fit_x, white_x = whitened(x, lam)

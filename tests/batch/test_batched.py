@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcorpcor as jc
+from jaxcorpcor._core.device.backend import on_cpu
 from tests.helpers import assert_close, count_compilations, data, finish, start_python
 
 XS = np.stack([data(12, 4, seed) for seed in range(7)])
@@ -16,7 +17,7 @@ XS = np.stack([data(12, 4, seed) for seed in range(7)])
 def test_equals_vmap(chunk_size):
     result = jc.batched(jc.shrinkage_fit, XS, chunk_size=chunk_size)
     expected = jax.vmap(jc.shrinkage_fit)(XS)
-    assert isinstance(result.var, jax.Array)
+    assert isinstance(result.var, jax.Array if on_cpu() else np.ndarray)
     chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
     assert_close(jax.vmap(jc.ShrinkageFit.cov)(result), [jc.cov_shrink(x) for x in XS], 1e-12)
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 import jaxcorpcor as jc
 from jaxcorpcor.cli import main
-from jaxcorpcor.genes import _run
-from tests.helpers import ROOT, assert_close, finish, start_python
+from jaxcorpcor.genes import _fill
+from tests.helpers import ROOT, assert_close, finish, start_python, tolerance
 
 GENES, DONORS, TISSUES = 2500, 8, 3
 
@@ -113,14 +113,14 @@ def test_sigterm_to_one_process_stops_both_cleanly(study, tmp_path):
 import os, signal, sys, time
 from jaxcorpcor import cli
 from jaxcorpcor.genes import _run
-fill = _run._fill
+fill = _run.fill
 def wait(store, reader, process, *rest):
     if process.index:
         os.kill(os.getpid(), signal.SIGTERM)
     while process._locks._alive and os.path.exists(process._locks._stem + "1"):
         time.sleep(0.05)
     fill(store, reader, process, *rest)
-_run._fill = wait
+_run.fill = wait
 sys.exit(cli.main(sys.argv[1:]))
 """
     command = two_processes(arguments, out)
@@ -225,16 +225,18 @@ def test_plin1_as_a_gct_row(shared, tmp_path):
     assert_close(cor[0], expected["cor"], 1e-4)
 
 
-def test_an_accelerator_is_given_several_blocks_at_once(study, tmp_path, monkeypatch):
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_an_accelerator_is_given_several_blocks_of_observed_cells(
+    study, tmp_path, monkeypatch, as_accelerator, dtype
+):
     arguments, expected = study
-    sizes, compute = [], _run.map_datasets
-    monkeypatch.setattr(_run, "is_cpu", lambda device: False)
+    given, compute, out = [], _fill.map_datasets, tmp_path / "out.zarr"
     monkeypatch.setattr(
-        _run, "map_datasets", lambda fn, x, *rest: sizes.append(len(x)) or compute(fn, x, *rest)
+        _fill, "map_datasets", lambda fn, x, *rest: given.append(x) or compute(fn, x, *rest)
     )
-    assert main([*arguments, "-o", str(tmp_path / "out.zarr")]) == 0
-    assert sizes == [GENES]
-    assert_store(tmp_path / "out.zarr", expected)
+    assert main([*arguments, "-o", str(out), "--dtype", dtype]) == 0
+    assert [(x.shape, x.dtype) for x in given] == [((GENES, DONORS * TISSUES + 1), dtype)]
+    assert_close(xr.open_zarr(out).cor, expected, tolerance(np.dtype(dtype)), nan=True)
 
 
 @pytest.mark.slow

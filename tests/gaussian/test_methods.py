@@ -181,25 +181,23 @@ def test_float32_keeps_two_digits_at_a_small_intensity(n, p, target, noise):
         assert_close(g.condition(gappy).sd, spread, 1e-2)
 
 
-@pytest.mark.parametrize("p", [P, 60])  # LAPACK's SVD changes its method above 25
-def test_whitening_keeps_variables_in_small_units(p):
+@pytest.mark.parametrize("way", ["default", "accelerator"])
+@pytest.mark.parametrize("p", [P, 60, pytest.param(260, marks=pytest.mark.slow)])
+def test_whitening_keeps_variables_in_small_units(p, way, request):
+    """LAPACK's SVD changes its method above 25 variables, and an accelerator's at 32 and 256."""
+    if way == "accelerator":
+        request.getfixturevalue("as_accelerator")
     cor = np.corrcoef(data(5 * p // 2, p).T)
-    for largest in (1e2, 1e4):
+    for largest in (1e1, 1e2, 1e4, 1e6)[-1 if p > 256 else 0 :]:
         rising = np.geomspace(1 / largest, largest, p)
         for sd in (rising, np.random.default_rng(0).permutation(rising)):
             cov = cor * np.outer(sd, sd)
             g, rows = jc.gaussian(cov.astype(np.float32)), np.linalg.cholesky(cov).T
-            white = g.whiten(rows.astype(np.float32))
+            white = np.asarray(g.whiten(rows.astype(np.float32)))
+            _, u, v, *_ = linalg.lapack.dgejsv(rows, joba=2)  # an SVD that is right in any units
+            assert_close(white, u @ v.T, 1e-4, least=1)
             assert_close(white.T @ white, np.eye(p), 1e-4)
             assert_close(np.asarray(g.unwhiten(white)) / sd, rows / sd, 1e-4, least=1)
-
-
-def test_whitening_many_variables_in_unequal_units_warns():
-    cov = np.diag(np.geomspace(1e-4, 1e4, 257)).astype(np.float32)
-    both = np.stack([np.eye(257, dtype=np.float32), cov])
-    for g in (jc.gaussian(cov), jax.vmap(jc.gaussian)(both)):
-        with pytest.warns(UserWarning, match="unequal units"):
-            g.whiten(cov[0])
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (9, 4)])

@@ -93,7 +93,7 @@ def test_a_store_that_an_earlier_release_began_is_finished_alike_and_says_so(tmp
     create = _create.create_store
     with monkeypatch.context() as patch:
         patch.setattr(_create, "create_store", as_before)
-        patch.setattr(_run, "_fill", lambda *_: None)
+        patch.setattr(_run, "fill", lambda *_: None)
         with (
             pytest.raises(ValueError, match="not finished"),
             warnings.catch_warnings(action="ignore"),

@@ -2,13 +2,16 @@ import inspect
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcorpcor as jc
+from jaxcorpcor._shrinkage.em import blocks as em_blocks
 from jaxcorpcor._shrinkage.em import solver as em_solver
+from jaxcorpcor._shrinkage.em.observed import deviance, given_many
 from jaxcorpcor.io import read_table
-from tests.helpers import assert_close, assert_correlation, assert_gradient, data
+from tests.helpers import assert_close, assert_correlation, assert_gradient, by_dense_algebra, data
 
 TAKE_MISSING = [
     name
@@ -116,20 +119,55 @@ def test_one_or_two_columns(p, dtype):
     assert_close(fit.mean[-1], np.mean(design @ np.linalg.lstsq(design[9:], x[9:, -1])[0]), 1e-4)
 
 
-def test_a_finished_dataset_asks_for_no_refresh_under_vmap(monkeypatch):
-    calls, root = [], em_solver._root
+def test_under_vmap_a_dataset_takes_only_its_own_steps(monkeypatch):
+    calls, objective = [], em_solver._objective
 
-    def counted(params):
-        jax.debug.callback(lambda: calls.append(1))
-        return root(params)
+    def counted(params, problem):
+        jax.debug.callback(lambda _: calls.append(1), params[0, 0])
+        return objective(params, problem)
 
-    monkeypatch.setattr(em_solver, "_root", counted)
-    monkeypatch.setattr(em_solver, "_REFRESH_EVERY", 3)
-    xs = np.stack([data(31, 5, seed, missing) for seed, missing in enumerate((0, 0.05, 0.1, 0.6))])
+    monkeypatch.setattr(em_solver, "_objective", counted)
+    xs = np.stack([data(31, 5, seed, missing) for seed, missing in enumerate((0, 0, 0, 0.6))])
     steps = jax.vmap(lambda x: jc.shrinkage_fit(x, lam=0.1, missing="em").steps)(xs)
     jax.effects_barrier()
-    assert np.any(steps[:3] % 3 == 2) and steps[3] > steps[:3].max() + 4
-    assert len(calls) == steps.max() // 3 + 1
+    assert steps[3] > 10 and len(calls) == (steps + 1).sum()
+
+
+@pytest.mark.parametrize("p", [32, pytest.param(136, marks=pytest.mark.slow)])
+def test_rows_that_share_their_missing_cells_share_an_inverse(p, monkeypatch, request):
+    if p == 32:  # a CPU shares only larger blocks
+        request.getfixturevalue("as_accelerator")
+    inverted, invert, sweep = [], em_blocks.spd_inverse, em_blocks.invert_packed
+
+    def counted(m):
+        jax.debug.callback(lambda _: inverted.append(1), m[0, 0])
+        return invert(m)
+
+    def swept(blocks, *rest):
+        jax.debug.callback(lambda: inverted.extend([1] * blocks.shape[1]))
+        return sweep(blocks, *rest)
+
+    monkeypatch.setattr(em_blocks, "spd_inverse", counted)
+    monkeypatch.setattr(em_blocks, "invert_packed", swept)
+    x, cov, mean = data(128, p), np.corrcoef(data(3 * p, p, 1).T), np.zeros(p)
+    x[::2, : p // 2 - 1], x[1::2, p // 2 - 1 :] = np.nan, np.nan
+    seen, precision, w = ~np.isnan(x), np.linalg.inv(cov), np.arange(128.0)
+
+    @jax.jit
+    def both(x, seen):
+        rows = em_blocks.group_rows(x, seen, jnp.asarray(w))
+        value = deviance(jnp.asarray(mean), cov, precision, np.linalg.slogdet(cov)[1], rows)[0]
+        return value, given_many(jnp.asarray(cov), x, seen)
+
+    value, (filled, var) = both(x, seen)
+    jax.effects_barrier()
+    assert 0 < len(inverted) <= 2 * len(x) / 16
+    rows, sd, density = map(
+        np.array, zip(*(by_dense_algebra(mean, cov, r) for r in x), strict=True)
+    )
+    assert_close(value, w @ (-2 * density - seen.sum(axis=1) * np.log(2 * np.pi)), 1e-10)
+    assert_close(np.asarray(filled)[~seen], rows[~seen], 1e-9)
+    assert_close(np.asarray(var)[~seen], sd[~seen] ** 2, 1e-9)
 
 
 class Held(Exception):

@@ -1,4 +1,4 @@
-"""An A100 to compile for, on a machine without one. It needs JAX's CUDA plugin and the toolkit."""
+"""An H100 to compile for, on a machine without one. It needs JAX's CUDA plugin and the toolkit."""
 
 import functools
 import shutil
@@ -12,14 +12,15 @@ from jax.experimental import topologies
 _DESCRIPTION = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
-  shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936 threads_per_core_limit: 2048
-  core_count: 108 fpus_per_core: 64
+  shared_memory_per_block_optin: 232448 shared_memory_per_core: 233472 threads_per_core_limit: 2048
+  core_count: 132 fpus_per_core: 128
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  memory_bandwidth: 1555200000000 l2_cache_size: 41943040 clock_rate_ghz: 1.41
-  device_memory_size: 42331013120 cuda_compute_capability { major: 8 }
+  memory_bandwidth: 3352320000000 l2_cache_size: 52428800 clock_rate_ghz: 1.98
+  device_memory_size: 84978434048 cuda_compute_capability { major: 9 }
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
 }
-platform_name: "CUDA" dnn_version_info { major: 9 minor: 10 } device_description_str: "A100"
+platform_name: "CUDA" dnn_version_info { major: 9 minor: 10 }
+device_description_str: "NVIDIA H100 80GB HBM3"
 """
 
 
