@@ -6,7 +6,7 @@ from typing import Any
 
 def pearson(xp: Any, x: Any) -> Any:
     seen = ~xp.isnan(x)
-    mask = xp.where(seen, xp.ones_like(x), 0)
+    mask = 1.0 * seen
     z = xp.where(seen, x - xp.nanmean(x, 1)[:, None], 0)
     n, sums = mask.mT @ mask, z.mT @ mask
     squares = (z * z).mT @ mask - sums * sums / n
@@ -56,6 +56,9 @@ def log_prob(xp: Any, x: Any) -> Any:
     """Of the last fifth of the rows under the others, by Woodbury's identity."""
     train, test = x[: 4 * len(x) // 5], x[4 * len(x) // 5 :]
     (z, sd), (n, p) = _standardized(xp, train), train.shape
+    var, target = sd**2, xp.quantile(sd**2, 0.5)
+    noise = ((n / (n - 1)) ** 2 * (z**4).mean(0) - 1) / (n - 1) * var**2
+    sd = xp.sqrt(var + (noise.sum() / ((var - target) ** 2).sum()).clip(0, 1) * (target - var))
     gram, u = z @ z.mT, (test - train.mean(0)) / sd
     lam = _intensity(z, gram)
     core, scores = (1 - lam) * gram / (n - 1) + lam * _identity(xp, gram), z @ u.mT

@@ -23,7 +23,7 @@ from .run import Program, empty_results, in_lanes, on_devices
 _LANES = 3  # one chunk is sent, one is computed and one comes back
 _ASSUMED_BYTES = 2**32
 # A chunk is filled up whatever the number of datasets, so it is no larger than keeps a card busy:
-# in datasets, in the bytes of its input and results, and in the cubes of the sides that it factorises.
+# in datasets, in bytes of input and results, and in the cubes of the sides that it factorises.
 _MAX_CHUNK, _MOST_BYTES, _MOST_CUBES = 4096, 2**29, 2**30
 _SWITCHED_CHUNK = 32  # on a CPU that runs this code
 _TRIANGLES = range(2, 513)  # the sides of matrices that may come back as one

@@ -120,14 +120,20 @@ def _run(work: _Work, axes: _Axes, left: Array, state: T, operands: list) -> T:
     """Each ``vmap`` around this becomes one more leading axis of its batch."""
 
     def as_it_is(left: Array, state: T, operands: list) -> T:
-        if not left.ndim:
-            return cond(left, lambda: work.finish(state, operands), lambda: state)
+        def some() -> T:
+            if not left.ndim:
+                return work.finish(state, operands)
+            together = functools.partial(_all_together, work, axes, left, state, operands)
+            few, stepped = per_platform(
+                lambda cpu: (left, state) if cpu or left.size == 1 else together()
+            )
+            return _in_rounds(work, axes, few, stepped, operands)
+
         if not left.size:
             return state
-        if work.step is not None and left.size > 1:
-            together = functools.partial(_all_together, work, axes, left, state, operands)
-            left, state = per_platform(lambda cpu: (left, state) if cpu else together())
-        return _in_rounds(work, axes, left, state, operands)
+        if work.step is None:
+            return _in_rounds(work, axes, left, state, operands)
+        return cond(jnp.any(left), some, lambda: state)
 
     def one_more_axis(size: Any, batched: list, left: Array, state: T, operands: list) -> Any:
         left, state = jax.tree.map(

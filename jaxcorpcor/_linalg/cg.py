@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._core.control import fori_loop, while_loop
 from .._core.device.backend import per_platform
 from .._core.numerics import divide, eps, inner
+from .._core.selective import solver_loop
 
 Operator = Callable[[Array], Array]
 
@@ -25,6 +26,7 @@ def conjugate_gradients(
     """Solve ``operator(x) = b`` from x = 0. Also returns the relative residual.
 
     An accelerator takes the first ``min_steps`` without a test, so as not to wait for its host.
+    Only the members of a batch that need more take more.
     """
     scale = jnp.max(jnp.abs(b))
     b = divide(b, scale)
@@ -54,7 +56,7 @@ def conjugate_gradients(
         x, residual, *_ = untested()
     else:
         begun = per_platform(lambda cpu: start if cpu else untested()) if min_steps else start
-        x, residual, *_ = while_loop(unfinished, step, begun)
+        x, residual, *_ = (solver_loop if min_steps else while_loop)(unfinished, step, begun)
     return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 

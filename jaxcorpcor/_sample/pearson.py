@@ -22,7 +22,7 @@ from .._core.selective import only_for_pairs
 
 _CROWDED = 0.25  # where the mean lies in the range of the values
 # A round recomputes one pair in so many, within these bounds. In real genes one in 1,000 needs it.
-_ROUND, _FEWEST_PAIRS, _MOST_CELLS = 1024, 16, 2**24
+_ROUND, _FEWEST_PAIRS, _MOST_CELLS = 2048, 16, 2**24
 
 
 class Variables(NamedTuple):

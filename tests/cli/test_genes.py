@@ -77,6 +77,8 @@ def test_a_run_is_alone_while_it_lives_and_resumes_when_killed(study, tmp_path, 
 import sys, time
 from jaxcorpcor import cli
 from jaxcorpcor._batch import progress
+from jaxcorpcor.genes import _fill
+_fill.helpers = lambda: 1
 progress.ProgressBar.advance = lambda self, _: self._label == "Estimating" and time.sleep(600)
 cli.main(sys.argv[1:])
 """

@@ -35,6 +35,7 @@ def test_a_plan_finds_a_use_of_ranks():
     assert plan(jc.rank_inverse_normal, 5, 2).ranks and not plan(jc.cor, 5, 2).ranks
 
 
+@pytest.mark.cpu
 def test_a_plan_follows_the_branch_of_its_platform():
     def fn(x):
         return per_platform(lambda cpu: jnp.tile(x, 10 if cpu else 1000).sum())

@@ -24,6 +24,7 @@ def test_they_agree_with_numpy(shape):
     assert [bool(flag) for flag in flags] == [False, True]
 
 
+@pytest.mark.cpu
 def test_a_sum_keeps_its_digits_and_its_infinity():
     x = np.full(2_000, 0.1, np.float32)  # of which a running sum keeps five digits
     assert abs(jax.jit(total)(x) / math.fsum(x) - 1) < 2e-7

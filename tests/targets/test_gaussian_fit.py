@@ -210,6 +210,7 @@ def test_float32_keeps_its_digits_with_a_million_rows():
 
 
 @pytest.mark.optimized
+@pytest.mark.cpu
 def test_a_whitening_layer_compiles_one_eigendecomposition_and_no_factor():
     def loss(x):
         return weighted_sum(jc.gaussian_fit(x, target="diagonal", lam=0.1, eps=1e-5).whiten(x))
