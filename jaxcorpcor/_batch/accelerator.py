@@ -27,7 +27,7 @@ _ASSUMED_BYTES = 2**32
 _MAX_CHUNK, _MOST_BYTES, _MOST_CUBES = 4096, 2**29, 2**30
 _SWITCHED_CHUNK = 32  # on a CPU that runs this code
 _TRIANGLES = range(2, 513)  # the sides of matrices that may come back as one
-_computing = threading.Lock()
+_computing = threading.Lock()  # so that only one chunk holds temporary memory
 
 
 def _room(device: Any) -> int:

@@ -24,7 +24,7 @@ from .sharding import shards
 T = TypeVar("T")
 
 _FEW = 8  # a round takes one in so many members
-_SHORT_SEARCH = 256
+_SHORT_SEARCH = 256  # words, up to which a search compares them all
 # For each operand, its axis for each axis of the batch; None if the members along that share it.
 _Axes = tuple[tuple[int | None, ...], ...]
 
@@ -141,8 +141,9 @@ def _run(work: _Work, axes: _Axes, left: Array, state: T, operands: list) -> T:
             (left, state),
             tuple(batched[:2]),
         )
-        # Members on several devices stay there, and jax.export may leave their number open.
-        if not isinstance(size, int) or max(map(shards, [left, *operands])) > 1:
+        # jax.export may leave the number of members open, and those on several devices stay there.
+        countable = isinstance(size, int) and left.size <= np.iinfo(np.int32).max
+        if not countable or max(map(shards, [left, *operands])) > 1:
             mapped = [0 if has else None for has in batched[2]]
             each = functools.partial(jax.vmap(as_it_is, (0, 0, mapped)), left, state, operands)
             found = cond(jnp.any(left), each, lambda: state)
