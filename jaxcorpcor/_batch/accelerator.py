@@ -15,6 +15,7 @@ from .._core.device.backend import autotuning_options
 from .._core.device.host import PIECE_BYTES, fetched
 from .._core.device.memory import check_program, nbytes
 from .._core.device.sweep import triangle_indices
+from .._core.numerics import power_of_two
 from .._core.sharding import on_any_mesh, placed
 from .chunks import read
 from .plan import Plan
@@ -36,11 +37,7 @@ def _room(device: Any) -> int:
 
 def most_at_once(plan: Plan, device: Any) -> int:
     """The datasets that fit in half of a device's memory, as a power of two."""
-    return min(_power_of_two(_room(device) // plan.peak_bytes(_LANES)), _MAX_CHUNK)
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)
+    return min(power_of_two(_room(device) // plan.peak_bytes(_LANES)), _MAX_CHUNK)
 
 
 def chunk_width(plan: Plan, device: Any) -> int:
@@ -49,7 +46,7 @@ def chunk_width(plan: Plan, device: Any) -> int:
         _MOST_BYTES // max(plan.io_bytes, 1), _MOST_CUBES // max(plan.largest_factored, 1) ** 3
     )
     most = min(most, _SWITCHED_CHUNK) if device.platform == "cpu" else most
-    return min(most_at_once(plan, device), _power_of_two(most))
+    return min(most_at_once(plan, device), power_of_two(most))
 
 
 class _Found(NamedTuple):
@@ -119,7 +116,7 @@ def run(
     leaves, tree = jax.tree.flatten(xs)
     total, resident = leaves[0].shape[0], all(isinstance(x, Array) for x in leaves)
     each = -(-chunk_size // len(devices)) if chunk_size else chunk_width(plan, devices[0])
-    pieces = math.gcd(each, _power_of_two(2 * each * nbytes(plan.arguments[0]) // PIECE_BYTES))
+    pieces = math.gcd(each, power_of_two(2 * each * nbytes(plan.arguments[0]) // PIECE_BYTES))
     length = each // pieces * len(devices)
     options = None if plan.autotuned else autotuning_options(plan.arguments[0])
     program = _program(plan.fn, devices, tuple((options or {}).items()))

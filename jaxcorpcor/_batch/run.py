@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._core.device.host import aligned_empty, thread_pool, thread_settings
+from .._core.device.host import aligned_empty, thread_pool, with_settings
 from .._core.device.memory import ALWAYS_FITS, check_fits, host_memory, nbytes
 from .plan import Plan
 
@@ -46,10 +46,4 @@ def empty_results(plan: Plan, total: int, in_flight: int = 0) -> Any:
 
 def in_lanes(run_chunk: Callable[[int], T], starts: Iterable[int], lanes: int) -> list[T]:
     """So many chunks at a time, under the caller's JAX settings."""
-    settings = thread_settings()
-
-    def run(start: int) -> T:
-        with settings():
-            return run_chunk(start)
-
-    return list(thread_pool(lanes).map(run, starts))
+    return list(thread_pool(lanes).map(with_settings(run_chunk), starts))

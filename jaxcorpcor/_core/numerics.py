@@ -52,6 +52,11 @@ def inner(a: Array, b: Array) -> Array:
     return mm(a.ravel(), b.ravel())
 
 
+def power_of_two(most: int) -> int:
+    """The largest that is no more than ``most``, and at least 1."""
+    return 1 << max(most.bit_length() - 1, 0)
+
+
 def eps(x: Array) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(x.dtype).eps)

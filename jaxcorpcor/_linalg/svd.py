@@ -88,15 +88,17 @@ def _balanced(m: Array) -> tuple[Array, Array]:
     return fori_loop(0, 10, step, (jnp.full(len(a), start), jnp.full(a.shape[1], start)))
 
 
-def _has_higher_rank(m: Array, rank: Array) -> Array:
-    def count(b: Array) -> Array:
-        d = singular_values(b)
-        return jnp.sum(d > rank_tolerance(d, max(b.shape)), dtype=jnp.int32)
+def numerical_rank(m: Array) -> Array:
+    """Of a finite matrix, at the default tolerance."""
+    d = singular_values(m)
+    return jnp.sum(d > rank_tolerance(d, max(m.shape)), dtype=jnp.int32)
 
+
+def _has_higher_rank(m: Array, rank: Array) -> Array:
     rows, columns = _balanced(m)
     spread = jnp.max(rows) / jnp.min(rows) * (jnp.max(columns) / jnp.min(columns))
     graded = is_graded(jnp.stack([spread, jnp.ones_like(spread)]))
-    return only_where(graded, count, (m * rows[:, None] * columns[None, :],), rank) > rank
+    return only_where(graded, numerical_rank, (m * rows[:, None] * columns[None, :],), rank) > rank
 
 
 def _hidden_by_units(m: Array, rank: Array) -> Array:

@@ -26,11 +26,10 @@ from .._core.requirements import (
 )
 from .._core.results import public_result
 from .._core.selective import only_where
-from .._linalg.decompose import singular_values
 from .._linalg.graded import UNEQUAL_UNITS, is_graded
 from .._linalg.inverse import as_pseudoinverse, spd_inverse
 from .._linalg.spectral import rank_tolerance
-from .._linalg.svd import check_tolerance, inverse_and_rank
+from .._linalg.svd import check_tolerance, inverse_and_rank, numerical_rank
 
 
 @public_result
@@ -85,8 +84,7 @@ def _by_svd(m: Array, balanced: Array, tol: Array | None) -> tuple[Array, Array,
     """The pseudo-inverse, whether it is that of ``balanced``, and whether units hid some rank."""
     if tol is not None:
         return inverse_and_rank(m, tol)[0], jnp.array(False), jnp.array(False)
-    d = singular_values(balanced)
-    rank = jnp.sum(d > rank_tolerance(d, len(m)), dtype=jnp.int32)
+    rank = numerical_rank(balanced)
     inverse, found = inverse_and_rank(jnp.where(rank == len(m), balanced, m))
     return inverse, rank == len(m), found < rank
 

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._core.extras import needs_extra
+from .._core.numerics import power_of_two
 from .._pooled.pool import Pool
 from .._version import __version__
 from ..io import GeneReader
@@ -93,7 +94,7 @@ def create_store(
     }
     p = len(reader.tissues)
     fitting = _BLOCK_BYTES // (8 * p * max(len(reader.donors), 4 * p))
-    block = min(1 << max(fitting.bit_length() - 1, 0), 1024)
+    block = min(power_of_two(fitting), 1024)
     draft = out.with_name(f".{out.name}.draft-{process}")
     shutil.rmtree(draft, ignore_errors=True)
     try:

@@ -12,8 +12,9 @@ import numpy as np
 from .._batch.api import compile_ahead, map_datasets
 from .._batch.progress import ProgressBar
 from .._core.device.backend import on_cpu
-from .._core.device.host import helpers, map_ahead, thread_settings
+from .._core.device.host import helpers, map_ahead, with_settings
 from .._core.inputs import default_float
+from .._core.numerics import power_of_two
 from .._pooled.learn import learn_from, sample_size
 from .._pooled.pool import Pool, any_pool
 from ..io._table.write import writing
@@ -49,12 +50,7 @@ class Rehearsal:
 
     def start(self, guess: Callable[[], Arrangement]) -> None:
         """For the arrangement that the opening genes suggest."""
-        settings = thread_settings()
-
-        def run(part: Callable[[Arrangement], None]) -> None:
-            with settings():
-                part(guess())
-
+        run = with_settings(lambda part: part(guess()))
         threads = futures.ThreadPoolExecutor(2)
         self.estimating.append(threads.submit(run, self._estimate))
         if self._name == POOLED and not on_cpu():  # It runs too, which would cost a CPU seconds.
@@ -91,7 +87,7 @@ def fill(
     if on_cpu():  # The pooled estimate is so quick that the pause between two calls costs 5%.
         width, calls = 2 if name == POOLED and "imputed" not in store.variables else 1, 1
     else:  # a power of two, as a chunk is
-        width, calls = 1 << max((_CALL_BYTES // (8 * size * places.size)).bit_length() - 1, 0), 2
+        width, calls = power_of_two(_CALL_BYTES // (8 * size * places.size)), 2
 
     def groups() -> Iterator[list]:
         blocks = reader.work(size, todo, uses_ranks(options))

@@ -25,7 +25,7 @@ _MANY_COLUMNS = 1024
 UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 AUTOTUNED: set[str] = set()  # the names of the functions that gain from it
 # A context for a program that runs at once: whether that is on a CPU. It is part of the key of
-# JAX's caches. Tracing one arrangement and not both saves up to a fifth of a first call.
+# JAX's caches. Tracing one arrangement and not both saves up to a third of a first call.
 known_cpu = jax.make_user_context(None)
 
 

@@ -64,6 +64,17 @@ def thread_settings() -> Callable[[], contextlib.ExitStack]:
     return entered
 
 
+def with_settings(fn: Callable[[Any], T]) -> Callable[[Any], T]:
+    """``fn``, for another thread to run under the settings that this one has now."""
+    settings = thread_settings()
+
+    def call(item: Any) -> T:
+        with settings():
+            return fn(item)
+
+    return call
+
+
 def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
     """The same items, with the next one being made in the background."""
     with ThreadPoolExecutor(1) as pool:
@@ -80,12 +91,7 @@ def helpers() -> int:
 
 def map_ahead(fn: Callable[[Any], T], items: Iterable, threads: int) -> Generator[T, None, None]:
     """``map(fn, items)``, with so many of the next results being made in the background."""
-    settings = thread_settings()
-
-    def one(item: Any) -> T:
-        with settings():
-            return fn(item)
-
+    one = with_settings(fn)
     with ThreadPoolExecutor(threads) as pool:
         pending: deque = deque()
         for item in items:

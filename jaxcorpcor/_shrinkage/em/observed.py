@@ -69,15 +69,15 @@ def deviance(
 
         shapes = (), p, blocks.extended.size, p, (p, p)
         zeros = tuple(jnp.zeros(shape, cov.dtype) for shape in shapes)
-        return accumulate(add, zeros, groups, long=groups.w.size > LONG_SUM)
+        totals = accumulate(add, zeros, groups, long=groups.w.size > LONG_SUM)
+        return *totals, jnp.sum(jnp.where(groups.flipped, groups.w, 0))
 
-    value, by_mean, by_cell, first, second = with_blocks(summed, cov, precision, rows)
+    value, by_mean, by_cell, first, second, w = with_blocks(summed, cov, precision, rows)
     lower = by_cell.reshape(math.isqrt(len(by_cell)), -1)
     by_cov, by_precision = (
         jnp.where(diagonal_mask(p), m, m + m.T)
         for m in (lower[:p, :p], lower[p : 2 * p, p : 2 * p])
     )
-    w = jnp.sum(jnp.where(rows.narrow.flipped, rows.narrow.w, 0))
     return (
         value + w * logdet + inner(precision, second),
         -2 * (by_mean + mm(precision, first)),
