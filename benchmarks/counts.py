@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 import jaxcorpcor as jc
-from jaxcorpcor.io._arrange.transforms import TRANSFORMS
 
 from .measure import print_table
 
 NULL_GENES = 500
 DONOR_SD, SAMPLE_SD, DISPERSION = 0.7, 0.2, 0.05  # the first two are of the logarithm of depth
-ESTIMATORS = {"`pooled`": {"estimator": "pooled"}, "`--se permutation`": {"se": "permutation"}}
+TRANSFORMS = "auto", "log2", "log-cpm", "rank-normal"
+KINDS = "Unequal depth", "Mitochondrial share", "A factor in a quarter"
+ESTIMATORS: dict[str, dict[str, str]] = {"Default": {}, "`--se permutation`": {"se": "permutation"}}
 
 
 def simulate(rng: np.random.Generator, real: np.ndarray, *, unequal: bool) -> np.ndarray:
@@ -43,6 +44,20 @@ def calls(x: np.ndarray, **options: str) -> np.ndarray:
         out = Path(folder, "out.zarr")
         jc.genes.estimate(table, out, samples=samples, progress=False, **options)
         return jc.genes.summarize(out).calls.to_numpy(int)
+
+
+def null_share(rng: np.random.Generator, kind: str, donors: int, tissues: int) -> float:
+    """Of the independent genes that the default run calls. A quarter of all are set apart."""
+    genes, apart = 4 * NULL_GENES, NULL_GENES
+    means = 10 ** rng.uniform(-1.5, 3.3, (genes, 1, 1)) * rng.lognormal(0, 0.3, (genes, 1, tissues))
+    dispersion = rng.lognormal(np.log(0.1), 0.7, (genes, 1, 1))
+    means = means * rng.gamma(1 / dispersion, dispersion, (genes, donors, tissues))
+    if kind == KINDS[1]:  # 13 genes take about half of the reads
+        means[:13] = means.sum(axis=0) / 13 * rng.lognormal(0, 0.8, (donors, 1))
+    if kind == KINDS[2]:
+        means[:apart] *= np.exp(rng.normal(size=(donors, 1)) * rng.uniform(0.2, 1, (apart, 1, 1)))
+    depth = rng.lognormal(0, DONOR_SD, (donors, 1)) * rng.lognormal(0, SAMPLE_SD, (donors, tissues))
+    return float(np.mean(calls(rng.poisson(means * depth).astype(float))[apart:] > 0))
 
 
 def null_of_counts(real: np.ndarray, seed: int) -> None:

@@ -105,29 +105,27 @@ def runs(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         size = sum(path.stat().st_size for path in out.rglob("*")) / 1e9
         return [name, f"{genes:,}", *cost, f"{size:.1f}"]
 
-    pooled = "--estimator", "pooled"
     if "whole" in args.only:
         whole = folder / "whole.gct.gz"
         write_gct(whole, rows, GENES, slice(None))
         peer, title = pandas_seconds(whole), f"`pandas.read_csv` alone, scaled from {_SLICE:,} rows"
         yield [title, f"{GENES:,}", f"{peer:.0f}", "", ""]
-        readme = *pooled, "--transform", "rank-normal"
-        row = run("The README's command", [whole], GENES, *readme)
+        row = run("The README's command", [whole], GENES)
         yield [f"{row[0]}: {float(row[2]) / peer:.2f} of that", *row[1:]]
         cost = timed("summary", out, "-o", folder / "genes.csv", "--plot", folder / "genes.png")
         yield ["`summary` of that store, with its figure", f"{GENES:,}", *cost, ""]
-        yield run("Its last gene alone, pooled", [whole], 1, *pooled, "--gene", f"S{GENES - 1}")
+        yield run("Its last gene alone, pooled", [whole], 1, "--gene", f"S{GENES - 1}")
     if "impute" in args.only:
         write_gct(some := folder / "some.gct.gz", rows, _IMPUTED, slice(None))
-        yield run("gzip GCT, pooled", [some], _IMPUTED, *pooled)
-        yield run("with `--impute`", [some], _IMPUTED, *pooled, "--impute")
+        yield run("gzip GCT, pooled", [some], _IMPUTED)
+        yield run("with `--impute`", [some], _IMPUTED, "--impute")
     if "layouts" in args.only:
         for genes in _LAYOUTS:
             write_parquet(folder / "x.parquet", rows, genes)
-            yield run("Parquet in one row group, pooled", [folder / "x.parquet"], genes, *pooled)
+            yield run("Parquet in one row group, pooled", [folder / "x.parquet"], genes)
         for genes in _LAYOUTS:
             files = write_per_tissue(folder, rows, genes, args.samples)
-            yield run(f"{len(files)} per-tissue files, pooled", files, genes, *pooled)
+            yield run(f"{len(files)} per-tissue files, pooled", files, genes)
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxcorpcor as jc
 from jaxcorpcor._core.device.backend import as_accelerator
-from jaxcorpcor._pooled.pool import any_pool
+from jaxcorpcor._pooled.pool import vague_pool
 from jaxcorpcor._sample import pearson
 
 from . import h100, hlo
@@ -26,7 +26,7 @@ _COVARIATES = np.random.default_rng(0).standard_normal((948, 20), "f4")
 WORK: dict[str, tuple[Callable[[Any], Any], tuple[int, ...]]] = {
     "Pairwise Pearson": (pairwise("pearson"), GENES),
     "`rank_inverse_normal`": (jc.rank_inverse_normal, GENES),
-    "`pooled_cor`": (lambda x: jc.pooled_cor(x[None], pool=any_pool(54)), GENES),
+    "`pooled_cor`": (lambda x: jc.pooled_cor(x[None], pool=vague_pool(54)), GENES),
     "CorShrink": (jc.corshrink_data, GENES),
     "Pairwise Spearman": (pairwise("spearman"), GENES),
     "Pairwise Kendall": (pairwise("kendall"), GENES),

@@ -23,6 +23,15 @@ def shuffled(xs: np.ndarray, seed: int) -> np.ndarray:
     return xs
 
 
+def relabelled(xs: np.ndarray, seed: int) -> np.ndarray:
+    """The same with one permutation of each tissue for all genes, which stay co-expressed."""
+    rng, xs = np.random.default_rng(seed), np.array(xs)
+    for tissue in xs.transpose(2, 1, 0):
+        seen = ~np.isnan(tissue).all(axis=1)
+        tissue[seen] = rng.permutation(tissue[seen])
+    return xs
+
+
 def calls(cor: Any, lfsr: Any) -> tuple[np.ndarray, np.ndarray]:
     """Per gene and pair: whether |cor| > 0.5, and whether lfsr < 0.05."""
     return np.abs(upper(cor)) > 0.5, upper(lfsr) < 0.05

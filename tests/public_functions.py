@@ -133,8 +133,8 @@ def datasets(seed):
 
 def pooled(a, t):
     target = np.where(np.eye(4), 1, 0.2)
-    parts = np.array([0.5, 0.5, 0.2, 0.6, 1, 0.4, 1, 0.01, 0.4, 1, 4])
-    return jc.pooled_cor(a, pool=jc.Pool(target, target / 10, 0.2, np.full(10, 0.1), parts))
+    weights = np.full(10, 0.1), np.full(85, 1 / 85)
+    return jc.pooled_cor(a, pool=jc.Pool(target, target / 10, 0.2, *weights))
 
 
 CASES = {

@@ -17,9 +17,8 @@ from jaxcorpcor._core.device.backend import SWITCH
 CORES_ALONE = {"JAX_PLATFORMS": "cpu", SWITCH: "0"}
 _GENES, _SMALL_GENES = 8000, 600
 _NEEDED = "pyarrow", "xarray", "zarr", "platformdirs", "filelock"
-_README = "--estimator", "pooled", "--transform", "rank-normal"
 _READ = """import sys, jaxcorpcor as jc
-for _ in jc.io.GeneReader(*sys.argv[1:], transform="rank-normal").blocks(128): pass"""
+for _ in jc.io.GeneReader(*sys.argv[1:], transform="auto").blocks(128): pass"""
 _SAME = 1e-5
 
 
@@ -52,12 +51,12 @@ def rows(
             return timed("-m", "jaxcorpcor", "genes", *files, *flags, **env)
 
         reading = timed("-c", _READ, genes, samples, **CORES_ALONE)
-        for title, flags in {"pooled": _README, "CorShrink": ()}.items():
+        for title, flags in {"pooled": (), "CorShrink": ("--estimator", "corshrink")}.items():
             ours, cores = run(title, *flags), run(f"{title}-cores", *flags, **CORES_ALONE)
             found = {"time": ours, "unit": "s", "goal": min(cores, 1.2 * reading)}
             found["peers"] = {"the cores alone": cores, "reading alone": reading}
             if not (apart := _difference(folder / title, folder / f"{title}-cores")) <= _SAME:
                 found["faults"] = [f"the stores differ by {apart:.0e}"]
             yield f"`genes`, {title}, {count:,} genes, first run", found
-        second = {"time": run("again", *_README), "unit": "s", "goal": 1.2 * reading}
+        second = {"time": run("again"), "unit": "s", "goal": 1.2 * reading}
         yield f"`genes`, pooled, {count:,} genes, second run", second

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcorpcor as jc
-from jaxcorpcor._pooled.pool import any_pool
+from jaxcorpcor._pooled.pool import vague_pool
 
 from ..measure import seconds
 from . import data, peers
@@ -177,7 +177,7 @@ def first_call(name: str, small: bool) -> dict[str, Any]:
     """In a process that has compiled nothing, on 2,048 genes on the device."""
     x, fn = jax.block_until_ready(jnp.asarray(Sizes(small).genes(2048))), getattr(jc, name)
     if name == "pooled_cor":
-        fn = functools.partial(fn, pool=any_pool(x.shape[2]))
+        fn = functools.partial(fn, pool=vague_pool(x.shape[2]))
     elif name != "learn_pool":
         fn = functools.partial(jc.batched, fn)
     return {"time": seconds(lambda: fn(x)), "unit": "s", "goal": FIRST_CALLS[name]}

@@ -52,11 +52,8 @@ def conjugate_gradients(
     def untested() -> Any:
         return fori_loop(0, min_steps, lambda _, state: step(state), start)
 
-    if min_steps == max_steps:
-        x, residual, *_ = untested()
-    else:
-        begun = per_platform(lambda cpu: start if cpu else untested()) if min_steps else start
-        x, residual, *_ = (solver_loop if min_steps else while_loop)(unfinished, step, begun)
+    begun = per_platform(lambda cpu: start if cpu else untested()) if min_steps else start
+    x, residual, *_ = (solver_loop if min_steps else while_loop)(unfinished, step, begun)
     return x * scale, jnp.sqrt(divide(inner(residual, residual), initial))
 
 

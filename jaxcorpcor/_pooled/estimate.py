@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp, ndtr
 
 from .._core.axes import axes
 from .._core.compiled import compiled
@@ -14,15 +13,14 @@ from .._core.numerics import clip, once
 from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
-from .._sample.dependence import Dependence, pair_factors
-from .._sample.permutation import permutations
+from .._sample.dependence import Dependence
 from .._sample.stats import with_constant_column
-from . import corrections
-from .evidence import Pairs, weigh
+from .evidence import Pairs, observe
+from .floor import invertible
 from .inputs import as_datasets, check_dependence, check_pool, map_with
 from .learn import learn_checked
-from .pool import Parts, Pool
-from .posterior import place, posterior_mean, posterior_variance
+from .pool import EARLIER_COEFFICIENTS, Pool, as_target, converted
+from .posterior import posterior
 
 
 @public_result
@@ -48,8 +46,7 @@ class PooledCor(NamedTuple):
 def estimate_and_count(x: Array, pool: Pool, dependence: Dependence) -> tuple[PooledCor, Array]:
     """:func:`pooled_cor` of one dataset, and its matrix of shared rows."""
     x = x.astype(float_type(x.dtype))
-    r, n, null = permutations(x, "pearson")
-    pairs = corrections.honest_pairs(r, n, null, pair_factors(x, dependence))
+    pairs, r, n = observe(x, dependence)
     return _estimate(x, pairs, pack(with_constant_column(r, n)), pool), n
 
 
@@ -60,31 +57,22 @@ def estimate_one(x: Array, pool: Pool, dependence: Dependence = None) -> PooledC
 @compiled
 def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor:
     require_no_infinity("xs", x)
-    pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, pairs.r.dtype), pool)
-    p = len(pool.target)
-    pool = pool._replace(target=pack(pool.target), target_sd=pack(pool.target_sd))
-    evidence = weigh(pairs, pool.target, pool.target_sd**2)
-    fit = posterior_mean(pairs, place(pairs.w, evidence, pool), pool, p)
-    variance = posterior_variance(fit, pairs.w, p, Parts(*pool.coefficients))
-    mean = clip(fit.mean, -1, 1)
+    pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, pairs.z.dtype), pool)
+    p, usual = len(pool.target), clip(pack(pool.target), -0.999, 0.999)
+    target = as_target(jnp.arctanh(usual), (pack(pool.target_sd) / (1 - usual**2)) ** 2)
+    if pool.coefficients.shape == EARLIER_COEFFICIENTS:
+        pool = converted(pool, target)
 
-    diffuse = logsumexp(evidence.log_factor + jnp.log(pool.spread_weights))
-    log_factor = corrections.or_a_single_pair(diffuse, pairs)
-    log_odds = jnp.log1p(-pool.null_mass) - jnp.log(pool.null_mass)
-    present = jax.nn.sigmoid(log_factor + log_odds)
-    shown = jax.nn.sigmoid(log_factor + corrections.at_most_even(log_odds))
-    signed = ndtr(jnp.abs(mean) / jnp.sqrt(corrections.with_bias(variance)))
-    lfsr = 1 - shown * signed * (1 - corrections.exactly_zero(diffuse, pairs))
-
-    estimate = unpack(jnp.where(unrelated, 0, present * mean), p, 1)
-    cor = jnp.where(unrelated, 0, pack(corrections.invertible(estimate, jnp.sqrt(variance))))
-    error = variance + present * (1 - present) * mean**2 + (cor - present * mean) ** 2
+    mean, variance, lfsr, converged = posterior(pairs, target, pool)
+    estimate = unpack(jnp.where(unrelated, 0, mean), p, 1)
+    cor = jnp.where(unrelated, 0, pack(invertible(estimate, jnp.sqrt(variance))))
+    error = variance + (cor - mean) ** 2
     lfsr = once(jnp.where(unrelated | (pairs.w == 0), 1, lfsr))
     result = PooledCor(
         unpack(cor, p, 1),
         unpack(jnp.sqrt(error), p, 0),
         unpack(lfsr, p, 0),
-        fit.converged,
+        converged,
     )
     require(jnp.isfinite(error + lfsr), "The estimate is not finite. Check the pool.")
     return result
@@ -94,11 +82,12 @@ def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor
 def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> PooledCor:
     """Correlation matrices of many datasets, each helped by what all of them share.
 
-    The pool has a target T, the usual correlation of each pair. A dataset's true correlations ρ are
-    either all 0, or scattered around a multiple of T. The estimate is their posterior mean, given
-    the sample correlations r from each pair's n shared rows::
+    The pool has a target T, the usual correlation of each pair. A dataset's true correlations are
+    all 0, or mostly 0, or scattered around its own multiple of T. How many datasets lie at which
+    level, and how widely they scatter, is learnt from them all. The estimate is the posterior mean,
+    given the sample correlations from each pair's n shared rows. As Fisher's z::
 
-        r ~ N(ρ, (1 - ρ²)² / (n - 1)),    ρ ~ N(level · T, spread)
+        z ~ N(ζ, 1 / (n - 3)),    ζ ~ N(level · T, spread)
 
     The page on methods has the whole model. With a given pool, a dataset's result depends on no
     other, and is differentiable in its data. Derivatives treat the pool as a constant.

@@ -1,7 +1,7 @@
 """What one dataset says of each pair, and of its own place in the pool.
 
-Vectors here hold one value per pair. Pairs are taken to be independent, which they are, two at a
-time, when nothing is correlated.
+Vectors here hold one value per pair, on the scale of Fisher's z. Bayes factors are against no
+correlation, and on the log scale.
 """
 
 from typing import NamedTuple
@@ -9,35 +9,97 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import mm
+from .._core.device.reductions import count, total
+from .._core.numerics import clip, divide, inner, mm, once
 from .._linalg.triangle import pack
-from .._sample.permutation import MIN_SHARED
-from .pool import SPREADS
+from .._sample.bootstrap import fisher_z
+from .._sample.dependence import Dependence, pair_factors
+from .._sample.permutation import LARGEST, MIN_SHARED, normal_score, permutations, score_if_normal
+from .pool import LEVEL_VARIANCE, LEVELS, SHARES, SPREADS, Target
 
 # The variance of a pair that is unlike everything else.
 OUTLIER_VARIANCE = 0.25
+_LOST_ROWS = 2.4  # Less its bias, z has the variance 1/(n - 2.4) to within 6% from 4 rows on.
+_MOST_COMMON = 0.8  # of a pair's noise
 
 
 class Pairs(NamedTuple):
-    """Sample correlations, and the precision of each if it were truly 0. Both are 0 if unknown."""
+    """Each pair's z and its precision, both 0 if unknown.
 
-    r: Array
+    ``beside`` is the share of the other pairs that a pair meets in its rows: of those that have one
+    of its columns, and of the rest.
+    """
+
+    z: Array
     w: Array
+    beside: Array
 
 
 class Evidence(NamedTuple):
-    """Per spread: the log Bayes factor against no correlation; the multiple of the target."""
+    """The Bayes factors of a dataset's possible places, and what its level would be in each.
 
-    log_factor: Array
-    level: Array
+    Attributes:
+        sparse: The factor of each of ``SHARES``.
+        nonzero: For each share, each pair's probability of being correlated.
+        dense: The factor of each spread and level. The next three have that shape too.
+        left: What the level on the grid leaves of the one that fits best, over its variance.
+        level_var: That variance.
+        common_var: The part of it that comes from the noise that all pairs have in common.
+        w: The precision of each pair without that noise.
+        optimism: For each spread, what the factor gains on average by the noise that the dataset
+            shares with the target. Their covariance is the target's variance (Efron 1986).
+    """
+
+    sparse: Array
+    nonzero: Array
+    dense: Array
+    left: Array
     level_var: Array
+    common_var: Array
+    w: Array
+    optimism: Array
 
 
-def plain_pairs(r: Array, n: Array) -> Pairs:
-    """With the precision n - 1, which holds on average over permutations of any values."""
-    r, n = pack(r), pack(n)
-    known = (n >= MIN_SHARED) & ~jnp.isnan(r)
-    return Pairs(jnp.where(known, r, 0), jnp.where(known, n - 1, 0))
+def _effective_pairs(w: Array) -> Array:
+    return jnp.maximum(divide(total(w) ** 2, inner(w, w)), 1)
+
+
+def _beside(x: Array, w: Array) -> Array:
+    """A row of m cells has m(m - 1)/2 pairs. Each shares a column with 2(m - 2) of the others."""
+    m = count(~jnp.isnan(x), w.dtype, axis=1)
+    others = mm(jnp.stack([2 * (m - 2), (m - 2) * (m - 3) / 2]), m * (m - 1))
+    return divide(others, inner(m, m - 1)) / jnp.maximum(_effective_pairs(w) - 1, 1)
+
+
+def _common_share(pairs: Pairs, z: Array) -> Array:
+    """The mean correlation between the errors of two pairs, if all had the correlation ρ = tanh(z).
+
+    It is ρ(2 + 3ρ)/2(1 + ρ)² if they share a column, and 2ρ²/(1 + ρ)² if not (Pearson and Filon
+    1898).
+    """
+    rho = jnp.tanh(clip(z, 0, jnp.inf))
+    mean = (pairs.beside[0] * rho * (1 + 1.5 * rho) + pairs.beside[1] * 2 * rho**2) / (1 + rho) ** 2
+    return clip(mean, 0, _MOST_COMMON)
+
+
+def observe(x: Array, dependence: Dependence) -> tuple[Pairs, Array, Array]:
+    """A dataset's pairs, with its matrices of correlations and of shared rows."""
+    r, n, null = permutations(x, "pearson")
+    known = pack((n >= MIN_SHARED) & ~jnp.isnan(r))
+    known_r = jnp.where(known, pack(r), 0)
+    z = once(fisher_z(known_r, LARGEST) - known_r / (2 * (null.n - 1)))
+    # With skewed or tied values, no r may seem rarer than it is among their permutations.
+    size, score = normal_score(known_r, null, "pearson")
+    w = jnp.where(known, (null.n - _LOST_ROWS) * (score / score_if_normal(size, null.n)) ** 2, 0)
+    f = pair_factors(x, dependence)
+    w = once(w if f is None else w / pack(f).astype(w.dtype))
+    return Pairs(z, w, _beside(x, w)), r, n
+
+
+def outlier_factor(residual: Array, precision: Array) -> Array:
+    """The Bayes factor of each pair for being an outlier."""
+    ratio = OUTLIER_VARIANCE * precision
+    return (residual**2 * precision * ratio / (1 + ratio) - jnp.log1p(ratio)) / 2
 
 
 def _log_product(m: Array) -> Array:
@@ -46,19 +108,36 @@ def _log_product(m: Array) -> Array:
     return mm(jnp.log(a * b * c * d), jnp.ones_like(a[0]))
 
 
-def weigh(pairs: Pairs, target: Array, target_var: Array) -> Evidence:
-    """Under r ~ N(level · target, spread + noise), with level ~ N(1, 1) integrated out."""
-    r, w, t = pairs.r[None, :], pairs.w[None, :], target[None, :]
-    prior = jnp.asarray(SPREADS, r.dtype)[:, None] + target_var[None, :]
-    inflation = jnp.where(w > 0, (1 - t**2) ** 2 + w * prior, 1)
-    precision = w / inflation
-    fit = mm(w * r**2 - precision * (r - t) ** 2, jnp.ones_like(target)) - _log_product(inflation)
-    slope, curvature = mm(precision * (r - t), target), 1 + mm(precision, target**2)
-    log_factor = (fit + slope**2 / curvature - jnp.log(curvature)) / 2
-    return Evidence(log_factor, 1 + slope / curvature, 1 / curvature)
+def _sparse(z: Array, w: Array) -> tuple[Array, Array]:
+    """Each pair is 0, or with the probability q an outlier: the factor is Π(1 - q + q·B)."""
+    q, factor = jnp.asarray(SHARES, z.dtype)[:, None], outlier_factor(z, w)
+    large = clip(factor, 0, jnp.inf)  # is taken out of the product, which could overflow
+    outlier = q * once(jnp.exp(factor - large))[None, :]
+    either = (1 - q) * once(jnp.exp(-large))[None, :] + outlier
+    return total(large) + _log_product(either), outlier / either
 
 
-def outlier_log_factor(residual: Array, precision: Array) -> Array:
-    """The log Bayes factor of each pair for being an outlier."""
-    ratio = OUTLIER_VARIANCE * precision
-    return (residual**2 * precision * ratio / (1 + ratio) - jnp.log1p(ratio)) / 2
+def weigh(pairs: Pairs, target: Target) -> Evidence:
+    """Under z ~ N(target + (level + common noise) · pattern, spread + own noise)."""
+    (z, w, _), pattern = pairs, target.pattern
+    seen, usual, slant = divide(mm(jnp.stack([z, target.z, pattern]), w), total(w))
+    common, grid = _common_share(pairs, seen), jnp.asarray(LEVELS, z.dtype)[None, :]
+    prior = jnp.asarray(SPREADS, z.dtype)[:, None] + target.var[None, :]
+    inflation = jnp.where(w[None, :] > 0, 1 - common + w[None, :] * prior, 1)
+    precision, y = w[None, :] / inflation, z - target.z
+    terms = jnp.stack([y * y, y * pattern, pattern * pattern, target.var], axis=1)
+    squares, slope, curvature, optimism = mm(precision, terms).T
+    curvature = curvature + 1e-6  # A dataset without pairs then has every level at once.
+    level = slope / curvature
+    best = inner(w, z * z) - squares + slope * level - _log_product(inflation)
+
+    # The noise of the level is that at each point of the grid. That at the level seen would give
+    # the datasets that fell low more weight than those that fell high.
+    at_grid = _common_share(pairs, usual + grid * slant)
+    at_grid = at_grid + (common - at_grid) / _effective_pairs(w)
+    common_var = once(at_grid * divide(total(w), inner(w * w, pattern**2)))
+    level_var = (1 / curvature + LEVEL_VARIANCE)[:, None] + common_var
+    distance = level[:, None] - grid
+    dense = (best[:, None] - jnp.log(level_var * curvature[:, None]) - distance**2 / level_var) / 2
+    left = distance / level_var
+    return Evidence(*_sparse(z, w), dense, left, level_var, common_var, w / (1 - common), optimism)

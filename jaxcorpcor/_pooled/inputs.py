@@ -17,7 +17,7 @@ from .._core.inputs import check_shape, is_traced, to_array
 from .._core.sampling import sample_of
 from .._sample.dependence import LOOKS_SERIAL, Dependence, given_dependence, looks_serial
 from .._sample.permutation import MIN_SHARED
-from .pool import SPREADS, USUAL_PARTS, Pool
+from .pool import EARLIER_COEFFICIENTS, Pool, vague_pool
 
 T = TypeVar("T")
 
@@ -63,7 +63,9 @@ def check_pool(pool: Any, p: int) -> Pool:
             f"The pool's target has shape {pool.target.shape}, but xs has {p} columns. "
             "Give xs the pool's columns, with NaN for any that it lacks, or learn a new pool."
         )
-    shapes = (p, p), (p, p), (), SPREADS.shape, USUAL_PARTS.shape
+    shapes = [leaf.shape for leaf in vague_pool(p)]
+    if pool.coefficients.shape == EARLIER_COEFFICIENTS:
+        shapes[-1] = EARLIER_COEFFICIENTS
     for name, leaf, shape in zip(Pool._fields, pool, shapes, strict=True):
         check_shape(f"pool.{name}", leaf, shape)
         if not is_traced(leaf) and not np.isfinite(np.asarray(leaf)).all():

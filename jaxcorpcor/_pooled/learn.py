@@ -1,45 +1,36 @@
-"""Learning a pool: the target by averaging, the spreads by EM, the rest from held-out rows."""
+"""Learning a pool: the target by averaging, and the weights of the prior's parts by EM."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Data, compiled
 from .._core.control import fori_loop
-from .._core.device.backend import on_cpu
-from .._core.device.kernels import sums, take
-from .._core.device.reductions import count, total
-from .._core.inputs import is_traced
+from .._core.device.reductions import count, every
+from .._core.inputs import float_type
 from .._core.numerics import mm
-from .._core.requirements import isolated, require_each, spoil
-from .._core.sampling import sample_of, sample_priority
+from .._core.requirements import require_each, spoil
+from .._core.sampling import sample_of
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
 from .._sample.dependence import Dependence
-from .._sample.folds import FOLDS
-from .evidence import weigh
-from .folds import Summary, summarize
+from .evidence import Pairs, observe, weigh
 from .inputs import MIN_DATASETS, as_datasets, check_dependence, map_with
-from .pool import SPREADS, USUAL_PARTS, Pool
-from .target import Totals, fit_target, shared_noise, totals
-from .tuning import Case, improve, normal_equations
+from .pool import SHARES, Pool, as_target, vague_pool
+from .target import fit_target, shared_noise, standard_rows, terms
 
-_ROUNDS = 10
-_FULL_STEPS = 5  # the later rounds are averaged
-_EM_STEPS = 100
-# Time and memory are bounded by so many datasets, pairs and cells; and each round's, by its cases.
-_MOST_DATASETS, _MOST_PAIRS, _MOST_CELLS = 512, 2**21, 2**25
-_MOST_CASES, _FEWEST_CASES, _PAIRS_IN_CASES = 96, 10, 96 * 64**2
+_MOST_STEPS = 200
+# Time and memory are bounded by so many datasets, pairs and cells.
+_MOST_DATASETS, _MOST_PAIRS, _MOST_CELLS = 4096, 2**21, 2**25
 
 
 def sample_size(n: int, p: int) -> int:
-    """The most datasets that a pool is learnt from: 512, or fewer if they are large."""
+    """The most datasets that a pool is learnt from: 4,096, or fewer if they are large."""
     fitting = min(_MOST_PAIRS // p**2, _MOST_CELLS // (n * p))
     return min(max(fitting, 4 * MIN_DATASETS), _MOST_DATASETS)
 
@@ -49,63 +40,57 @@ def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
     return sample_of(shape[0], sample_size(*shape[1:]))
 
 
-def _sum(terms: Totals) -> Totals:
-    return Totals(*sums(*terms, axis=0))
+def _summarize(x: Array, dependence: Dependence) -> tuple[Pairs, Array]:
+    """A dataset that holds infinity has no pairs."""
+    x = lax.stop_gradient(x).astype(float_type(x.dtype))
+    x = jnp.where(every(~jnp.isinf(x)), x, jnp.nan)
+    return observe(x, dependence)[0], standard_rows(x)
 
 
-def _fit_shares(log_factor: Array, usable: Array) -> tuple[Array, Array]:
-    """The null mass and the weights of the spreads. One imagined dataset keeps each above 0."""
-    likelihood = jax.nn.softmax(jnp.pad(log_factor, ((0, 0), (1, 0))))  # the null comes first
-    imagined = np.array([0.5, *[1 / len(SPREADS)] * len(SPREADS)], usable.dtype)
+def _fit_weights(sparse: Array, dense: Array, usable: Array) -> tuple[Array, Array, Array]:
+    """The last three fields of a pool, from each dataset's log Bayes factors.
 
-    def step(_: int, shares: Array) -> Array:
-        counts = shares * mm(usable / mm(likelihood, shares), likelihood) + imagined
-        null = counts[0] / (total(usable) + 1)
-        return jnp.append(null, (1 - null) * counts[1:] / jnp.sum(counts[1:]))
+    One imagined dataset keeps every weight above 0. A step of EM from vague weights narrows them
+    as one more dataset would, so there are no more steps than datasets.
+    """
+    whole = jnp.pad(sparse, ((0, 0), (1, 0)))  # the null comes first
+    top = jnp.maximum(jnp.max(whole, axis=1), jnp.max(dense, axis=(1, 2)))
+    whole, dense = jnp.exp(whole - top[:, None]), jnp.exp(dense - top[:, None, None])
+    _, _, null, spreads, parts = vague_pool(1)
+    imagined = np.append(null, (1 - null) * parts).astype(top.dtype), spreads.astype(top.dtype)
 
-    start = jnp.asarray(np.append(0.5, imagined[1:] / 2), usable.dtype)
-    shares = fori_loop(0, _EM_STEPS, step, start)
-    return shares[0], shares[1:] / jnp.sum(shares[1:])
+    def step(_: int, weights: tuple[Array, Array]) -> tuple[Array, Array]:
+        parts, spreads = weights
+        likelihood = jnp.concatenate([whole, mm(dense.mT, spreads)], axis=1)
+        each = usable / mm(likelihood, parts)
+        by_place = mm(each, dense.reshape(len(each), -1)).reshape(dense.shape[1:])
+        by_spread = mm(by_place, parts[1 + len(SHARES) :])
+        counts = parts * mm(each, likelihood) + imagined[0], spreads * by_spread + imagined[1]
+        return counts[0] / jnp.sum(counts[0]), counts[1] / jnp.sum(counts[1])
+
+    parts, spreads = fori_loop(0, min(len(usable), _MOST_STEPS), step, imagined)
+    return parts[0], spreads, parts[1:] / jnp.sum(parts[1:])
 
 
 @compiled
-def _untuned_pool(s: Summary, p: int, cases: int) -> tuple[Pool, Case, Array]:
-    """With so many cases, and the number after which they repeat.
-
-    Consecutive cases go through all usable datasets, and then through them again with other folds.
-    """
-    dtype = s.whole.w.dtype
-    usable = jnp.any(s.whole.w > 0, axis=1)
+def _pool_of(pairs: Pairs, rows: Array) -> Pool:
+    p, usable = rows.shape[2], jnp.any(pairs.w > 0, axis=1)
     enough = count(usable) >= MIN_DATASETS
     require_each(
         enough,
         f"Fewer than {MIN_DATASETS} of the datasets to learn from have any correlation: the rest "
         "hold infinity, or have no two columns that vary on 4 shared rows. Pass more datasets.",
     )
-    train, halves, whole = (_sum(totals(pairs)) for pairs in (s.train, s.held, s.whole))
-    held = Totals(halves.weighted.sum(1), halves.weight.sum(1), halves.datasets.max(1))
-    rank = mm(jnp.tri(len(usable), dtype=dtype), usable.astype(dtype))
-    order = jnp.argsort(jnp.where(usable, sample_priority(rank), 2)).astype(jnp.int32)
-    sweep, position = jnp.divmod(jnp.arange(cases, dtype=jnp.int32), count(usable))
-    dataset, fold = take(order, position), (position + sweep) % FOLDS
-    own, out = jax.tree.map(lambda v: take(v, (dataset, fold)), (s.train, s.held))
-
-    def others(of_folds: Array, of_case: Array, of_all: Array, of_dataset: Array) -> Array:
-        """What each target comes from: for the cases, for each dataset, and last for the pool."""
-        rest = take(of_folds, fold) - of_case, of_all[None] - of_dataset, of_all[None]
-        return jnp.concatenate(rest)
-
-    targets, variances = jax.vmap(fit_target, (0, None, None))(
-        jax.tree.map(others, train, totals(own), whole, totals(s.whole)),
-        shared_noise(train, held),
-        p,
-    )
-    log_factor = jax.vmap(weigh)(s.whole, targets[cases:-1], variances[cases:-1]).log_factor
-    null_mass, weights = _fit_shares(log_factor, usable.astype(dtype))
-    matrices = unpack(targets[-1], p, 1), unpack(jnp.sqrt(variances[-1]), p, 0)
-    pool = Pool(*matrices, null_mass, weights, jnp.asarray(USUAL_PARTS, dtype))
-    found = Case(own, out, targets[:cases], variances[:cases])
-    return spoil(enough, pool), found, FOLDS * jnp.maximum(count(usable), 1)
+    # Each dataset is judged by the target of the others. The last target is that of them all.
+    each = jnp.pad(jax.vmap(terms)(pairs), ((0, 1), (0, 0), (0, 0)))
+    others = jnp.sum(each, axis=0, keepdims=True) - each
+    z, var = jax.vmap(fit_target, (0, None, None))(others, shared_noise(rows), p)
+    evidence = jax.vmap(weigh)(pairs, jax.vmap(as_target, (0, 0, None))(z[:-1], var[:-1], z[-1]))
+    z, var = z[-1], var[-1]
+    weights = _fit_weights(evidence.sparse, evidence.dense, usable.astype(z.dtype))
+    target = jnp.tanh(z)
+    sd = jnp.sqrt(var) * (1 - target**2)
+    return spoil(enough, Pool(unpack(target, p, 1), unpack(sd, p, 0), *weights))
 
 
 @axes(across=True, xs="gnp", spread_weights="-", coefficients="-")
@@ -113,13 +98,13 @@ def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
     """Learn what many datasets share, as a prior for :func:`pooled_cor`.
 
     The target is a weighted average of their sample correlations. How far datasets stray from it is
-    fitted by maximum likelihood, and tuned on held-out rows. The result is deterministic, and
-    derivatives treat it as a constant.
+    fitted by maximum likelihood. The result is deterministic, and derivatives treat it as a
+    constant.
 
     Args:
         xs: At least five datasets, of shape (datasets, n, p), with 2 to 256 columns and NaN for
-            missing cells. At most 512 of them are read, and fewer if p is above 64 or n·p above
-            65,536, so time and memory do not grow with their number. Datasets that hold infinity
+            missing cells. At most 4,096 of them are read, and fewer if p is above 22 or n·p above
+            8,192, so time and memory do not grow with their number. Datasets that hold infinity
             are left out.
         dependence: As in :func:`pooled_cor`.
 
@@ -160,8 +145,8 @@ def _learn_on_mesh(xs: Data, chosen: Any, dependence: Dependence) -> Pool:
     return learn_from(xs if chosen is None else xs[chosen], dependence)
 
 
-def _summarize_pair(pair: tuple[Array, Array]) -> Summary:
-    return summarize(*pair)
+def _summarize_pair(pair: tuple[Array, Array]) -> tuple[Pairs, Array]:
+    return _summarize(*pair)
 
 
 def learn_from(sample: Any, dependence: Any = None) -> Pool:
@@ -170,32 +155,5 @@ def learn_from(sample: Any, dependence: Any = None) -> Pool:
     Here each dataset may have a matrix of factors of its own.
     """
     if np.ndim(dependence) == 3:
-        summary = map_datasets(_summarize_pair, (sample, dependence))
-    else:
-        summary = map_with(summarize, sample, dependence=dependence)
-    datasets, _, p = sample.shape
-    available = FOLDS * datasets
-    size = min(available, _MOST_CASES, max(_PAIRS_IN_CASES // p**2, _FEWEST_CASES))
-    copies = min(available / size, _ROUNDS - _FULL_STEPS)
-    pool, cases, period = _untuned_pool(summary, p, min(available, _ROUNDS * size))
-
-    if is_traced(pool) or not on_cpu():
-        return _tuned(pool, cases, period, size, copies)
-    # In Python, so that each round can use every core.
-    cases, period = jax.device_get((cases, period))
-    for k in range(_ROUNDS):
-        pool = _round(cases, period, size, copies, np, k, pool)
-    return pool
-
-
-def _round(cases: Case, period: Any, size: int, copies: Any, xp: Any, k: Any, pool: Pool) -> Pool:
-    chosen = (k * size + xp.arange(size, dtype=np.int32)) % period
-    equations = map_datasets(normal_equations, jax.tree.map(lambda v: v[chosen], cases), pool)
-    averaged = xp.asarray(xp.maximum(k + 2 - _FULL_STEPS, 1), pool.coefficients.dtype)
-    return pool._replace(coefficients=improve(pool.coefficients, equations, copies, 1 / averaged))
-
-
-@compiled
-def _tuned(pool: Pool, cases: Case, period: Array, size: int, copies: Any) -> Pool:
-    step = functools.partial(_round, cases, period, size, copies, jnp)
-    return fori_loop(0, _ROUNDS, isolated(step), pool)
+        return _pool_of(*map_datasets(_summarize_pair, (sample, dependence)))
+    return _pool_of(*map_with(_summarize, sample, dependence=dependence))

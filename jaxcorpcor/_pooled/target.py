@@ -1,64 +1,65 @@
-"""The average correlation of each pair over many datasets, and its error."""
-
-from typing import NamedTuple
+"""The average of each pair over many datasets, and its error."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.device.reductions import total
-from .._core.numerics import clip, divide, mm, once
+from .._core.device.reductions import count, total
+from .._core.numerics import clip, divide, mm
+from .._core.sampling import sample_of
 from .._linalg.triangle import pack, unpack
-from .._sample.permutation import LARGEST
+from .._sample.pearson import shift_variables
 from .evidence import Pairs
 
-# No pair counts for more than one of this precision: in half of the rows, and in all datasets.
-_MOST_IN_HALVES, _MOST_IN_ALL = 10, 100
+_MOST_PRECISE = 30  # No pair counts for more than one of this precision.
 # Imagined pairs, of this precision in all, stand in when p is small.
 _IMAGINED, _IMAGINED_VARIANCE = 200, 0.01
+_MOST_PRODUCTS = 2**21  # rows times p², from which the shared noise is found
 
 
-class Totals(NamedTuple):
-    """Per pair, over datasets: Σ w·r, Σ w, and the number that have the pair."""
-
-    weighted: Array
-    weight: Array
-    datasets: Array
-
-
-def totals(pairs: Pairs) -> Totals:
-    """One dataset's term. Sum them along the first axis."""
-    return Totals(pairs.w * pairs.r, pairs.w, (pairs.w > 0).astype(pairs.w.dtype))
+def standard_rows(x: Array) -> Array:
+    """Some rows of a dataset, with each column standardised."""
+    n, p = x.shape
+    _, seen, z, _ = shift_variables(x)
+    cells = count(seen, z.dtype, axis=1)[:, None]
+    z = jnp.where(seen, z - divide(jnp.sum(z, axis=1, keepdims=True), cells), jnp.nan)
+    z = z * jnp.sqrt(divide(cells, jnp.nansum(z**2, axis=1, keepdims=True)))
+    return z.T[sample_of(n, _MOST_PRODUCTS // p**2)]
 
 
-def _mean(t: Totals) -> Pairs:
-    return Pairs(divide(t.weighted, t.weight), divide(t.weight, t.datasets))
-
-
-def shared_noise(first: Totals, second: Totals) -> Array:
+def shared_noise(rows: Array) -> Array:
     """The part of r's sampling variance that averaging over datasets does not remove.
 
-    The datasets share their rows, and a row that is unusual in one often is in many. It shows in
-    the difference between the averages over two disjoint sets of rows.
+    The datasets share their rows, and a row that is unusual in one often is in many. So the mean
+    over G datasets of a row's product of two cells varies from row to row by more than 1/G.
     """
-    a, b = _mean(first), _mean(second)
-    w = divide(a.w * b.w, a.w + b.w)
-    weight = w / (1 + w / _MOST_IN_HALVES)
-    excess = w * (a.r - b.r) ** 2 - divide(2.0, first.datasets + second.datasets)
-    return jnp.clip(divide(*jnp.sum(jnp.stack([weight * excess, weight]), axis=(1, 2))), 0, 1)
+    rows = rows.transpose(1, 2, 0)
+    seen, rows = (~jnp.isnan(rows)).astype(rows.dtype), jnp.nan_to_num(rows)
+    products, counts = (pack(mm(v, v.mT)) for v in (rows, seen))
+    usual = divide(jnp.sum(products, axis=0), jnp.sum(counts, axis=0))
+    excess = (products - counts * usual[None, :]) ** 2 - counts
+    return clip(divide(total(excess), total(counts * (counts - 1))), 0, 1)
 
 
-def fit_target(t: Totals, shared: Array, p: int) -> tuple[Array, Array]:
+def terms(pairs: Pairs) -> Array:
+    """What one dataset adds to the sums that a target is fitted to."""
+    return jnp.stack([pairs.w * pairs.z, pairs.w, (pairs.w > 0).astype(pairs.w.dtype)])
+
+
+def fit_target(sums: Array, shared: Array, p: int) -> tuple[Array, Array]:
     """Each pair's average, shrunk towards what its two columns have with the rest; its variance."""
-    r, rows = _mean(t)
-    w = rows * t.datasets / (1 + shared * t.datasets)
-    weight = w / (1 + w / _MOST_IN_ALL)
+    weighted, w, datasets = sums
+    z, w = divide(weighted, w), w / (1 + shared * jnp.maximum(datasets - 1, 0))
+    weight = w / (1 + w / _MOST_PRECISE)
     whole = total(weight)
-    level = divide(total(weight * r), whole)
-    terms = once(jnp.stack([weight * (r - level), weight]))
-    sums, weights = mm(unpack(terms, p, 0), jnp.ones(p, r.dtype))
-    effect = sums / (weights + _IMAGINED)
+    level = divide(total(weight * z), whole)
+    rises, weights = jnp.sum(unpack(jnp.stack([weight * (z - level), weight]), p, 0), axis=2)
+    leverage = 1 / (weights + _IMAGINED)
+    effect = rises * leverage
     base = level + pack(effect[:, None] + effect[None, :])
-    excess = jnp.maximum(total(weight * ((r - base) ** 2 - divide(1.0, w))), 0)
+    excess = jnp.maximum(total(weight * ((z - base) ** 2 - divide(1.0, w))), 0)
     variance = (excess + _IMAGINED_VARIANCE * _IMAGINED) / (whole + _IMAGINED)
     kept = 1 / (1 + w * variance)
-    return clip(r + kept * (base - r), -LARGEST, LARGEST), kept * variance
+    of_base = (pack(leverage[:, None] + leverage[None, :]) + divide(1.0, whole)) / (
+        1 + w / _MOST_PRECISE
+    )
+    return z + kept * (base - z), kept * (variance + of_base)

@@ -17,7 +17,7 @@ from .._core.numerics import divide, sqrt
 from .._core.requirements import isolated, require
 
 
-def fisher_z(r: Array, clip: Array) -> Array:
+def fisher_z(r: Array, clip: Array | float) -> Array:
     """atanh of ``r`` clipped to ±``clip``."""
     return jnp.arctanh(clip_values(r, -clip, clip))
 

@@ -171,18 +171,6 @@ def pairwise_pearson(x: Array, y: Array | None, *, correlation: bool) -> tuple[A
     return jnp.where(m.n > 1, cov, jnp.nan), m.n
 
 
-def rough_pearson(x: Array) -> tuple[Array, Array]:
-    """The same correlations, with NaN for a pair that has lost half of its digits.
-
-    Without the recomputing it compiles in a third of the time.
-    """
-    _, seen, z, _ = shift_variables(x)
-    n = count_pairs(seen, seen).astype(z.dtype)
-    mean, square, (spread,) = _about_the_mean(z, seen, n, 2)
-    spread = jnp.where(spread > eps(n) ** 0.5 * square, spread, 0)
-    return normalize(mm(z, z.T) - n * mean * mean.T, spread, spread.T), n
-
-
 def complete_pearson(x: Array, y: Array | None, rows: Array, *, correlation: bool) -> Array:
     """Correlations or covariances over the given rows, where finite data are assumed."""
     used = rows.astype(x.dtype)

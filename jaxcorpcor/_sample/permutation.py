@@ -83,6 +83,12 @@ def _student_score(u: Array, kurtosis: Array) -> Array:
     return (8 + inverse) / (8 + 3 * inverse) * jnp.sqrt(square * _log_ratio(square * inverse))
 
 
+def score_if_normal(size: Array, n: Array) -> Array:
+    """The normal score of |r| in normal data, from its t (Wallace 1959)."""
+    freedom = n - 2
+    return (8 * freedom + 1) / (8 * freedom + 3) * jnp.sqrt(-freedom * jnp.log1p(-(size**2)))
+
+
 def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Array]:
     """|r| and its normal score. Correlations near 0 are moved out, so that the ratio is defined.
 
@@ -90,10 +96,8 @@ def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Arra
     the permutations, and that of a t with the kurtosis that the gamma leaves.
     """
     size = clip(jnp.abs(r), null.sd / 2, LARGEST)
-    plain = normal = size / null.sd
-    if method != "kendall":
-        freedom = null.n - 2
-        normal = (8 * freedom + 1) / (8 * freedom + 3) * jnp.sqrt(-freedom * jnp.log1p(-(size**2)))
+    plain = size / null.sd
+    normal = plain if method == "kendall" else score_if_normal(size, null.n)
     skewness = jnp.maximum(jnp.where(r < 0, -null.skewness, null.skewness), 0)
     kurtosis = jnp.maximum(null.kurtosis - 1.5 * skewness**2, 0)
     # That |r| cannot pass 1 makes a large r rarer in normal data, but not in data far from it.

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from .. import genes
 from ..genes._methods import NAMES
-from ..io._arrange.transforms import TRANSFORMS
+from ..io._arrange.transforms import AUTO, TRANSFORMS
 from ._options import add_estimator_arguments, given_options
 
 _PASSED_ON = (
     *("samples", "estimator", "transform", "covariates", "tissues", "extras", "impute"),
-    *("dtype", "scratch", "layer"),
+    *("size_factors", "dtype", "scratch", "layer"),
     *("sample_column", "donor_column", "tissue_column"),
     *("distributed", "coordinator", "num_processes", "process_id"),
 )
@@ -28,9 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, help="the Zarr store to write")
     add(
         "--transform",
-        choices=TRANSFORMS,
+        choices=(AUTO, *TRANSFORMS),
         metavar="NAME",
-        help=f"one of {', '.join(TRANSFORMS)} (default: log2(value + 1), or none for BED)",
+        help=f"one of {', '.join(TRANSFORMS)} (default: auto, which ends in normal scores)",
+    )
+    add(
+        "--size-factors",
+        default=AUTO,
+        metavar="NAME",
+        help="what each sample is divided by: auto (the default), none, or a column of --samples",
     )
     add(
         "--covariates",
@@ -51,10 +57,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sample table (not needed for one file per tissue)"
     ).add_argument
     add("--samples", type=Path, metavar="TABLE", help="each sample's tissue")
-    add("--sample-column", metavar="NAME", help="default: SAMPID or sample_id")
-    add("--tissue-column", metavar="NAME", default="SMTSD", help="default: SMTSD or tissue_id")
-    add("--donor-column", metavar="NAME", help="default: donor_id, or the start of the sample id")
-    add_estimator_arguments(parser, NAMES)
+    add("--sample-column", metavar="NAME", help="default: the column that has the ids")
+    add(
+        "--tissue-column",
+        metavar="NAME",
+        default="SMTSD",
+        help="default: SMTSD, tissue, cell_type...",
+    )
+    add("--donor-column", metavar="NAME", help="default: donor, subject..., or as in GTEx")
+    add_estimator_arguments(parser, NAMES, None)
     add = parser.add_argument_group("several processes, sharing a file system").add_argument
     add("--distributed", action="store_true", help="take the three below from Slurm or MPI")
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")

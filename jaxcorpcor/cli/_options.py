@@ -53,16 +53,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def add_estimator_arguments(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+def add_estimator_arguments(
+    parser: argparse.ArgumentParser, names: Collection[str], default: str | None = "corshrink"
+) -> None:
     """``--estimator`` with these choices, and every option that one of them takes."""
     group = parser.add_argument_group("estimator")
     group.add_argument(
         "--estimator",
-        default="corshrink",
+        default=default,
         choices=names,
         type=lambda name: name.replace("-", "_").replace(".", "_"),
         metavar="NAME",
-        help=f"one of {', '.join(names)} (default: corshrink)",
+        help=f"one of {', '.join(names)} (default: {default or 'pooled'})",
     )
     for option, settings in _FLAGS.items():
         if any(ESTIMATORS[name].accepts(option) for name in names if name in ESTIMATORS):

@@ -1,11 +1,12 @@
 """Starting a store: whether its path is free, and its labels, pool and empty arrays."""
 
+import contextlib
 import json
 import math
 import os
 import shutil
 import sys
-from collections.abc import Collection
+import time
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ from .._version import __version__
 from ..io import GeneReader
 from ..io._table.write import check_writable
 from ._durable import sync, sync_folders
-from ._integrity import record_fixed
+from ._integrity import read_json, record_fixed
 from ._methods import CELLS, PAIRS, Variable
+from ._processes import Process
 from ._reader import RunReader
 from ._store import FORMAT_VERSION, checked_attributes, local, partial
 
@@ -34,21 +36,41 @@ _QUICK_PACKING: Any = {"id": "zstd", "level": -5}
 _POOL_DIMS = PAIRS, PAIRS, (), ("spread",), ("part",)
 
 
-def check_destination(
-    out: Path, options: dict[str, Any], fingerprints: Collection[str] = ()
-) -> bool:
+def _is_outdated(out: Path) -> bool:
+    """Whether an earlier release left a run half done. Its blocks followed other rules."""
+    with contextlib.suppress(ValueError):
+        version = read_json(partial(out) / "store/.zattrs").get("jaxcorpcor_format")
+        return version in range(1, FORMAT_VERSION) and not os.path.lexists(out)
+    return False
+
+
+def discard_outdated(out: Path, process: Process) -> None:
+    """The first process does it, in one step, and the others wait for that."""
+    while _is_outdated(out):
+        if process.index:
+            process.check()
+            time.sleep(0.1)
+        else:
+            shutil.rmtree(_draft(out, 0), ignore_errors=True)
+            shutil.rmtree(partial(out).rename(_draft(out, 0)))
+
+
+def _draft(out: Path, process: int) -> Path:
+    return out.with_name(f".{out.name}.draft-{process}")
+
+
+def check_destination(out: Path, options: dict[str, Any], fingerprint: str | None = None) -> bool:
     """Refuse a path that holds anything but this same run. Returns whether it holds that."""
     if not out.parent.is_dir():
         raise ValueError(f"The folder {out.parent} does not exist. Create it first.")
     if not os.path.lexists(out):
         check_writable(out)
     place, store = (out, out) if os.path.lexists(out) else (partial(out), partial(out) / "store")
-    if not os.path.lexists(place):
+    if not os.path.lexists(place) or _is_outdated(out):
         return False
     recorded = checked_attributes(place, store)
-    old = {"impute": False} | json.loads(recorded["options"])
-    if recorded["jaxcorpcor_format"] == 1:
-        old["extras"] = options["extras"]
+    unstated = {"impute": False, "extras": options["extras"], "size_factors": "none"}
+    old = unstated | json.loads(recorded["options"])
     options = {"impute": False} | options
     for name in options:
         if old.get(name) != options[name]:
@@ -56,7 +78,7 @@ def check_destination(
                 f"{place} was made with {name}={old.get(name)}, not {options[name]}, says "
                 f"{store / '.zattrs'}. Use the same options, or another path."
             )
-    if fingerprints and recorded.get("input_sha256") not in fingerprints:
+    if fingerprint and recorded.get("input_sha256") != fingerprint:
         raise ValueError(
             f"{place} was made from other data, genes, tissues or covariates "
             f"({recorded.get('input_name')}), says {store / '.zattrs'}. Use the same input, or "
@@ -95,7 +117,7 @@ def create_store(
     p = len(reader.tissues)
     fitting = _BLOCK_BYTES // (8 * p * max(len(reader.donors), 4 * p))
     block = min(power_of_two(fitting), 1024)
-    draft = out.with_name(f".{out.name}.draft-{process}")
+    draft = _draft(out, process)
     shutil.rmtree(draft, ignore_errors=True)
     try:
         (draft / "done").mkdir(parents=True)

@@ -16,7 +16,7 @@ from .._core.device.host import helpers, map_ahead, with_settings
 from .._core.inputs import default_float
 from .._core.numerics import power_of_two
 from .._pooled.learn import learn_from, sample_size
-from .._pooled.pool import Pool, any_pool
+from .._pooled.pool import Pool, vague_pool
 from ..io._table.write import writing
 from ._methods import POOLED, VARIABLES, describe, per_gene, uses_ranks
 from ._noise import Noise
@@ -32,7 +32,7 @@ def _inflation(x: Any, noise: Noise) -> Any:
 
 def learn(sample: np.ndarray, noise: Noise) -> Pool:
     """The pool of a run."""
-    if noise.depths is None:
+    if (noise.depths == 1).all():
         return learn_from(sample, noise.covariates)
     return learn_from(sample, map_datasets(_inflation, sample, noise))
 
@@ -49,7 +49,7 @@ class Rehearsal:
         self.estimating: list[futures.Future] = []
 
     def start(self, guess: Callable[[], Arrangement]) -> None:
-        """For the arrangement that the opening genes suggest."""
+        """For the arrangement that the headers suggest."""
         run = with_settings(lambda part: part(guess()))
         threads = futures.ThreadPoolExecutor(2)
         self.estimating.append(threads.submit(run, self._estimate))
@@ -62,7 +62,7 @@ class Rehearsal:
         found = describe(self._name, self._options, places.shape, *self._wanted)
         names = tuple(name for name in VARIABLES if name in found)
         fn = per_gene(self._name, tuple(self._options.items()), names)
-        pool = any_pool(places.shape[1]) if self._name == POOLED else None
+        pool = vague_pool(places.shape[1]) if self._name == POOLED else None
         compile_ahead(fn, np.full(cells, np.nan, default_float()), pool, noise, places)
 
     def _learn(self, arrangement: Arrangement) -> None:
@@ -79,10 +79,10 @@ def fill(
     starts = range(process.index * size, total, process.count * size)
     share = {start: min(size, total - start) for start in starts}
     todo = {start for start in share if not store.holds(start)}
-    if not todo:
-        return
     # From the store, so that every process and every resumption uses the very same pool.
     pool, (_, places, noise) = store.pool(), reader.arrangement()
+    if not todo:
+        return
     fn = per_gene(name, tuple(options.items()), store.variables)
     if on_cpu():  # The pooled estimate is so quick that the pause between two calls costs 5%.
         width, calls = 2 if name == POOLED and "imputed" not in store.variables else 1, 1

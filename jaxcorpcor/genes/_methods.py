@@ -19,8 +19,8 @@ from .._core.device.kernels import take
 from .._core.inputs import choose
 from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_and_count
-from .._pooled.inputs import MAX_COLUMNS
-from .._pooled.pool import Pool, any_pool
+from .._pooled.inputs import MAX_COLUMNS, MIN_DATASETS
+from .._pooled.pool import Pool, vague_pool
 from .._sample.permutation import MIN_SHARED, permutations
 from .._sample.stats import method_uses
 from ._impute import impute
@@ -51,6 +51,17 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     dtype: Any
     attributes: dict[str, str]
+
+
+def default_estimator(options: dict[str, Any]) -> str:
+    """Pooling, unless an option asks for CorShrink. Any other option is refused later."""
+    given = (option for option, value in options.items() if value is not None)
+    return "corshrink" if any(map(ESTIMATORS["corshrink"].accepts, given)) else POOLED
+
+
+def can_pool(genes: int, donors: int, tissues: int) -> bool:
+    """Whether there is enough to learn a pool from, and not too much."""
+    return genes >= MIN_DATASETS and donors >= MIN_SHARED and 2 <= tissues <= MAX_COLUMNS
 
 
 def all_options(name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -113,12 +124,12 @@ def describe(
     """Each variable's shape, dtype and attributes. Options or shapes that cannot work fail here."""
     pool = None
     if name == POOLED:
-        if not (2 <= shape[1] <= MAX_COLUMNS and shape[0] >= MIN_SHARED):
+        if not can_pool(MIN_DATASETS, *shape):
             raise ValueError(
                 f"Pooling takes 2 to {MAX_COLUMNS} tissues and at least {MIN_SHARED} donors, but "
                 f"there are {shape[1]} and {shape[0]}. Per-tissue files must be given together."
             )
-        pool = any_pool(shape[1])
+        pool = vague_pool(shape[1])
     fn = per_gene(
         name, tuple(options.items()), ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed)
     )

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.control import rarely
 from .._core.numerics import divide, eps, mm
 
 _LEAST_VARIANCE = 0.1  # of the average
 
 
 class Noise(NamedTuple):
-    """What all genes of a run share. Either may be None.
+    """What all genes of a run share, or None for an estimator that does not allow for it.
 
     Attributes:
         covariates: (tissues, tissues): the factors by which removing them raises each variance.
-        depths: (donors, tissues): the library sizes, if donors differ in them.
+            It is None if they raise none.
+        depths: (donors, tissues): the library sizes if donors differ in them, and else all 1.
     """
 
     covariates: Any
@@ -25,7 +27,8 @@ class Noise(NamedTuple):
         """The factor on the variance of each of a gene's correlations, or None."""
         if self.depths is None:
             return self.covariates
-        factors = _of_depth(x, jnp.asarray(self.depths, x.dtype))
+        depths, ones = jnp.asarray(self.depths, x.dtype), jnp.ones((x.shape[1],) * 2, x.dtype)
+        factors = rarely(jnp.any(depths != 1), lambda _: _of_depth(x, depths), ones)
         return factors if self.covariates is None else factors * self.covariates
 
 

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import sys
-import warnings
 from collections.abc import Collection, Sequence
 from concurrent import futures
 from pathlib import Path
@@ -17,16 +16,27 @@ from .._catalog.advice import TINY_OVERLAP, advise
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.pool import Pool
-from ..io._arrange.reader import DEFAULT_TRANSFORM, as_list
-from ..io._arrange.transforms import TRANSFORMS
+from ..io._arrange.reader import as_list
+from ..io._arrange.scale import NO_SIZES
+from ..io._arrange.transforms import AUTO, TRANSFORMS
 from ..io._formats.detect import size_of
 from ..io._table.write import writing
 from ..io._text import PathLike
 from ._fill import Rehearsal, fill, learn
 from ._impute import check_can_impute
-from ._methods import POOLED, all_options, describe, guards_against_ties
+from ._methods import (
+    POOLED,
+    all_options,
+    can_pool,
+    default_estimator,
+    describe,
+    guards_against_ties,
+)
 from ._processes import join_run
 from ._reader import RunReader
+
+# For input that cannot be pooled. Like the pool's, these errors hold for skewed and tied values.
+_FALLBACK = {"se": "permutation"}
 
 
 def _name(source: Any) -> str:
@@ -38,7 +48,7 @@ def _learn(reader: RunReader, progress: bool) -> Pool:
     if len(sample) < MIN_DATASETS:
         raise ValueError(
             f"Pooling learns from at least {MIN_DATASETS} genes, but the input has {len(sample)}. "
-            "Give the whole file and choose genes with --gene, or use --se permutation."
+            "Give the whole file and choose genes with --gene, or leave --estimator out."
         )
     if progress:
         print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
@@ -60,7 +70,7 @@ def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None
             f"of {genes} genes are mostly one value in some tissue": tied,
             f"tissue pairs share only 3 to {TINY_OVERLAP} donors": reader.tiny_overlaps(),
         }
-        advise(counts, "--se permutation, or --estimator pooled")
+        advise(counts, "--se permutation, or leave the estimator to the default")
 
 
 def estimate(
@@ -68,8 +78,9 @@ def estimate(
     output: PathLike,
     *,
     samples: Any = None,
-    estimator: str = "corshrink",
+    estimator: str | None = None,
     transform: str | None = None,
+    size_factors: str = "auto",
     covariates: PathLike | Sequence[PathLike] | None = None,
     genes: Collection[str | PathLike] | PathLike | None = None,
     tissues: Collection[str] | None = None,
@@ -97,9 +108,13 @@ def estimate(
             DataFrame of genes by samples, or an AnnData.
         output: The path of the store to write.
         samples: As in :class:`jaxcorpcor.io.GeneReader`.
-        estimator: ``"pooled"`` suits real genes best. The others are ``"corshrink"``, ``"cor"``,
-            ``"cov"``, and the estimators such as ``"cor_shrink"``, which are fitted by EM.
-        transform: As in :class:`jaxcorpcor.io.GeneReader`.
+        estimator: ``"pooled"``, ``"corshrink"``, ``"cor"``, ``"cov"``, or an estimator such as
+            ``"cor_shrink"``, which is fitted by EM. The default is ``"pooled"``. It is
+            ``"corshrink"`` if one of its options is given, or if there is too little to pool.
+        transform: As in :class:`jaxcorpcor.io.GeneReader`, but the default is ``"auto"``. For a
+            covariance, that stops short of normal scores.
+        size_factors: As in :class:`jaxcorpcor.io.GeneReader`. ``"auto"`` applies under every
+            transform but ``"none"``.
         covariates: As in :class:`jaxcorpcor.io.GeneReader`.
         genes: As in :class:`jaxcorpcor.io.GeneReader`.
         tissues: As in :class:`jaxcorpcor.io.GeneReader`.
@@ -136,19 +151,25 @@ def estimate(
         >>> store.cor.shape
         (3, 2, 2)
     """
-    from ._create import check_destination, check_room, create_store
+    from ._create import check_destination, check_room, create_store, discard_outdated
     from ._store import ResultStore, open_results
 
     out, paths = Path(output), as_list(files)
+    open_choice, transform = estimator is None, transform or AUTO
+    estimator = estimator or default_estimator(options)
     options = all_options(estimator, options)
-    guarded = guards_against_ties(estimator, options)
+    open_choice, guarded = (
+        open_choice and estimator == POOLED,
+        guards_against_ties(estimator, options),
+    )
     dtype = choose("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "float32"))
-    recorded = {"estimator": estimator, "dtype": dtype, "extras": bool(extras), **options}
-    if transform is not None:
-        recorded["transform"] = choose("transform", transform, TRANSFORMS)
+    choose("transform", transform, (AUTO, *TRANSFORMS))
+    # What is known of the run before its files are read.
+    recorded = {"dtype": dtype, "extras": bool(extras)} | ({"impute": True} if impute else {})
+    recorded |= {} if open_choice else {"estimator": estimator, **options}
+    recorded |= {} if transform == AUTO else {"transform": transform}
     if impute:
         check_can_impute(estimator, options)
-        recorded["impute"] = True
     new = not check_destination(out, recorded)
     rehearsal = Rehearsal(estimator, options, bool(extras), bool(impute))
     size = sum(map(size_of, paths))
@@ -172,7 +193,9 @@ def estimate(
                 for_pool=estimator == POOLED,
                 guarded=guarded,
                 parse_once=new and process.count == 1,  # or each would copy every gene
-                transform=transform or DEFAULT_TRANSFORM,
+                ranked="cov" not in estimator,
+                transform=transform,
+                size_factors=size_factors,
                 genes=genes,
                 tissues=tissues,
                 sample_column=sample_column,
@@ -183,14 +206,21 @@ def estimate(
                 scratch=out.parent if scratch is None else scratch,
             )
             stack.enter_context(reader)
-            recorded["transform"] = reader.transform
-            exists = check_destination(out, recorded, reader.fingerprints())
-            shape = len(reader.donors), len(reader.tissues)
+            shape, scale = (len(reader.donors), len(reader.tissues)), reader.scale()
+            if open_choice and not can_pool(reader.genes_in_all(), *shape):
+                floor = {"min_eigenvalue": "auto"} if impute else {}
+                estimator, options = "corshrink", all_options("corshrink", _FALLBACK | floor)
+            recorded |= {"estimator": estimator, **options, "transform": scale.transform}
+            recorded["size_factors"] = NO_SIZES if scale.sizes is None else size_factors
+            exists = check_destination(out, recorded, reader.fingerprint)
             variables = (
                 {} if exists else describe(estimator, options, shape, bool(extras), bool(impute))
             )
 
+        if progress:
+            print(f"Estimator: {estimator}. Input: {scale.words()}.", file=sys.stderr, flush=True)
         if not exists:
+            discard_outdated(out, process)
             check_room(out, reader, variables, progress and bool(impute))
             futures.wait(rehearsal.learning)
             pool = _learn(reader, progress) if estimator == POOLED else None
@@ -198,20 +228,13 @@ def estimate(
                 "options": json.dumps(recorded, sort_keys=True),
                 "input_name": ", ".join(map(_name, paths)),
                 "covariates": ", ".join(Path(path).name for path in as_list(covariates)),
-                "corrections": reader.corrections(),
+                "scale": scale.words(),
             }
             with writing(out):
                 create_store(out, process.index, reader, variables, pool, attributes)
-            check_destination(out, recorded, reader.fingerprints())
+            check_destination(out, recorded, reader.fingerprint)
         store = ResultStore(out)
         store.check_labels(reader)
-        if "corrections" not in store.attributes and (needed := reader.corrections()):
-            reader.leave_uncorrected()
-            warnings.warn(
-                f"{out} was begun by an earlier release, so none of its genes is corrected for "
-                f"{needed}, and some correlations may be false. Run again with a new output.",
-                stacklevel=2,
-            )
         futures.wait(rehearsal.estimating)
         fill(store, reader, process, estimator, options, progress)
         process.wait_for_others()

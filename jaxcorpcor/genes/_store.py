@@ -1,7 +1,7 @@
 """The Zarr store of per-gene results, and the resumable way it is written.
 
 While unfinished, OUT lives at OUT.partial/store, beside a folder with one small file per finished
-block. Only a complete store is renamed to OUT. An earlier format is resumed in that format.
+block. Only a complete store is renamed to OUT. One of an earlier format is only read.
 """
 
 import contextlib
@@ -22,13 +22,12 @@ from . import _integrity as integrity
 from ._durable import sync, sync_folders, write_whole
 from ._integrity import damaged, is_whole
 from ._methods import CELLS, PAIRS, POOLED, VARIABLES
-from ._reader import as_once_read
 
 with needs_extra("genes"):
     import xarray as xr
     import zarr
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LABELS = ("gene", "symbol", *PAIRS)
 _POOL = [f"pool/{name}" for name in Pool._fields]
 
@@ -46,8 +45,8 @@ def local(path: Path, *, read_only: bool = False) -> Any:
 def checked_attributes(place: Path, store: Path, *, to_read: bool = False) -> dict[str, Any]:
     """Those of a store that is ours, in a known format, and whose metadata are whole.
 
-    xarray wipes them when it adds a variable. Format 3 has a copy, and a store that is only
-    ``to_read`` does without.
+    xarray wipes them when it adds a variable. From format 3 there is a copy, and a store that is
+    only ``to_read`` does without.
     """
     path = store / ".zattrs"
     if not (store / "cor").is_dir() and not (store / "converged").is_dir():
@@ -87,9 +86,9 @@ class ResultStore:
         self.finished = out.exists()
         self.path = out if self.finished else partial(out) / "store"
         self.attributes = checked_attributes(out, self.path, to_read=to_read)
-        self.version: int = self.attributes["jaxcorpcor_format"]
         self._summed = integrity.has_checksums(self.path)
-        self._writable = os.access(self.path, os.W_OK)
+        ours = self._summed and self.attributes["jaxcorpcor_format"] == FORMAT_VERSION
+        self._writable = ours and os.access(self.path, os.W_OK)
         self.variables = tuple(name for name in VARIABLES if (self.path / name).is_dir())
         self._arrays = {name: self._open(name) for name in self.variables}
         self.genes, self.block_size = self._arrays["cor"].shape[0], self._arrays["cor"].chunks[0]
@@ -126,10 +125,9 @@ class ResultStore:
         expected = reader.genes, reader.symbols, reader.tissues, reader.tissues
         for name, labels in zip(_LABELS, expected, strict=True):
             pairs = itertools.zip_longest(self._labels[name].tolist(), labels)
-            same = [b is not None and (a or "") in (b, as_once_read(b)) for a, b in pairs]
-            if not all(same):
-                i = same.index(False)
-                raise damaged(self.path / name / str(i // self._open(name).chunks[0]))
+            if not all(same := [(a or "") == b for a, b in pairs]):
+                chunk = same.index(False) // self._open(name).chunks[0]
+                raise damaged(self.path / name / str(chunk))
 
     def pool(self) -> Pool | None:
         """The pool that a pooled store was created with."""
@@ -165,18 +163,15 @@ class ResultStore:
 
     def _tied(self, start: int) -> int | None:
         """The block's count of tied genes, or None if it is not marked as done."""
-        marker = self._done / str(start)
-        if not marker.exists():
-            return None
-        if self._summed:
-            return integrity.tied_in_block(self.path, start)
-        text = marker.read_bytes()
-        return 0 if self.version == 1 else int(text) if text.isdigit() else None
+        done = (self._done / str(start)).exists()
+        return integrity.tied_in_block(self.path, start) if done else None
 
     def holds(self, start: int) -> bool:
         """Whether the block that starts at this gene is written, and none of it was lost."""
         if start not in self._checked:
-            if self.damage(start) or not (self.finished or self._tied(start) is not None):
+            if (lost := self.damage(start)) and not self._writable:
+                raise damaged(Path(lost))
+            if lost or not (self.finished or self._tied(start) is not None):
                 return False
             self._checked.add(start)
         return True
@@ -189,8 +184,7 @@ class ResultStore:
             path.unlink(missing_ok=True)  # or Zarr would read a short last block before writing it
             self._arrays[name][start : start + len(results[name])] = results[name]
         sync(*chunks.values())
-        if self._summed:
-            integrity.record_block(self.path, start, chunks.values(), tied)
+        integrity.record_block(self.path, start, chunks.values(), tied)
         if not self.finished:
             write_whole(marker, str(tied))
         self._checked.add(start)
@@ -206,14 +200,11 @@ class ResultStore:
             group = zarr.open_group(
                 local(self.path), mode="r+", zarr_format=2, use_consolidated=False
             )
-            if self.version > 1:
-                group.attrs["tied_genes"] = sum(self._tied(start) or 0 for start in starts)
-            group.attrs["complete"] = 1 if self.version > 2 else True
+            group.attrs["tied_genes"] = sum(self._tied(start) or 0 for start in starts)
+            group.attrs["complete"] = 1
         if self._writable:
-            groups = [self.path / "pool"] * ((self.path / "pool").is_dir() and not self._summed)
-            for path in [*groups, self.path]:
-                (path / ".zmetadata").unlink(missing_ok=True)  # Zarr would read a damaged one
-                zarr.consolidate_metadata(local(path), zarr_format=2)
+            (self.path / ".zmetadata").unlink(missing_ok=True)  # Zarr would read a damaged one
+            zarr.consolidate_metadata(local(self.path), zarr_format=2)
         if not self.finished:
             sync(*(path for path in self.path.rglob(".z*")))
             self.path.rename(self._out)
@@ -253,7 +244,8 @@ def open_finished(out: Path) -> tuple[ResultStore | None, xr.Dataset]:
         return None, open_results(out, 3)
     store, results = ResultStore(out, to_read=True), open_results(out)
     results.attrs = store.attributes
-    if "log-cpm" in store.attributes["options"] and "corrections" not in store.attributes:
+    scaled = {"corrections", "scale"} & set(store.attributes)
+    if "log-cpm" in store.attributes["options"] and not scaled:
         warnings.warn(
             f"{out} was made with log-cpm by an earlier release, which found false correlations in "
             "genes with few reads. Run genes again with a new output.",

@@ -38,10 +38,6 @@ TINY = {
     "answers": ("--tpm {tpm} --samples {samples}", {"_SHARED": (4, np.inf)}),
     "collapse": ("--seeds 0", {"STEPS": 2}),
     "compiling": ("cov_shrink", {}),
-    "corrections": (
-        "--tpm {tpm} --samples {samples}",
-        {"SHUFFLES": 1, "WITHOUT": keep("for_ties"), "pooling.DONORS": 120, "pooling.TISSUES": 6},
-    ),
     "downloads": (
         "{tpm} --samples {samples}",
         {"GENES": 24, "_SLICE": 4, "_IMPUTED": 24, "_LAYOUTS": (24,)},
@@ -52,12 +48,13 @@ TINY = {
     "pooling": ("--genes 6", {"DONORS": 120, "TISSUES": 6, "_LEARNT": ((20, 6),)}),
     "real_genes": (
         "--tpm {tpm} --counts {counts} --samples {samples} --splits 1",
-        {"METHODS": ("pearson",), "counts.NULL_GENES": 70, "counts.TRANSFORMS": keep("log-cpm")},
+        {"METHODS": ("pearson",), "counts.NULL_GENES": 200, "counts.TRANSFORMS": ("auto",)},
     ),
     "scale": ("edges sklearn estimate", {"complete": lambda f: lambda n, p: f(n, p // 40)}),
     "series": ("--data {data}", {"DATASETS": 5, "METHODS": keep("CorShrink")}),
     "speed": ("cov kendall-long", {"ROUNDS": 1, "WORKLOADS": lambda works: few(works)}),
     "startup": ("--only cor --rounds 1 --against {root} --table {gene}", {}),
+    "studies": ("--data {data}", {"SPLITS": 1, "SHUFFLES": 1, "SHAPES": ((12, 4),)}),
     "training": ("", {"ROUNDS": 1, "STEPS": lambda steps: shortened(steps)}),
     "whitening": ("--seeds 0", {"UNITS": 8, "SETTINGS": [(0.0, 0.1)]}),
     "wide": ("--data {data}", {"RUNS": 2, "read": lambda f: last_of(f)}),

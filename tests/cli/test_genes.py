@@ -35,6 +35,7 @@ def study(tmp_path_factory):
     with np.errstate(invalid="ignore"):
         expected = np.stack([np.corrcoef(np.log2(gene.T + 1)) for gene in counts])
     arguments = ["genes", folder / "x.gct", "--samples", folder / "a.txt", "--estimator", "cor"]
+    arguments += ["--transform", "log2", "--size-factors", "none"]
     return list(map(str, arguments)), expected
 
 
@@ -57,6 +58,7 @@ def test_a_run_a_repeat_and_what_is_refused(study, tmp_path, capsys):
     (tmp_path / "cut.gct").write_text("#1.2\n")
     for changed, message in (
         ([*arguments, "--transform", "none", "-o", out], "transform=log2, not none"),
+        ([*arguments, "--size-factors", "auto", "-o", out], "size_factors=none, not auto"),
         ([*arguments, "--method", "kendall", "-o", out], "method"),
         ([*arguments, "--estimator", "cov", "-o", out], "estimator=cor, not cov"),
         ([*arguments, "--gene", "G1", "-o", out], "other data"),
@@ -64,8 +66,7 @@ def test_a_run_a_repeat_and_what_is_refused(study, tmp_path, capsys):
         (["genes", tmp_path / "cut.gct", *arguments[2:], "-o", out], "line 2"),
     ):
         assert main(list(map(str, changed))) == 1
-        (line,) = capsys.readouterr().err.splitlines()
-        assert message in line
+        assert message in capsys.readouterr().err.splitlines()[-1]
     assert_store(out, expected)
 
 
@@ -177,18 +178,26 @@ def test_a_store_of_format_1_still_opens_and_is_recognised(tmp_path, capsys):
     assert "0 did not converge" in capsys.readouterr().out
 
 
-def test_a_half_done_store_of_format_1_is_finished_in_that_format(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/reference/store_format_1", tmp_path / "old")
-    (folder / "out.zarr.partial/done").mkdir(parents=True)
-    store = (folder / "out.zarr").rename(folder / "out.zarr.partial/store")
-    for name in (".zmetadata", "cor/0.0.0", "converged/0"):
-        (store / name).unlink()
-    (store / ".zattrs").write_text((store / ".zattrs").read_text().replace("true", "false"))
-    options = {"samples": folder / "a.txt", "estimator": "cor", "transform": "none"}
-    results = jc.genes.estimate(folder / "x.gct", folder / "out.zarr", **options)
-    assert set(results) == {"cor", "converged"} and results.attrs["jaxcorpcor_format"] == 1
-    assert results.attrs["complete"]
-    assert_close(results.cor[0], [[1, 0.5], [0.5, 1]], 1e-12)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_store_is_never_touched_and_a_half_done_one_starts_afresh(
+    study, tmp_path, version
+):
+    (arguments, expected), out = study, tmp_path / "out.zarr"
+    shutil.copytree(ROOT / f"tests/reference/store_format_{version}/out.zarr", out)
+
+    def content():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    before = content()
+    assert main([*arguments, "-o", str(out)]) == 1 and content() == before
+    assert len(jc.genes.summarize(out)) == xr.open_zarr(out).sizes["gene"]
+
+    (tmp_path / "out.zarr.partial/done").mkdir(parents=True)
+    out.rename(tmp_path / "out.zarr.partial/store")
+    before = content()
+    assert main([*arguments, "--gene", "absent", "-o", str(out)]) == 1 and content() == before
+    assert main([*arguments, "-o", str(out)]) == 0
+    assert_store(out, expected)
 
 
 def test_a_store_of_format_2_still_opens_and_is_recognised(tmp_path):
@@ -221,7 +230,9 @@ def test_plin1_as_a_gct_row(shared, tmp_path):
     ]
     write_gct(tmp_path / "x.gct", samples.SAMPID, [row])
     arguments = [tmp_path / "x.gct", "--samples", attributes, "-o", tmp_path / "out.zarr"]
-    assert main(["genes", *map(str, arguments), "--transform", "none"]) == 0
+    assert not main(
+        ["genes", *map(str, arguments), "--estimator", "corshrink", "--transform", "none"]
+    )
     cor = xr.open_zarr(tmp_path / "out.zarr").cor.sel(tissue_a=list(x), tissue_b=list(x))
     expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]
     assert_close(cor[0], expected["cor"], 1e-4)

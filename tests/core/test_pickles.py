@@ -60,6 +60,14 @@ def test_fits_of_release_0_3_open_whole():
         assert_close(fit.power(-0.5), dense_power(cor, -0.5), 1e-10)
 
 
+def test_a_pool_of_release_0_4_opens_whole_and_gives_nearly_what_it_gave():
+    xs, pool, fields, cor = pickle.loads(RELEASED.with_name("pool.pickle").read_bytes())
+    for name, value in fields.items():
+        np.testing.assert_array_equal(getattr(pool, name), value)
+    result = jc.pooled_cor(xs, pool=jc.Pool(**fields))
+    assert np.abs(result.cor - cor).max() < 0.06 and np.all(np.abs(result.cor - cor) <= result.sd)
+
+
 def test_a_moved_class_is_found_before_anything_is_imported():
     assert "jaxcorpcor._sparse.linear" in names_in(RELEASED.read_bytes())
     script = (

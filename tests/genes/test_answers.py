@@ -21,7 +21,7 @@ TISSUES = ["=1+1", *(f"T{t:02}" for t in range(11))]
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("answers")
     study = Study(X, folder, TISSUES)
-    options = {"estimator": "pooled", "transform": "rank-normal", "impute": True}
+    options = {"impute": True}
     jc.genes.estimate(study.gct(), folder / "out.zarr", samples=study.samples, **options)
     return folder / "out.zarr"
 
@@ -54,8 +54,23 @@ def test_the_summary_equals_pandas(store, tmp_path):
     flags = ["-o", tmp_path / "g.csv", "--plot", tmp_path / "g.png", "--max-lfsr", "0.2"]
     assert main(["summary", str(store), *map(str, flags), "--tissue", *some]) == 0
     expected = by_pandas(results.sel(tissue_a=some, tissue_b=some), 0.2).replace("=1+1", "'=1+1")
-    assert "'=1+1" in list(expected.top_a)
     assert_table(pd.read_csv(tmp_path / "g.csv", index_col="gene"), expected)
+    assert (
+        main(
+            [
+                "summary",
+                str(store),
+                *map(str, flags[:2]),
+                "--tissue",
+                "=1+1",
+                *TISSUES[-1:],
+                "--max-lfsr",
+                "1",
+            ]
+        )
+        == 0
+    )
+    assert set(pd.read_csv(tmp_path / "g.csv").top_a.dropna()) == {"'=1+1"}
     assert (tmp_path / "g.png").read_bytes()[1:4] == b"PNG"
 
 
@@ -117,7 +132,7 @@ def test_imputed_cells_are_conditional_means(store):
 def test_what_imputing_refuses(tmp_path, monkeypatch):
     files, out = Study(X, tmp_path).bed(), tmp_path / "out.zarr"
     with pytest.raises(ValueError, match=r"safe to invert.*pooled"):
-        jc.genes.estimate(files, out, impute=True)
+        jc.genes.estimate(files, out, impute=True, estimator="corshrink")
     usage = shutil.disk_usage(tmp_path)._replace(free=10**6)
     monkeypatch.setattr(_create.shutil, "disk_usage", lambda _: usage)
     with pytest.raises(ValueError, match=r"needs about 3\.\d+MB, and its disk has 1.00MB free"):
@@ -145,7 +160,9 @@ def test_paths_are_no_urls_and_a_summary_can_be_gzip(tmp_path):
     folder.mkdir()
     files = Study(X, folder).bed()
     for name, genes in (("a.zarr", ["ENSG0"]), ("a.zarr#2", ["ENSG1", "ENSG2"])):
-        results = jc.genes.estimate(files, folder / name, estimator="cor", genes=genes)
+        results = jc.genes.estimate(
+            files, folder / name, estimator="cor", transform="none", genes=genes
+        )
     assert_close(results.cor[0], pd.DataFrame(X[1]).corr(), 1e-12, nan=True)
     assert main(["summary", str(folder / "a.zarr#2"), "-o", str(folder / "g.csv.gz")]) == 0
     assert list(pd.read_csv(folder / "g.csv.gz", compression="gzip").gene) == ["ENSG1.2", "ENSG2.2"]

@@ -1,3 +1,5 @@
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -20,8 +22,10 @@ def study(tmp_path):
     return Study(X, tmp_path)
 
 
-def test_the_default_stores_its_extras_and_ends_with_advice(study, tmp_path, capsys):
-    results = jc.genes.estimate(study.v8(), tmp_path / "out.zarr", transform="none")
+def test_corshrink_stores_its_extras_and_ends_with_advice(study, tmp_path, capsys):
+    results = jc.genes.estimate(
+        study.v8(), tmp_path / "out.zarr", transform="none", prior="unimodal"
+    )
     expected = jc.corshrink_data(X[3])
     fields = expected._asdict() | {"sd": expected.z_sd, "null_mass": expected.prior.null_mass}
     for name in ("cor", "lfsr", "sd", "null_mass", "n"):
@@ -44,7 +48,7 @@ def test_the_default_stores_its_extras_and_ends_with_advice(study, tmp_path, cap
 @pytest.mark.slow
 def test_a_pooled_run_does_not_depend_on_layout_or_selection(study, tmp_path):
     expected = jc.pooled_cor(jc.batched(jc.rank_inverse_normal, X))
-    options = {"samples": study.samples, "estimator": "pooled", "transform": "rank-normal"}
+    options = {"samples": study.samples}
     results = jc.genes.estimate(study.gct(), tmp_path / "a.zarr", **options)
     for name, values in expected._asdict().items():
         assert_close(results[name], values, 1e-6, name)
@@ -71,6 +75,23 @@ def test_shuffled_genes_give_no_findings_after_adjustment(options, count, tmp_pa
         **options,
     )
     assert np.any(calls(results.cor, results.lfsr), axis=(0, 2)).mean() <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("genes", "options", "chosen"),
+    [
+        (4, {}, {"estimator": "corshrink", "se": "permutation", "transform": "log2+rank-normal"}),
+        (9, {"estimator": "cov"}, {"transform": "log2", "size_factors": "none"}),
+    ],
+)
+def test_what_a_run_chooses_is_recorded_and_said(tmp_path, capsys, genes, options, chosen):
+    study = Study(50 * X[:genes, :, -3:], tmp_path)
+    for _ in range(2):
+        results = jc.genes.estimate(study.v8(), tmp_path / "out.zarr", **options)
+    recorded = json.loads(results.attrs["options"])
+    assert chosen.items() <= recorded.items()
+    line = f"Estimator: {recorded['estimator']}. Input: unlogged values, as log2"
+    assert line in capsys.readouterr().err
 
 
 def test_the_same_covariates_cost_their_degrees_of_freedom():

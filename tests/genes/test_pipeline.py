@@ -9,6 +9,7 @@ import pytest
 
 import jaxcorpcor as jc
 from jaxcorpcor._core.device.backend import SWITCH
+from jaxcorpcor._pooled import learn
 from jaxcorpcor.genes import _run
 from jaxcorpcor.genes._store import open_results
 from jaxcorpcor.io._arrange import kept, streamed
@@ -24,6 +25,7 @@ VALUES, STORE = X.nbytes, len(X) * 9 * 8
 def run(tmp_path_factory):
     study = Study(X, tmp_path_factory.mktemp("study"))
     files, options = study.gct(), {"samples": study.samples, "progress": False}
+    options |= {"transform": "log2", "size_factors": "none"}
     return lambda out, **more: jc.genes.estimate(
         files, out, **{"estimator": "cor"} | options | more
     )
@@ -60,6 +62,7 @@ def test_nothing_is_left_to_compile_after_the_first_pass(
     run, tmp_path, monkeypatch, request, way, estimator
 ):
     jax.clear_caches()
+    monkeypatch.setattr(learn, "_MOST_DATASETS", 512)  # which the file has, as a real one would
     if way == "accelerator":
         request.getfixturevalue("as_accelerator")
     counts = []
@@ -98,8 +101,7 @@ def test_float32_warns_of_a_tissue_whose_spread_it_would_lose(tmp_path):
 def test_the_readmes_command_on_real_genes_gives_one_store_both_ways(shared, tmp_path):
     folder = shared / "data/gtex_v8"
     command = ["-m", "jaxcorpcor", "genes", folder / "tpm_49_genes.gct.gz"]
-    command += ["--samples", folder / "sample_attributes.tsv"]
-    command += ["--estimator", "pooled", "--transform", "rank-normal", "-o"]
+    command += ["--samples", folder / "sample_attributes.tsv", "-o"]
     ways = {"cpu": {SWITCH: "0", "JAX_PLATFORMS": "cpu"}, "accelerator": {SWITCH: "1"}}
     for process in [start_python(*command, tmp_path / way, **env) for way, env in ways.items()]:
         finish(process)

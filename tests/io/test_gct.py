@@ -93,11 +93,11 @@ def test_genes_as_donors_by_tissues(write):
     assert start == 0
     np.testing.assert_array_equal(x, [[[3, 1], [np.nan, 3]], [[2, 0], [np.nan, 1]]])
 
-    with pytest.warns(UserWarning, match="only 2 genes, so they mean little"):
-        reader = GeneReader(gct, samples, transform="log-cpm", genes=["ENSG1"], tissues=["Lung"])
+    chosen = {"genes": ["ENSG1"], "tissues": ["Lung"], "size_factors": "none"}
+    reader = GeneReader(gct, samples, transform="log-cpm", **chosen)
     ((_, x),) = reader.blocks()
     assert reader.genes == ["ENSG1.5"]
-    np.testing.assert_allclose(x.ravel(), np.log2([1.5e6 / 2, 7.5e6 / 9]))
+    np.testing.assert_allclose(x.ravel(), np.log2(np.array([1.5e6, 7.5e6]) / (1 + (1 + 8) / 2)))
 
     everything = GeneReader(gct, samples)
     write(PLAIN.replace("\t15", "\t16"))

@@ -33,10 +33,11 @@ def test_row_numbers_are_not_taken_for_sample_ids(tmp_path, index, saved):
     np.testing.assert_array_equal(read(FRAME, table, sample_column="sample"), X)
 
 
-def test_numbered_rows_serve_where_nothing_else_names_the_samples():
+def test_numbered_rows_serve_only_when_they_are_named():
     table = DESIGN.set_index("sample").rename_axis(None)
-    with pytest.warns(UserWarning, match="row numbers"):
-        np.testing.assert_array_equal(read(FRAME, table), X)
+    with pytest.raises(ValueError, match=r"--sample-column\. Row numbers are not"):
+        read(FRAME, table)
+    np.testing.assert_array_equal(read(FRAME, table.rename_axis("id"), sample_column="id"), X)
 
 
 def test_row_numbers_are_not_taken_for_the_donors_of_covariates(tmp_path):
@@ -101,6 +102,8 @@ def test_one_anndata_per_tissue_and_its_layers(tmp_path):
             read(source, transform="log2")
         with pytest.raises(ValueError, match=r"no layer 'raw'.*counts"):
             read(source, layer="raw")
+    with GeneReader(tmp_path / "*.h5ad", transform="none"):
+        one_tissue(0).write_h5ad(tmp_path / "A.h5ad")  # HDF5 refuses a file that is still open.
 
 
 def test_a_series_of_tissues_and_a_transposed_frame():

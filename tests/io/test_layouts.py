@@ -70,6 +70,66 @@ def test_a_file_that_was_cut_is_refused_at_once(study, layout):
             GeneReader(files, study.samples)
 
 
+@pytest.mark.parametrize("layout", ["gct", "table", "european"])
+def test_a_last_number_that_may_be_cut_is_refused(tmp_path, layout):
+    x = (np.nan_to_num(X) + 0.03125).round(5)
+    study = Study(x, tmp_path)
+    (path,) = getattr(study, layout)()
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-2])
+    with pytest.raises(ValueError, match=r"line \d+.*end it with a line break"):
+        read(path, study.samples)
+    path.write_bytes(whole[:-1])  # Every number has five decimals, so this one is whole.
+    assert_close(read(path, study.samples), x, 1e-12)
+
+
+def moved(frame, name, place):
+    frame = frame.copy()
+    frame.insert(place % frame.shape[1], name, frame.pop(name))
+    return frame
+
+
+@pytest.mark.parametrize("layout", ["gct", "table", "csv", "european", "parquet"])
+@pytest.mark.parametrize("place", [1, 2, 5, 30, -1])
+def test_a_column_of_text_may_stand_anywhere(study, layout, place):
+    usual = study.matrix
+    more = usual.assign(biotype=["coding", "long, non-coding"] * 3)
+    frames = [moved(more, "biotype", place), moved(usual, "Description", place)]
+    frames = frames[place == 1 :] if layout == "gct" else [*frames, moved(usual, "Name", place)]
+    for study.matrix in frames:
+        with GeneReader(getattr(study, layout)(), study.samples, transform="none") as reader:
+            np.testing.assert_array_equal(next(reader.blocks())[1], X)
+            assert reader.genes == study.genes and reader.symbols[1] in ("S1", "a, b")
+
+
+def test_aligned_columns_and_decimal_commas_without_symbols(study):
+    frame = study.matrix.drop(columns="Description")
+    path = study.folder / "x.txt"
+    for table in (
+        frame.to_string(index=False),
+        frame.set_index("Name").rename_axis(None).to_string(),
+    ):
+        path.write_text(table + "\n")
+        np.testing.assert_array_equal(read(path, study.samples), X)
+    full = study.write("x.csv", frame.fillna(0.5), sep=";", decimal=",")
+    np.testing.assert_array_equal(read(full, study.samples)[0], X[0])
+
+
+@pytest.mark.parametrize(
+    ("ids", "layout", "message"),
+    [
+        ("a b a c d e", "v10", r"several rows with one id \(a\).*--gene-list"),
+        ("a b  c d e", "table", "number 3 after b has no id"),
+        ("a b\0 x c d e", "parquet", "number 2 after a has a NUL"),
+    ],
+)
+def test_ids_that_name_no_one_gene(study, ids, layout, message):
+    study.matrix["Name"] = ids.split(" ")
+    with pytest.raises(ValueError, match=message):
+        read(getattr(study, layout)(), study.samples)
+    np.testing.assert_array_equal(read(getattr(study, layout)(), study.samples, genes="d"), X[[4]])
+
+
 def test_bgzip_that_was_cut_between_blocks(study):
     def block(content):
         return b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0\0\0" + gzip.compress(content)[10:]
@@ -86,13 +146,9 @@ def test_bgzip_that_was_cut_between_blocks(study):
 @pytest.mark.parametrize("layout", ["gct", "split_by_gene", "v8", "parquet"])
 def test_transforms(study, layout):
     files = getattr(study, layout)()
-    cpm = np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)
-    ranks = rankdata(np.where(X == 0, 0, cpm), axis=1, nan_policy="omit")
-    with pytest.warns(UserWarning, match="only 6 genes"):
-        scores = read(files, study.samples, transform="log-cpm+rank-normal", genes="S3")
-    assert_close(
-        scores[0], norm.ppf((ranks[3] - 0.5) / np.isfinite(X[3]).sum(axis=0)), 1e-12, nan=True
-    )
+    library = np.nanmedian(np.where(np.isnan(X).all(axis=0), np.nan, np.nansum(X, axis=0)), axis=0)
+    cpm = read(files, study.samples, transform="log-cpm", size_factors="none", genes="S3")
+    assert_close(cpm[0], np.log2((X[3] + 0.5) / (library + 1) * 1e6), 1e-12, nan=True)
     ranks = rankdata(X, axis=1, nan_policy="omit")
     expected = norm.ppf((ranks - 0.5) / np.isfinite(X).sum(axis=1, keepdims=True))
     assert_close(read(files, study.samples, transform="rank-normal"), expected, 1e-12, nan=True)
@@ -113,13 +169,14 @@ def test_sample_tables_of_the_consortium_and_of_another_study(study):
     table = table.replace(runs).set_axis(["run", "mouse", "diet"], axis=1)
     in_r = {sample: "X" + run.replace(" ", ".") for sample, run in runs.items()}
     files = study.write("x.csv", study.matrix.rename(columns=in_r), sep=",")
-    samples, names = study.write("d.csv", table, sep=","), {"tissue_column": "diet"}
-    with pytest.raises(ValueError, match="one of run, mouse, diet with --sample-column"):
-        read(files, samples, **names)
-    with pytest.warns(UserWarning, match="No donor has two tissues.*--donor-column"):
-        read(files, samples, sample_column="run", **names)
-    x = read(files, samples, sample_column="run", donor_column="mouse", **names)
-    np.testing.assert_array_equal(x, X)
+    np.testing.assert_array_equal(read(files, study.write("d.csv", table, sep=",")), X)
+    table = table.rename(columns={"mouse": "cage"}).assign(again=table.run, day=table.diet)
+    samples, names = study.write("d.csv", table, sep=","), {"sample_column": "run"}
+    for flag, name in (("sample", None), ("tissue", "diet"), ("donor", "cage")):
+        with pytest.raises(ValueError, match=f"--{flag}-column"):
+            read(files, samples, **names if name else {})
+        names |= {f"{flag}_column": name} if name else {}
+    np.testing.assert_array_equal(read(files, samples, **names), X)
 
 
 def test_files_that_do_not_go_together(study):

@@ -85,8 +85,9 @@ def test_sample_tables_that_need_a_word(study):
         read(study.gct(), study.samples)
 
 
-def test_gtexs_rule_does_not_merge_other_donors(study):
-    ids = {s: f"TCGA-S{int(s[6:9]) % 2}-{s[6:]}" for s in study.cells.SAMPID}
+@pytest.mark.parametrize("donors", [2, 17])
+def test_gtexs_rule_does_not_merge_other_donors(study, donors):
+    ids = {s: f"TCGA-S{int(s[6:9]) % donors}-{s[6:]}" for s in study.cells.SAMPID}
     files = study.gct(frame=study.matrix.rename(columns=ids))
     table = study.write("t.txt", study.cells.replace(ids))
     with pytest.raises(ValueError, match="--donor-column"):
@@ -98,12 +99,8 @@ def test_gtexs_rule_does_not_merge_other_donors(study):
 def test_summary_rows_are_no_genes(study, layout):
     rows = study.matrix[:2].assign(Name=["__no_feature", "N_unmapped"])
     study.matrix = pd.concat([rows[1:], study.matrix, rows[:1]], ignore_index=True)
-    with pytest.warns(UserWarning) as caught:
-        x = read(getattr(study, layout)(), study.samples, transform="log-cpm")
-    assert "summaries and not genes: N_unmapped; __no_feature" in str(caught[0].message)
-    assert_close(
-        x[X != 0], np.log2((X + 0.5) / (np.nansum(X, axis=0) + 1) * 1e6)[X != 0], 1e-12, nan=True
-    )
+    with pytest.warns(UserWarning, match="summaries and not genes: N_unmapped; __no_feature"):
+        np.testing.assert_array_equal(read(getattr(study, layout)(), study.samples), X)
 
 
 @pytest.mark.filterwarnings("ignore:.*seem to name no donor")

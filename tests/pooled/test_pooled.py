@@ -5,8 +5,8 @@ import pytest
 import jaxcorpcor as jc
 from benchmarks.pooling import SCENARIOS
 from benchmarks.validation import calls, gain, shuffled, split, squared_error, upper
+from jaxcorpcor._pooled.factors import System, posterior_mean
 from jaxcorpcor._pooled.learn import sample_indices
-from jaxcorpcor._pooled.wishart import smooth
 from tests.helpers import assert_close, assert_correlation, data, genes
 
 XS, TRUTH = genes("normal")
@@ -29,7 +29,8 @@ def test_the_solve_equals_a_dense_gaussian_posterior():
     precision[0, 1] = precision[1, 0] = 0
     prior, w = 0.3 * np.kron(a, a), np.diag(precision.ravel())
     expected = prior @ np.linalg.solve(np.eye(25) + w @ prior, w @ y.ravel())
-    mean, converged = jax.jit(smooth)(y, precision, a, 0.3)
+    system = System(precision, 0.3, a, np.linalg.cholesky(a), np.ones((5, 5)))
+    mean, converged = jax.jit(posterior_mean)(system, y)
     assert converged
     assert_close(mean.ravel(), expected, 1e-5)
 
@@ -102,7 +103,7 @@ def test_learning_inside_a_transformation(pool):
 
 def test_the_sample_is_bounded_and_blind_to_periods():
     chosen = sample_indices((56_200, 948, 54))
-    assert len(set(chosen)) == 512 and np.diff([0, *chosen, 56_200]).max() < 3 * 56_200 / 512
+    assert len(set(chosen)) == 655 and np.diff([0, *chosen, 56_200]).max() < 3 * 56_200 / 655
     assert np.bincount(chosen % 2).min() > 200
 
 

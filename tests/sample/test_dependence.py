@@ -139,7 +139,7 @@ def test_on_real_scans(shared):
 @pytest.mark.slow
 def test_a_series_gets_a_warning_and_independent_rows_none():
     xs = genes("normal")[0]
-    pool = jc.Pool(np.eye(12), np.eye(12), 0.5, np.full(10, 0.1), np.full(11, 0.5))
+    pool = jc.Pool(np.eye(12), np.eye(12), 0.5, np.full(10, 0.1), np.full(85, 1 / 85))
     sorted_by_class = data(128, 12) + np.repeat([[0], [9]], 64, axis=0)
     for x in (ar(0.6, 128, 12), ar(-0.6, 128, 12), sorted_by_class):
         with pytest.warns(UserWarning, match="dependence='serial'.*sorted by class"):

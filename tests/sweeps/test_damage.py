@@ -32,13 +32,6 @@ def original(tmp_path_factory):
     return out
 
 
-def assert_whole(found, expected, original):
-    """A block of an old store that is computed again gets the lfsr of a new store."""
-    xr.testing.assert_allclose(found.drop_vars("lfsr"), expected.drop_vars("lfsr"), atol=1e-9)
-    if not np.allclose(found.lfsr, expected.lfsr, atol=1e-9):
-        np.testing.assert_allclose(found.lfsr, xr.open_zarr(original).lfsr, atol=1e-4)
-
-
 def half_done(out):
     """With its metadata still to be consolidated, and a chunk still to be written."""
     (out.parent / "out.zarr.partial/done").mkdir(parents=True)
@@ -51,9 +44,10 @@ def half_done(out):
 
 # Without checksums, a changed byte cannot always be told.
 @pytest.mark.parametrize(
-    ("old", "kind"), [(False, kind) for kind in DAMAGE] + [(True, "deleted"), (True, "cut")]
+    ("old", "kind", "finished"),
+    [(False, kind, finished) for kind in DAMAGE for finished in (True, False)]
+    + [(True, "deleted", True), (True, "cut", True)],
 )
-@pytest.mark.parametrize("finished", [True, False], ids=["finished", "half done"])
 def test_each_file_in_turn(original, old, kind, finished, tmp_path):
     source, out = OLD / "out.zarr" if old else original, tmp_path / "out.zarr"
     expected = xr.load_dataset(source, engine="zarr")
@@ -72,15 +66,15 @@ def test_each_file_in_turn(original, old, kind, finished, tmp_path):
             assert str(path) in str(error) and "\n" not in str(error), name
             refused += 1
         else:
-            found = xr.load_dataset(out, engine="zarr")
-            assert_whole(found, expected, original)
+            found = xr.load_dataset(out, engine="zarr", consolidated=not old)
+            xr.testing.assert_allclose(found, expected, atol=1e-9)
             assert found.attrs == expected.attrs, name
-            xr.open_zarr(out, group="pool").load()
+            xr.open_zarr(out, group="pool", consolidated=not old).load()
             repaired += 1
-    assert repaired >= 5 and refused > 30
+    assert repaired >= (1 if old else 5) and refused > 30
 
 
-def test_an_old_store_is_checked_for_what_it_can_show(original, tmp_path, capsys):
+def test_an_old_store_is_checked_for_what_it_can_show(tmp_path, capsys):
     out = shutil.copytree(OLD / "out.zarr", tmp_path / "out.zarr")
     expected = xr.load_dataset(out, engine="zarr")
     _store.zarr.open_array(out / "cor", mode="r+")[2, 0, 1] = 0.123
@@ -88,7 +82,8 @@ def test_an_old_store_is_checked_for_what_it_can_show(original, tmp_path, capsys
         ["plot", str(out), "--gene", str(expected.gene[2].item()), "-o", str(out / "x.png")]
     )
     assert str(out / "cor/0.0.0") in capsys.readouterr().err
-    assert_whole(jc.genes.estimate(FILES, out, **OPTIONS), expected, original)
+    with pytest.raises(ValueError, match=r"cor/0\.0\.0 is lost or damaged"):
+        jc.genes.estimate(FILES, out, **OPTIONS)
     _store.zarr.open_array(out / "gene", mode="r+")[2] = "other"
     with pytest.raises(ValueError, match="gene/0 is lost or damaged"):
         jc.genes.estimate(FILES, out, **OPTIONS)

@@ -43,12 +43,16 @@ class Columns(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Sample ``source[i]`` goes to the flat cell ``cell[i]``; cells are sorted and may repeat."""
+    """Sample ``source[i]`` goes to the flat cell ``cell[i]``; cells are sorted and may repeat.
+
+    ``sizes`` are the size factors that the sample table gives those samples, or else 1.
+    """
 
     donors: list[str]
     tissues: list[str]
     source: np.ndarray
     cell: np.ndarray
+    sizes: np.ndarray
 
 
 def _donors(file: Columns) -> list[str | None]:
@@ -137,25 +141,25 @@ def lay_out(
     The layout has canonical donors. The last result is how each of them was first written.
     """
     distinct = {id(table): table or {} for table in tables}.values()
-    spelling = {tissue_key(t): t for table in distinct for _, t in table.values()}
+    spelling = {tissue_key(t): t for table in distinct for _, t, _ in table.values()}
     written: dict[str, str] = {}
     # Files that are split by gene have the same samples. One file's repeats are aliquots.
     samples: dict[tuple[str, Place | None, int], int] = {}
-    columns = []
+    columns, sizes = [], {}
     for file, table, tissue in zip(files, tables, _file_tissues(files), strict=True):
         tissue = spelling.setdefault(tissue_key(tissue), tissue)
         met: Counter[str] = Counter()
         indices = []
         for name, place in zip(file.samples, _places(file, table, tissue), strict=True):
-            sample = canonical(name)
+            sample, size = canonical(name), place.size if place else 1
             if place is not None:
                 written.setdefault(canonical(place.donor), place.donor)
-                place = place._replace(donor=canonical(place.donor))
+                place = Place(canonical(place.donor), place.tissue)
             # A column of labels is no sample that two files share.
             own = place is None and (table is None or file.normalized)
             key = sample, place, len(samples) if own else met[sample]
             indices.append(samples.setdefault(key, len(samples)))
-            met[sample] += 1
+            met[sample], sizes[indices[-1]] = met[sample] + 1, size
         columns.append(np.array(indices))
     if unplaced := [sample for sample, place, _ in samples if place is None]:
         reason = "have no tissue in the sample table" if table else "seem to name no donor"
@@ -179,14 +183,21 @@ def lay_out(
             raise ValueError(f"{message} {SUM_CELLS}")
         warnings.warn(f"{message} They are averaged. {SUM_CELLS}", stacklevel=3)
     if len(column) > 1 and len(set(placed.values())) == len(row):
-        warnings.warn(
+        raise ValueError(
             "No donor has two tissues, so nothing can be correlated. If the sample ids do not "
-            "start with the donor, name its column with --donor-column.",
-            stacklevel=3,
+            "start with the donor, name its column with --donor-column."
         )
-    cell = np.array([row[donor] * len(column) + column[t] for donor, t in placed.values()])
+    cell = np.array([row[donor] * len(column) + column[t] for donor, t, _ in placed.values()])
     order = np.argsort(cell, kind="stable")
     if all(map(MADE_FLOAT.fullmatch, written)):
         written = {donor: donor.removesuffix("-0") for donor in written}
-    layout = Layout(list(row), list(column), np.array(list(placed), int)[order], cell[order])
+    if unknown := [s for (s, _, _), i in samples.items() if i in placed and not sizes[i] >= 0]:
+        raise ValueError(
+            f"The column of --size-factors is missing or negative for {some_names(unknown)}. Fill "
+            "it in, or write 0 to leave a sample out."
+        )
+    source = np.array(list(placed), int)[order]
+    layout = Layout(
+        list(row), list(column), source, cell[order], np.array([sizes[i] for i in source], float)
+    )
     return layout, columns, written

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._text import some_names
-from .depth import Corrections, log_cpm, without_trend
 from .layout import Layout
+from .scale import Scale
 from .transforms import (
     TRANSFORMS,
     covariate_basis,
@@ -17,6 +17,7 @@ from .transforms import (
     remove_covariates,
     variance_inflation,
 )
+from .trend import without_trend
 
 # Covariates that are mostly a tissue's own, as GTEx's are, stay below this.
 _NEGLIGIBLE_INFLATION = 1.05
@@ -56,20 +57,17 @@ class Preparation:
     def __init__(
         self,
         layout: Layout,
-        transform: str,
+        scale: Scale,
         covariates: list[np.ndarray | None],
         adjust_tied: bool,
-        totals: np.ndarray,
         warn: Callable,
-        corrections: Corrections,
     ) -> None:
-        self._scale, self._ranked = TRANSFORMS[transform]
-        self._totals, self.corrections = totals, corrections
+        self.scale, (self._logged, self._ranked) = scale, TRANSFORMS[scale.transform]
         self._shape, self._adjust_tied = (len(layout.donors), len(layout.tissues)), adjust_tied
         self._tissues: dict[int, _Tissue] = {}
         donors, tissues = np.divmod(layout.cell, len(layout.tissues))
-        if corrections.empty is not None:
-            tissues[corrections.empty[layout.source]] = -1
+        if scale.empty is not None:
+            tissues[scale.empty[layout.source]] = -1
         reduced, dropped = [], []
         for j, name in enumerate(layout.tissues):
             if not len(sampled := donors[tissues == j]):
@@ -92,7 +90,7 @@ class Preparation:
             message = f"Donors without covariates are left out of {some_names(reduced)}."
             warn(message, stacklevel=3)
         # A gene is kept as its cells, tissue after tissue, and then NaN for all that it lacks.
-        # The width is known before the corrections are, so that a program can be compiled for it.
+        # The width is known before the scale is, so that a program can be compiled for it.
         self.width = len(np.unique(layout.cell)) + 1
         self._samples = np.concatenate([[], *(t.samples for t in self._tissues.values())]).astype(
             int
@@ -103,44 +101,38 @@ class Preparation:
             self.places[t.donors, j] = start + np.arange(len(t.donors))
             start += len(t.donors)
 
-    def _scaled(self, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        _, floors, sizes, _ = self.corrections
-        y = y if sizes is None else y / sizes[samples]
-        if self._scale == "log2":
-            y = np.log2(y + 1)
-        elif self._scale == "log-cpm":
-            y = log_cpm(y, self._totals[samples])
-        if floors is None or not np.isfinite(own := floors[samples]).any():
-            return y
-        # One value for all zeros: that of a typical sample, or lower where a read would be lower.
-        typical = np.median(own[np.isfinite(own)])
-        below = (y > own) & (y <= typical)
-        floor = np.where(below, np.where(np.isfinite(own), own, y), typical).min(1, keepdims=True)
-        return np.where(y <= own, floor, y)
+    def _scaled(self, y: np.ndarray, zero: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
+        if self.scale.sizes is not None:
+            y = y / self.scale.sizes[samples]
+        elif zero is not None and self.scale.zeros is not None and self.scale.zeros.any():
+            y = np.where(zero, np.fmin.reduce(y, axis=1, keepdims=True), y)  # one value for all
+        if self.scale.library is not None:  # as limma's voom defines it
+            return np.log2((y + 0.5) / (self.scale.library[samples] + 1) * 1e6)
+        return np.log2(y + 1) if self._logged == "log2" else y
 
     def _log_depth(self, t: _Tissue) -> np.ndarray:
-        assert self.corrections.depths is not None
-        return _average(np.log(self.corrections.depths[None, t.samples]), t.starts)[0]
+        assert self.scale.depths is not None
+        return _average(np.log(self.scale.depths[None, t.samples]), t.starts)[0]
 
     def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(genes, cells), and the genes that are mostly one value in some tissue."""
         values = values.take(self._samples, axis=1, mode="clip")
         cells, read, written = np.empty((len(values), self.width)), 0, 0
         any_tied = np.zeros(len(values), bool)
-        floors, has_zeros = self.corrections.floors, any_tied.copy()
-        if self.corrections.depths is not None:
-            zero = floors[self._samples] if floors is not None and self._scale == "none" else 0
-            has_zeros = (values == zero).any(axis=1)
+        zeros = None if self.scale.zeros is None else values == self.scale.zeros[self._samples]
+        has_zeros = any_tied if zeros is None else zeros.any(axis=1)
         for t in self._tissues.values():
-            raw = values[:, read : (read := read + len(t.samples))].copy()
-            y = self._scaled(raw, t.samples)
-            tied = mostly_tied(raw if floors is None else y)
+            own = slice(read, read := read + len(t.samples))
+            y = self._scaled(
+                values[:, own].copy(), None if zeros is None else zeros[:, own], t.samples
+            )
+            tied = mostly_tied(y)
             y = _average(y, t.starts)
             if t.covariates is not None:
                 adjusted = ~tied | self._adjust_tied
                 y[adjusted] = remove_covariates(y[adjusted], t.covariates, t.basis)
             y = rank_normal(y) if self._ranked else y
-            if self.corrections.depths is not None:
+            if self.scale.depths is not None:
                 rare = has_zeros & ~np.isnan(y).all(axis=1)
                 y[rare] = without_trend(y[rare], self._log_depth(t))
             cells[:, written : (written := written + len(t.donors))] = y
@@ -156,12 +148,10 @@ class Preparation:
         """Or as (genes, donors) for each tissue."""
         return np.split(cells, np.cumsum([len(t.donors) for t in self._tissues.values()]), 1)[:-1]
 
-    def depths(self) -> np.ndarray | None:
-        """(donors, tissues), if they are to be allowed for. A cell with no sample has 1."""
-        if self.corrections.depths is None:
-            return None
+    def depths(self) -> np.ndarray:
+        """(donors, tissues). All are 1 unless they are to be allowed for, as is an empty cell."""
         depths = np.ones(self._shape)
-        for j, t in self._tissues.items():
+        for j, t in self._tissues.items() if self.scale.depths is not None else ():
             log_depth = self._log_depth(t)
             depths[t.donors, j] = np.exp(log_depth - log_depth.mean())
         return depths

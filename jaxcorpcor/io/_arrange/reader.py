@@ -1,10 +1,12 @@
 """Expression files of any format as one donors x tissues matrix per gene."""
 
+import contextlib
 import glob
 import hashlib
 import json
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Self
 
@@ -12,24 +14,25 @@ import numpy as np
 
 from ..._core.device.host import helpers, map_ahead
 from ..._core.inputs import check_count, choose
+from ..._core.sampling import sample_of
 from .._formats.detect import open_expression
 from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
 from .._formats.rows import TextMatrix
 from .._text import PathLike, some_names
 from .covariates import read_covariates
-from .depth import Corrections, find_corrections, warn_if_logged
 from .kept import IN_MEMORY, Kept
 from .layout import Columns, lay_out
 from .names import match_ids, tissue_in_name
 from .prepare import Preparation
 from .samples import TISSUE_COLUMNS, ColumnNames, Place, places_in, read_places
+from .scale import COUNTS, LOGGED, MANY_GENES, NO_SIZES, Scale, find_scale
 from .selection import Selection
 from .staged import Staged
 from .streamed import Streamed
-from .tally import Tally
-from .transforms import TRANSFORMS
+from .transforms import AUTO, TRANSFORMS
 
-_FEW_GENES = 1_000
+# The scale is found from so many genes: as many as have this many values, within these bounds.
+_SURVEYED_VALUES, _FEWEST_SURVEYED, _MOST_SURVEYED = 2**24, 256, 4096
 
 
 class _Default(str):
@@ -81,7 +84,7 @@ def _sample_tables(
         return places_in(f"obs of {source}", header, rows, own_names, file.samples)
 
     tables = list(map(own, files))
-    if not any(tables) and (names.sample or names.donor):
+    if not any(tables) and (names.sample or names.donor or names.size):
         raise ValueError("Columns of a sample table are named, but no table: give --samples.")
     shared = {sample: place for table in tables for sample, place in (table or {}).items()}
     return [table or shared or None for table in tables]
@@ -110,19 +113,58 @@ def _columns(path: PathLike | Opened) -> Columns:
 
 def _transform(transform: str, files: list[Columns]) -> str:
     normalized = {file.normalized for file in files}
-    if not isinstance(transform, _Default):
-        return choose("transform", transform, TRANSFORMS)
-    if len(normalized) > 1:
-        raise ValueError("BED files take no transform and the others take log2. Give --transform.")
-    return "none" if normalized.pop() else str(transform)
+    if len(normalized) > 1 and (transform == AUTO or isinstance(transform, _Default)):
+        raise ValueError("BED files are normalised already, and the others not. Give --transform.")
+    if isinstance(transform, _Default):
+        return "none" if normalized.pop() else str(transform)
+    return choose("transform", transform, (AUTO, *TRANSFORMS))
+
+
+def _check_labels(labels: list[tuple[str, str]], chosen: np.ndarray, files: list[Columns]) -> None:
+    """An id must name its gene in a store, and join it to one row of each other file."""
+    for i in chosen:
+        if not labels[i][0] or "\0" in "".join(labels[i]):
+            problem = "has a NUL character in its label" if labels[i][0] else "has no id"
+            after = f" after {labels[i - 1][0]}" if i else ""
+            raise ValueError(f"Gene number {i + 1}{after} {problem}. Correct or remove that row.")
+    counts = Counter(labels[i][0] for i in chosen)
+    if files[1:] and (repeated := [gene for gene, count in counts.items() if count > 1]):
+        raise ValueError(
+            f"A file has several rows with one id ({some_names(repeated)}), so they cannot be "
+            "joined to the other files' rows. Make the ids unique, or choose other genes with "
+            "--gene-list."
+        )
+
+
+def _warn_if_mistaken(scale: Scale, genes: int, sizes: str | None, files: list[Columns]) -> None:
+    """A transform that was asked for, or the reader's default, may not suit the values."""
+    layers = sorted({name for file in files for name in getattr(file.path, "layers", ())})
+    if scale.kind == LOGGED and "log" in scale.transform and (layers or genes >= MANY_GENES):
+        other = f", or choose one of {', '.join(layers)} with --layer" if layers else ""
+        warnings.warn(
+            f"The values seem to be logarithms already, but {scale.transform} takes theirs. If "
+            f"they are, use --transform auto{other}.",
+            stacklevel=3,
+        )
+    undivided = sizes is None and scale.sizes is None and scale.transform != "none"
+    if scale.kind == COUNTS and undivided and genes >= MANY_GENES:
+        warnings.warn(
+            "The values seem to be raw counts, and are not divided by size factors. For "
+            'correlations pass transform="auto". To keep them so, pass size_factors="none".',
+            stacklevel=3,
+        )
+
+
+def _quiet(*_: Any, **__: Any) -> None:
+    pass
 
 
 class GeneReader:
     """Read the genes of expression files in blocks, each gene as a matrix of donors by tissues.
 
     Creating a reader goes through the files once, in little memory, so that faults are found before
-    any work starts. A sample that is 0 in all or nearly all of many genes is left out, with a
-    warning. The page on the command line and files has the formats and the rules.
+    any work starts. A sample that is 0 in all or nearly all of 200 or more genes is left out,
+    with a warning. The page on the command line and files has the formats and the rules.
 
     Args:
         path: One file or several, which are joined on their gene ids. GCT, parquet, eQTL BED, h5ad
@@ -132,20 +174,25 @@ class GeneReader:
             is its ``obs``. Otherwise, without it, each file is one tissue, which its name gives.
         transform: What is done to the values.
 
+            - ``"auto"`` is what :func:`jaxcorpcor.genes.estimate` does, and the best start for
+              correlations: size factors and logarithms where they apply, and normal scores.
             - ``"log2"`` is log2(value + 1). It is the default, except for BED files.
-            - ``"log-cpm"`` is log2((count + 0.5) / (library size + 1) · 10⁶), with sizes summed
-              over all genes. A gene's zeros in a tissue all get one value, below its others.
+            - ``"log-cpm"`` is log2((count + 0.5) / (library size + 1) · 10⁶). The counts are first
+              brought to the tissue's usual library size, so that all zeros get one value.
             - ``"none"`` leaves the values as they are.
             - ``"rank-normal"``, ``"log2+rank-normal"`` and ``"log-cpm+rank-normal"`` end with
               normal scores within each tissue, after any covariates are removed.
+        size_factors: What each sample is divided by first. ``"auto"`` finds that from the genes, if
+            the values are counts or else unlogged. ``"none"`` divides by nothing, and any other
+            name is that of a column of ``samples``. The default is ``"auto"`` under the
+            transforms ``"auto"`` and ``"log-cpm"``, and otherwise ``"none"``.
         genes: The genes to keep, as ids, ids without their version, or symbols. A ``Path`` is a
             file that lists them. By default all are kept.
         tissues: The tissues to keep. By default all are kept.
-        tissue_column: The column of ``samples`` that has the tissue.
-        sample_column: The column of ``samples`` that has the sample's id, if it is not ``SAMPID``,
-            ``sample_id`` or the row names.
-        donor_column: The column of ``samples`` that has the donor. By default that is ``donor_id``,
-            or else the first two fields of the sample's id, as in GTEx.
+        tissue_column: The column of ``samples`` that has the tissue, if it has no usual name.
+        sample_column: The column of ``samples`` that has the sample's id. By default it is found.
+        donor_column: The column of ``samples`` that has the donor. By default that is one with
+            a usual name, or else the first two fields of the sample's id, as in GTEx.
         covariates: Files of covariates to remove by least squares, each named after its tissue.
         adjust_tied: If false, covariates stay in where a gene is mostly one value in a tissue.
             Removing them there would give the tied values the covariates' own pattern.
@@ -170,7 +217,7 @@ class GeneReader:
         ['A', 'B', 'C'] ['Liver', 'Lung'] 10
     """
 
-    _guarded = False  # whether the estimator will allow for each sample's depth
+    _ranked = True  # whether the auto transform ends in normal scores
 
     def __init__(
         self,
@@ -178,6 +225,7 @@ class GeneReader:
         samples: Any = None,
         *,
         transform: str = DEFAULT_TRANSFORM,
+        size_factors: str | None = None,
         genes: Collection[str | PathLike] | PathLike | None = None,
         tissues: Collection[str] | None = None,
         tissue_column: str = "SMTSD",
@@ -188,114 +236,107 @@ class GeneReader:
         scratch: PathLike | None = None,
         layer: str | None = None,
     ) -> None:
-        # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
-        sources = [opened(source, sample_column, layer) for source in as_list(path)]
-        files = sorted(map(_columns, sources), key=lambda file: not file.has_symbols)
-        if not files:
-            raise ValueError("No expression file was given. Does the pattern match any?")
-        self.transform = _transform(transform, files)
-        names = ColumnNames(sample_column, tissue_column, donor_column)
-        selection = None if genes is None else Selection(genes)
-        try:
-            tables = _sample_tables(samples, names, files)
-            layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
-        except ValueError:
-            _refuse_if_transposed(samples, names, files[0])
-            raise
-        self.donors, self.tissues = [spelling[donor] for donor in layout.donors], layout.tissues
-        removed: list[np.ndarray | None] = [None] * len(self.tissues)
-        if covariates := as_list(covariates):
-            removed = read_covariates(covariates, layout.donors, self.tissues)
+        with contextlib.ExitStack() as stack:
+            sources = [opened(source, sample_column, layer, stack) for source in as_list(path)]
+            # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
+            files = sorted(map(_columns, sources), key=lambda file: not file.has_symbols)
+            if not files:
+                raise ValueError("No expression file was given. Does the pattern match any?")
+            transform = _transform(transform, files)
+            scales = transform == AUTO or "cpm" in transform
+            sizes = size_factors or (AUTO if scales else None)
+            column = None if sizes in (AUTO, NO_SIZES) else sizes
+            names = ColumnNames(sample_column, tissue_column, donor_column, column)
+            selection = None if genes is None else Selection(genes)
+            try:
+                tables = _sample_tables(samples, names, files)
+                layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
+            except ValueError:
+                _refuse_if_transposed(samples, names, files[0])
+                raise
+            self.donors, self.tissues = [spelling[donor] for donor in layout.donors], layout.tissues
+            removed: list[np.ndarray | None] = [None] * len(self.tissues)
+            if covariates := as_list(covariates):
+                removed = read_covariates(covariates, layout.donors, self.tissues)
+            self._laid_out(files, lambda: Preparation(layout, Scale(), removed, True, _quiet))
+            self._source = self._first_pass(files, columns, transform, selection, scratch)
 
-        ids = np.empty(1 + max(placed.max() for placed in columns), object)
+        labels, survey = self._source.labels, self._source.survey()
+        self._indices = np.array(
+            selection.among(labels, files[0].path) if selection else range(len(labels)), int
+        )
+        _check_labels(labels, self._indices, files)
+        self.genes, self.symbols = ([labels[i][k] for i in self._indices] for k in (0, 1))
+        ids = np.empty(survey.values.shape[1], object)
         for file, placed in zip(files, columns, strict=True):
             ids[placed] = file.samples
-        self._tally, scale = Tally(len(ids)), TRANSFORMS[self.transform][0]
-
-        def prepare(tally: Tally, warn: Callable, fixed: Corrections | None = None) -> Preparation:
-            found = fixed or find_corrections(tally, layout, list(ids), scale, guarded, warn)
-            return Preparation(layout, scaling, removed, adjust_tied, tally.totals, warn, found)
-
-        # They must not hold the reader, whose scratch space is freed when it is dropped.
-        self._prepare, guarded, scaling = prepare, self._guarded, self.transform
-        self._source = self._survey(files, columns, selection, scratch)
-        if scale != "none":
-            layers = {name for file in files for name in getattr(file.path, "layers", ())}
-            warn_if_logged(self._tally, self.transform, sorted(layers))
-        self._preparation = prepare(self._tally, warnings.warn)
-        labels = self._source.labels
-        self._indices = np.array(
-            selection.among(labels, files[0].path) if selection else range(len(labels))
+        normalized = all(file.normalized for file in files)
+        scale = find_scale(
+            survey, layout, list(ids), transform, sizes, normalized=normalized, ranked=self._ranked
         )
-        self.genes, self.symbols = (
-            [self._source.labels[i][k] for i in self._indices] for k in (0, 1)
-        )
-        # Stores are resumed by this digest, so for one file it must never change.
-        arrangement = [part if isinstance(part, list) else part.tolist() for part in layout]
+        _warn_if_mistaken(scale, survey.genes, size_factors, files)
+        self.transform = scale.transform
+        self._preparation = Preparation(layout, scale, removed, adjust_tied, warnings.warn)
+        surveyed, wanted = (sample_of(survey.genes, n) for n in (len(survey.values), self._kept()))
+        self._sample = survey.values[np.searchsorted(surveyed, wanted)]
+
+        # Stores are recognised by this digest, so for one file it must never change.
+        arrangement = [layout.donors, layout.tissues, layout.source.tolist(), layout.cell.tolist()]
         rest = [[None if c is None else c.tolist() for c in removed]] if covariates else []
+        rest += [layout.sizes.tolist()] if column else []
+        description = [self._source.digest, self.genes, self.symbols, arrangement, *rest]
+        self.fingerprint = hashlib.sha256(json.dumps(description).encode()).hexdigest()
 
-        def digest(*labels: list[str]) -> str:
-            description = [self._source.digest, *labels, arrangement, *rest]
-            return hashlib.sha256(json.dumps(description).encode()).hexdigest()
-
-        self._digest, self.fingerprint = digest, digest(self.genes, self.symbols)
+    def _laid_out(self, files: list[Columns], unscaled: Callable[[], Preparation]) -> None:
+        """Called before the first pass."""
 
     def _advance(self, size: int) -> None:
         """Called as the first pass goes through the bytes of the files."""
 
-    def _sample_size(self) -> int:
-        """How many genes the first pass is to keep as a sample of all, whichever are selected."""
+    def _kept(self) -> int:
+        """How many genes are to be kept as a sample of all, whichever are selected."""
         return 0
 
     def _room(self, scratch: PathLike | None) -> int:
         """The bytes of scratch space that may be spent on not parsing a text file twice."""
         return 0
 
-    def _survey(
+    def _first_pass(
         self,
         files: list[Columns],
         columns: list[np.ndarray],
+        transform: str,
         selection: Selection | None,
         scratch: PathLike | None,
     ) -> Streamed | Staged:
-        negative, totals = (TRANSFORMS[self.transform][0] == s for s in ("none", "log-cpm"))
-        sample = self._sample_size()
-
-        def keep(gene: str, symbol: str) -> bool:
-            return selection is None or sample > 0 or selection.may_hold(gene, symbol)
-
+        negative = transform == AUTO or TRANSFORMS[transform][0] == "none"
+        fitting = _SURVEYED_VALUES // (1 + max(placed.max() for placed in columns))
+        sample = max(min(fitting, _MOST_SURVEYED), _FEWEST_SURVEYED, self._kept())
+        chosen = selection.may_hold if selection else lambda *_: True
         source: Streamed | Staged
         if len(files) == 1 and files[0].is_text:
             room = max(self._room(scratch), IN_MEMORY if selection else 0)
             source = Streamed(
                 files[0].path,
                 negative=negative,
-                totals=totals,
+                totals="cpm" in transform,
                 sample=sample,
-                chosen=selection.may_hold if selection else lambda *_: True,
+                chosen=chosen,
                 kept=Kept(room, scratch),
-                tally=self._tally,
                 advance=self._advance,
             )
         else:
             source = Staged(
                 [(file.path, placed) for file, placed in zip(files, columns, strict=True)],
                 negative=negative,
-                keep=keep,
+                keep=chosen,
                 sample=sample,
                 scratch=scratch,
-                tally=self._tally,
                 advance=self._advance,
             )
         if source.summaries:
             listed = some_names(sorted(source.summaries))
             warnings.warn(f"Left out, as summaries and not genes: {listed}.", stacklevel=3)
-        if totals and source.genes_per_sample < _FEW_GENES:
-            warnings.warn(
-                f"The library sizes of log-cpm are sums over only {source.genes_per_sample} genes, "
-                "so they mean little. Give the whole file, and choose genes with --gene.",
-                stacklevel=3,
-            )
         return source
 
     def _prepared(

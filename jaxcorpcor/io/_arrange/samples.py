@@ -4,23 +4,40 @@ import re
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._cells import NO_LABEL, UNNAMED, Line, counts_rows, split_cells, usual_width
+from .._numbers import parse_numbers
 from .._text import PathLike, read_text, some_names
 from .names import canonical, donor_in_id, is_gtex, match_ids
 
-# The portal's names, then the consortium's.
+# The portal's names, then the consortium's, and then those that other studies often have.
 _SAMPLE_COLUMNS = ("SAMPID", "sample_id")
-TISSUE_COLUMNS = ("SMTSD", "tissue_id")
+TISSUE_COLUMNS = ("SMTSD", "tissue_id", "tissue", "cell_type", "celltype", "region", "organ")
+_FEWEST_DONORS = 4
+_DONOR_COLUMNS = tuple(
+    name + end
+    for name in (
+        "donor",
+        "subject",
+        "patient",
+        "individual",
+        "participant",
+        "animal",
+        "mouse",
+        "rat",
+    )
+    for end in ("_id", "")
+)
 
 
 class Place(NamedTuple):
-    """Where a sample belongs."""
+    """Where a sample belongs, and its size factor if the table has one."""
 
     donor: str
     tissue: str
+    size: float = 1
 
 
 class ColumnNames(NamedTuple):
@@ -29,6 +46,7 @@ class ColumnNames(NamedTuple):
     sample: str | None
     tissue: str
     donor: str | None
+    size: str | None = None
 
     def choices(self) -> tuple[Sequence[str], Sequence[str]]:
         """The names that the columns of samples and of tissues may have."""
@@ -46,7 +64,8 @@ def _key(name: str) -> str:
 
 def read_places(path: PathLike, names: ColumnNames, samples: list[str]) -> dict[str, Place]:
     """The places in a file, by canonical sample id. ``samples`` are the expression data's."""
-    keys = {_key(name) for choice in names.choices() for name in choice}
+    # Not the everyday words among the names, which other cells may hold too.
+    keys = {_key(name) for choice in names.choices() for name in choice[:2]}
     lines, _ = split_cells(read_text(path), lambda cell: _key(cell) in keys)
     if len(lines) < 2:
         raise ValueError(f"{path} has no samples. It needs a header, and a line for each.")
@@ -77,31 +96,52 @@ def _aligned(
     return ["", *header]
 
 
-def _names_samples(
-    source: object, columns: list[str], rows: list[Line], names: ColumnNames, samples: list[str]
-) -> bool:
-    """Whether the unnamed first column does. Row numbers match any samples that are numbered."""
+def _column(rows: list[Line], j: int) -> list[str]:
+    return [cell for row in rows for cell in row.cells[j : j + 1] or [""]]
+
+
+def _id_column(
+    columns: list[str], rows: list[Line], names: ColumnNames, samples: list[str]
+) -> int | None:
+    """The row names, or else the only column that has the samples' ids.
+
+    R and pandas drop the name of the column that became their row names. But row numbers match any
+    samples that are numbered, so they never serve.
+    """
 
     def matches(j: int) -> int:
-        cells = {canonical(cell) for row in rows for cell in row.cells[j : j + 1]}
-        return len(set(match_ids(samples, cells)) - {None})
+        return len(set(match_ids(samples, map(canonical, _column(rows, j)))) - {None})
 
-    if not (found := matches(0)) or not all(row.cells[0].isdigit() for row in rows):
-        return found > 0
     others = {_key(name) for name in (*names.choices()[1], names.donor or "donor_id")}
-    rivals = [j for j in range(1, len(columns)) if _key(columns[j]) not in others]
-    counts = counts_rows(sorted((row.cells[0] for row in rows), key=int))
-    if any(2 * matches(j) > found for j in rivals) or (counts and found < len(set(samples))):
-        return False
-    if counts and names.sample:
-        return False
-    if counts:
-        warnings.warn(
-            f"{source} has no column of sample ids, so its row numbers were taken for them. If "
-            "they are not, add that column and name it with --sample-column.",
-            stacklevel=2,
-        )
-    return True
+    found = {j: matches(j) for j in range(len(columns)) if _key(columns[j]) not in others}
+    rivals = [j for j in found if 2 * found[j] > max(found.values())]
+    if UNNAMED.fullmatch(columns[0]) and found.get(0):
+        first = _column(rows, 0)
+        if not all(map(str.isdigit, first)):
+            return 0
+        return 0 if rivals == [0] and not counts_rows(sorted(first, key=int)) else None
+    return rivals[0] if len(rivals) == 1 and not names.sample else None
+
+
+def _tissue_column(rows: list[Line], width: int, donors: int) -> int | None:
+    """The only column of a few labels that tells each donor's samples apart."""
+
+    def serves(cells: list[str]) -> bool:
+        places = set(zip(_column(rows, donors), cells, strict=True))
+        return 1 < len(set(cells)) <= len(rows) / _FEWEST_DONORS and len(places) == len(rows)
+
+    found = [j for j in range(width) if j != donors and serves(_column(rows, j))]
+    return found[0] if len(found) == 1 else None
+
+
+def _sizes(source: object, rows: list[Line], j: int, name: str) -> dict[int, float]:
+    """By line. One that is missing is NaN, and is refused if its sample is in the data."""
+
+    def where(i: int) -> str:
+        return f"{source}, line {rows[i].number}, column {name}"
+
+    sizes = parse_numbers(_column(rows, j), "", None, where, "Save it with decimal points.")
+    return {row.number: size for row, size in zip(rows, sizes, strict=True)}
 
 
 def places_in(
@@ -111,27 +151,45 @@ def places_in(
     columns = _aligned(header.cells, rows, names, samples)
     keys = list(map(_key, columns))
 
-    def find(choices: Sequence[str], flag: str) -> int:
+    def find(
+        choices: Sequence[str], flag: str, guess: Callable[[], int | None] = lambda: None
+    ) -> int:
         for name in choices:
             if found := [j for j, key in enumerate(keys) if key == _key(name)]:
                 found = [j for j in found if columns[j] == name] or found
-                if len({str([row.cells[j : j + 1] for row in rows]) for j in found}) > 1:
+                if len({str(_column(rows, j)) for j in found}) > 1:
                     raise ValueError(f"{source} has two different columns {name}. Rename one.")
                 return found[0]
+        if (guessed := guess()) is not None:
+            return guessed
+        numbered = " Row numbers are not taken for ids." * (flag == "--sample-column")
         raise ValueError(
-            f"{source}, line {header.number}: the header has no column {' or '.join(choices)}. "
+            f"{source}, line {header.number}: the header has no column {' or '.join(choices[:2])}. "
             f"Name one of {', '.join(columns[:12])}{' ...' * (len(columns) > 12)} with {flag}."
+            + numbered
+            * bool(UNNAMED.fullmatch(columns[0]))
         )
 
+    def names_donors(name: str) -> bool:
+        """A column called animal may hold the species."""
+        labels = set(_column(rows, keys.index(_key(name)))) if _key(name) in keys else ()
+        return len(labels) >= (1 if name == "donor_id" else _FEWEST_DONORS)
+
     id_names, tissue_names = names.choices()
-    # R and pandas drop the name of the column that became their row names.
-    unnamed = UNNAMED.fullmatch(columns[0]) and not set(keys).intersection(map(_key, id_names))
-    by_row_names = unnamed and _names_samples(source, columns, rows, names, samples)
-    ids = 0 if by_row_names else find(id_names, "--sample-column")
-    tissues, donor_name = find(tissue_names, "--tissue-column"), names.donor
-    if donor_name is None and keys[ids] != "SAMPID" and "DONOR_ID" in keys:
-        donor_name = "donor_id"
+    ids = find(id_names, "--sample-column", lambda: _id_column(columns, rows, names, samples))
+    donor_name = names.donor
+    if donor_name is None and keys[ids] != "SAMPID":
+        donor_name = next(filter(names_donors, _DONOR_COLUMNS), None)
     donors = find((donor_name,), "--donor-column") if donor_name else ids
+    free = donor_name and names.tissue == TISSUE_COLUMNS[0]
+    tissues = find(
+        tissue_names,
+        "--tissue-column",
+        lambda: _tissue_column(rows, len(columns), donors) if free else None,
+    )
+    sizes = {}
+    if names.size:
+        sizes = _sizes(source, rows, find((names.size,), "--size-factors"), names.size)
 
     rows = [row for row in rows if len(row.cells) > max(ids, tissues, donors) and row.cells[ids]]
     regular = {row.cells[tissues] for row in rows if not any(row.cells[len(columns) :])}
@@ -149,10 +207,12 @@ def places_in(
 
     places: dict[str, Place] = {}
     tissue_of = _one_spelling(source, [(p.tissue, p.donor) for _, _, p in entries])
-    donor_of = _one_spelling(source, [p for _, _, p in entries])
-    for number, sample, (donor, tissue) in entries:
-        place = Place(written[donor_of.get(donor, donor)], tissue_of.get(tissue, tissue))
-        if (known := places.setdefault(canonical(sample), place)) != place:
+    donor_of = _one_spelling(source, [(p.donor, p.tissue) for _, _, p in entries])
+    for number, sample, (donor, tissue, _) in entries:
+        place = Place(
+            written[donor_of.get(donor, donor)], tissue_of.get(tissue, tissue), sizes.get(number, 1)
+        )
+        if (known := places.setdefault(canonical(sample), place))[:2] != place[:2]:
             kind = "tissues" if known.donor == place.donor else "donors"
             raise ValueError(f"{source}, line {number}: {sample} is listed with two {kind}.")
     if not donor_name:
@@ -189,14 +249,11 @@ def _one_spelling(source: object, pairs: Sequence[tuple[str, str]]) -> dict[str,
 
 def _check_donor_rule(source: object, places: dict[str, Place]) -> None:
     """GTEx's rule, on other ids, may make one donor of many."""
-    counts = Counter(place for sample, place in places.items() if not is_gtex(sample))
+    counts = Counter(place[:2] for sample, place in places.items() if not is_gtex(sample))
     if merged := sum(count for count in counts.values() if count > 1):
-        place, count = counts.most_common(1)[0]
-        message = (
+        (donor, tissue), count = counts.most_common(1)[0]
+        raise ValueError(
             f"{source} names no donors, so they were taken from the first two fields of the ids, "
             f"as in GTEx. That averages {merged} of {len(places)} samples with others, such as "
-            f"{count} of {place.donor} in {place.tissue}. Name the donors with --donor-column."
+            f"{count} of {donor} in {tissue}. Name the donors with --donor-column."
         )
-        if 2 * merged > len(places):
-            raise ValueError(message)
-        warnings.warn(message, stacklevel=2)

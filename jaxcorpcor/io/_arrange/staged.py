@@ -9,7 +9,6 @@ import hashlib
 import itertools
 import tempfile
 import threading
-import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.device.host import read_ahead
-from ..._core.sampling import sample_of
+from ..._core.sampling import sample_of, sample_priority
 from .._formats.detect import open_expression, size_of
 from .._formats.objects import Opened
 from .._formats.rows import Piece
 from .._text import PathLike
-from .tally import Tally, is_tallied
+from .scale import Survey
 
 
 class _Strip(NamedTuple):
@@ -52,13 +51,13 @@ class Staged:
         keep: Callable[[str, str], bool],
         sample: int,
         scratch: PathLike | None,
-        tally: Tally,
         advance: Callable[[int], None],
     ) -> None:
         self.labels: list[tuple[str, str]] = []
         self.summaries: set[str] = set()
         self.digest: list[str] = []
-        self.tally, self._counts = tally, np.zeros(len(tally.totals), int)
+        self._totals = np.zeros(1 + max(columns.max() for _, columns in files))
+        self._met_negative, self._needed = False, set[int]()
         self._index: dict[tuple[str, int], int] = {}  # by id, and how often its file had it before
         self._negative, self._keep, self._sample, self._advance = negative, keep, sample, advance
         self._file = tempfile.TemporaryFile(dir=scratch, prefix=".jaxcorpcor-")  # noqa: SIM115
@@ -75,28 +74,25 @@ class Staged:
                 "to 8 bytes each. Name another folder with --scratch."
             ) from None
         self._check_join()
-        self.genes_per_sample = self._counts.min()
 
     def _copy(self, path: PathLike | Opened, columns: np.ndarray) -> _Copy:
         strips: dict[int, _Strip] = {}
         genes: list[int] = []
         met: Counter[str] = Counter()
-        size, read, rows = size_of(path), 0, 0
+        size, read = size_of(path), 0
         digest = hashlib.sha256()
         with open_expression(path) as (matrix, position):
             for piece, reached in read_ahead(
                 (p, position()) for p in matrix.pieces(self._negative)
             ):
                 placed = columns[piece.column : piece.column + piece.values.shape[1]]
-                self.tally.totals[placed] += np.nansum(piece.values, axis=0, dtype=float)
+                self._totals[placed] += np.nansum(piece.values, axis=0, dtype=float)
+                self._met_negative |= bool((piece.values < 0).any())
                 if isinstance(path, Opened):
                     digest.update(np.ascontiguousarray(piece.values).data)
-                self._counts[placed] += len(piece.values)
                 if piece.column == 0:
-                    first, rows = rows, rows + len(piece.labels)
                     indices = self._enter(piece, met)
                     genes += indices[indices >= 0].tolist()
-                self.tally.add(piece.values[is_tallied(first, len(indices))], first, placed)
                 strip = _Strip(self._file.tell(), piece.values.dtype, placed)
                 strips.setdefault(piece.column, strip)
                 self._file.write(np.ascontiguousarray(piece.values[indices >= 0]).data)
@@ -117,20 +113,16 @@ class Staged:
         for gene, symbol in piece.labels:
             key = gene, met[gene]
             met[gene] += 1
-            if key not in self._index and self._keep(gene, symbol):
-                self._index[key] = len(self.labels)
+            index = self._index.setdefault(key, len(self.labels))
+            if index == len(self.labels):
                 self.labels.append((gene, symbol))
-            indices.append(self._index.get(key, -1))
+                # The sample is known only at the end. This bound on its priorities only falls.
+                if self._keep(gene, symbol) or sample_priority(index) * index <= 2 * self._sample:
+                    self._needed.add(index)
+            indices.append(index if index in self._needed else -1)
         return np.array(indices)
 
     def _check_join(self) -> None:
-        repeated = next((gene for gene, before in self._index if before), None)
-        if repeated is not None and len(self._copies) > 1:
-            warnings.warn(
-                f"A file has several rows with one id, such as {repeated}. They are joined to the "
-                "other files' rows in the order in which they stand.",
-                stacklevel=4,
-            )
         joined, split_by_sample = False, False
         for a, b in itertools.combinations(self._copies, 2):
             both = np.flatnonzero((a.row_of_gene >= 0) & (b.row_of_gene[: len(a.row_of_gene)] >= 0))
@@ -142,10 +134,9 @@ class Staged:
                 )
             joined, split_by_sample = joined or bool(len(both)), split_by_sample or not same_samples
         if self.labels and split_by_sample and not joined:
-            warnings.warn(
-                "No gene id is in two of the files, so their tissues cannot be correlated. Are "
-                "they from one release?",
-                stacklevel=4,
+            raise ValueError(
+                "No gene id is in two of the files, so their tissues cannot be correlated. Give "
+                "files that have the same kind of id, from one release."
             )
 
     def _rows(self, strip: _Strip, rows: np.ndarray) -> np.ndarray:
@@ -158,7 +149,7 @@ class Staged:
         return values
 
     def _values(self, genes: np.ndarray) -> np.ndarray:
-        values = np.full((len(genes), len(self._counts)), np.nan)
+        values = np.full((len(genes), len(self._totals)), np.nan)
         for copy in self._copies:
             rows = np.concatenate([copy.row_of_gene, [-1]]).take(genes, mode="clip")
             present = np.flatnonzero(rows >= 0)
@@ -166,9 +157,10 @@ class Staged:
                 values[np.ix_(present, strip.columns)] = self._rows(strip, rows[present])
         return values
 
-    def sample(self) -> np.ndarray:
-        """The values of the sample that a pool needs."""
-        return self._values(sample_of(len(self.labels), self._sample))
+    def survey(self) -> Survey:
+        """With the values of the sample."""
+        values = self._values(sample_of(len(self.labels), self._sample))
+        return Survey(values, len(self.labels), self._met_negative, self._totals)
 
     def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The values of each group of genes."""

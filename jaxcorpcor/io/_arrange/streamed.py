@@ -16,11 +16,11 @@ from .._formats.detect import open_expression
 from .._formats.rows import Row, TextMatrix
 from .._text import PathLike
 from .kept import Kept
-from .tally import Tally, is_tallied
+from .scale import Survey
 
 
 class Streamed:
-    """Creating it checks the file, and keeps the rows of the ``sample`` that a pool needs.
+    """Creating it checks the file, and keeps the rows of a ``sample`` of so many genes.
 
     The values of the ``chosen`` genes go to ``kept``. If that has room for them all, the file is
     not read again.
@@ -35,14 +35,13 @@ class Streamed:
         sample: int,
         chosen: Callable[[str, str], bool],
         kept: Kept,
-        tally: Tally,
         advance: Callable[[int], None],
     ) -> None:
         self._path, self._negative, self._kept = path, negative, kept
         self.labels: list[tuple[str, str]] = []
         self._checksums = array("q")
         sampled: list[tuple[float, int, Row]] = []
-        digest, read = hashlib.sha256(), 0
+        digest, read, self._met_negative = hashlib.sha256(), 0, False
 
         def parsed(block: tuple[list[Row], int]) -> tuple:
             own = [kept.is_open and chosen(row.gene, row.symbol) for row in block[0]]
@@ -51,7 +50,7 @@ class Streamed:
         with contextlib.ExitStack() as stack:
             matrix, position = stack.enter_context(open_expression(path))
             assert isinstance(matrix, TextMatrix)
-            self._parse = matrix.values
+            self._parse, self._totals = matrix.values, np.zeros(len(matrix.samples))
             blocks = read_ahead((rows, position()) for rows in matrix.blocks())
             stack.callback(blocks.close)
             for rows, reached, own, values in map_ahead(parsed, blocks, helpers()):
@@ -60,16 +59,11 @@ class Streamed:
                 first = len(self.labels)
                 if any(own):
                     kept.add(itertools.compress(itertools.count(first), own), values)
-                tallied = is_tallied(first, len(rows))
-                summed = totals or tally.needs_totals(first)
-                if summed or all(own) or self._is_doubtful(text):
+                if totals or all(own) or self._is_doubtful(text):
                     values = values if all(own) else matrix.values(rows, negative)
-                    if summed:
-                        tally.totals += np.nansum(values, axis=0)
-                    if tallied.any():
-                        tally.add(values[tallied], first, slice(None))
-                elif some := list(itertools.compress(rows, tallied)):
-                    tally.add(matrix.values(some, negative), first, slice(None))
+                    self._met_negative |= bool((values < 0).any())
+                    if totals:
+                        self._totals += np.nansum(values, axis=0)
                 for index, row in enumerate(rows, first):
                     self.labels.append((row.gene, row.symbol))
                     self._checksums.append(hash(row))
@@ -80,16 +74,18 @@ class Streamed:
         self._sample = [row for _, _, row in sorted(sampled, key=lambda entry: entry[1])]
         self.summaries = matrix.summaries
         self.digest = digest.hexdigest()
-        self.genes_per_sample = len(self.labels)
 
     def _is_doubtful(self, text: bytes) -> bool:
         """Parsing is half the cost of reading, so plain digits are trusted until they are used."""
         odd = text.translate(None, b"0123456789.eE+NA\t")
-        return bool(odd.strip(b"-") or (odd and not self._negative and b"\t-" in text))
+        return bool(odd.strip(b"-") or (odd and not self._met_negative and b"\t-" in text))
 
-    def sample(self) -> np.ndarray:
-        """The values of the sample."""
-        return self._parse(self._sample, self._negative)
+    def survey(self) -> Survey:
+        """With the values of the sample."""
+        values = self._parse(self._sample, self._negative)
+        return Survey(
+            values, len(self.labels), self._met_negative or bool((values < 0).any()), self._totals
+        )
 
     def read(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The values of each group of genes. Their indices must rise throughout."""

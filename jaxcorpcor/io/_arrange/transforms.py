@@ -10,6 +10,7 @@ import statistics
 
 import numpy as np
 
+AUTO = "auto"
 # Each is a scale, and whether normal scores follow.
 TRANSFORMS = {
     "log2": ("log2", False),

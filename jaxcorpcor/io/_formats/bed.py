@@ -2,8 +2,8 @@
 
 import re
 
-from .plain import count_labels
 from .rows import Header, Lines, delimiter_of, fields_of
+from .tidy import LOOKED_AT, count_labels
 
 
 def is_bed(line: str) -> bool:
@@ -16,6 +16,6 @@ def bed_header(lines: Lines) -> Header:
     line = lines.take()
     delimiter = delimiter_of(line)
     columns = fields_of(line, delimiter)
-    rows = [fields_of(row, delimiter) for row in lines.peek(20)]
+    rows = [fields_of(row, delimiter) for row in lines.peek(LOOKED_AT)]
     leading = count_labels(columns, rows, 4)
     return Header(columns[leading:], delimiter, leading, 3, None, normalized=True)

@@ -4,16 +4,20 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .plain import ID_NAMES, POSITION_NAMES, SYMBOL_NAMES, column_key
+from .._numbers import is_text_column
 from .rows import FIRST_GENES, INFINITE, MAX_GENES, MAX_SAMPLES, NEGATIVE, SUMMARY, Piece
+from .tidy import ID_NAMES, POSITION_NAMES, SYMBOL_NAMES, column_key
 
 _PIECE_VALUES = 2**22
 
 
 def sort_columns(
-    source: object, names: Sequence[str], text: Sequence[str]
+    source: object, names: Sequence[str], text: Sequence[str], cells: Callable[[str], list[str]]
 ) -> tuple[str, str | None, list[str]]:
-    """The columns of gene ids, of symbols and of samples, wherever they stand."""
+    """The columns of gene ids, of symbols and of samples, wherever they stand.
+
+    Other columns of ``text`` are remarks, unless their ``cells`` are numbers that were spoilt.
+    """
     if len(set(names)) < len(names):
         raise ValueError(f"{source} has two columns of one name. Rename or remove one.")
     by_key = {column_key(name): name for name in reversed(names)}
@@ -25,9 +29,10 @@ def sort_columns(
         raise ValueError(f"{source} has no column of gene ids. Call that column Name or gene_id.")
     labels = {*ids, *(by_key.get(key) for key in POSITION_NAMES), "__index_level_0__"}
     for name in text:
-        if name not in labels:
+        if name not in labels and not is_text_column(cells(name)):
             raise ValueError(f"{source}: the column {name} is not numbers. Convert or remove it.")
-    return ids[0], symbols[0] if symbols else None, [name for name in names if name not in labels]
+    samples = [name for name in names if name not in labels.union(text)]
+    return ids[0], symbols[0] if symbols else None, samples
 
 
 class ColumnMatrix:

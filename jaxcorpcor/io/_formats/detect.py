@@ -13,18 +13,20 @@ from .gct import GCT, gct_header, skip_to_gct
 from .objects import Opened
 from .plain import plain_header, skip_preamble
 from .rows import Header, Lines, TextMatrix
+from .tidy import tidy
 
 
 def _any_header(lines: Lines) -> Header:
     if skip_to_gct(lines):
         return gct_header(lines)
     skip_preamble(lines)
+    tidy(lines)
     return bed_header(lines) if any(map(is_bed, lines.peek(1))) else plain_header(lines)
 
 
 @contextlib.contextmanager
 def _open_text(
-    path: PathLike, file: IO[bytes], header: Callable[[Lines], Header]
+    path: PathLike, file: IO[bytes], header: Callable[[Lines], Header], trusted: bool = False
 ) -> Iterator[TextMatrix]:
     with decompressed(path, file) as content:
         encoding = marked_encoding(content.peek(1024)[:1024])
@@ -32,7 +34,8 @@ def _open_text(
         text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]  # lines are about this long
         with text:
             lines = Lines(path, text)
-            yield TextMatrix(lines, header(lines))
+            # A gzip stream that was cut short is found out by its checksum.
+            yield TextMatrix(lines, header(lines), trusted or content is not file)
 
 
 @contextlib.contextmanager
@@ -73,7 +76,7 @@ def read_gct(path: PathLike) -> GCT:
         >>> print(gct.symbols, gct.samples, gct.values)
         ['TP53'] ['a', 'b'] [[1. 2.]]
     """
-    with open(path, "rb") as file, _open_text(path, file, gct_header) as matrix:
+    with open(path, "rb") as file, _open_text(path, file, gct_header, trusted=True) as matrix:
         rows = list(matrix.rows())
     genes, symbols = [row.gene for row in rows], [row.symbol for row in rows]
     return GCT(matrix.values(rows), genes, symbols, matrix.samples)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
+from .tidy import LOOKED_AT, count_labels, tidy
 
 _CMAP_MISSING = -666
 _MOST_TITLES = 10
@@ -59,6 +60,7 @@ def gct_header(lines: Lines) -> Header:
             f"{genes} genes by {samples} samples is outside the limits of "
             f"1 to {MAX_GENES} genes and 1 to {MAX_SAMPLES} samples."
         )
+    tidy(lines, skipped=column_fields, labels=1 + row_fields)
     line = lines.take()
     delimiter = delimiter_of(line)
     columns = fields_of(line, delimiter)
@@ -69,7 +71,10 @@ def gct_header(lines: Lines) -> Header:
     undeclared = three and row_fields < 2
     leading = 3 if undeclared else 1 + row_fields
     named = max(len(columns) - leading, 0)
-    if samples not in (named, named + 2 * undeclared):
+    rows = [fields_of(row[:4096], delimiter) for row in lines.peek(LOOKED_AT)[column_fields:]]
+    more = count_labels(columns, rows, leading) - leading if len(rows) > 1 else 0
+    leading += more  # Columns of text were added, and may or may not be counted.
+    if samples not in (named, named - more, named + 2 * undeclared):
         raise lines.error(f"the counts say {samples} samples but {named} are named.")
     for _ in range(column_fields):
         if not lines.take():

@@ -1,5 +1,6 @@
 """Expression data and sample tables that are Python objects: DataFrames and AnnData."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -10,12 +11,12 @@ import numpy as np
 from ..._core.extras import needs_extra
 from .._cells import Line
 from .columns import ColumnMatrix, sort_columns
-from .plain import SYMBOL_NAMES, column_key
 from .rows import MAX_SAMPLES
+from .tidy import SYMBOL_NAMES, column_key
 
 SUM_CELLS = (
     "Sum the counts by donor and cell type first, as scanpy.get.aggregate(adata, "
-    "['donor', 'cell_type'], 'sum') does, and use the transform log-cpm."
+    "['donor', 'cell_type'], 'sum') does."
 )
 OBS_NAMES = "obs_names"
 _BARCODE = re.compile(r"[ACGT]{12}")
@@ -68,7 +69,7 @@ def _from_frame(frame: Any) -> Opened:
             key = f"__index_level_{k}__" if level is None or str(level) in names else str(level)
             columns[key], names = frame.index.get_level_values(k), [key, *names]
             text.insert(k, key)
-    genes, symbols, samples = sort_columns(name, names, text)
+    genes, symbols, samples = sort_columns(name, names, text, lambda n: _texts(columns[n]))
 
     def read(some: slice) -> np.ndarray:
         return np.array([columns[n].to_numpy(float, na_value=np.nan) for n in samples[some]])
@@ -105,13 +106,15 @@ def _is_hdf5(path: Any) -> bool:
         return file.read(len(_HDF5)) == _HDF5
 
 
-def _from_h5ad(path: Any, sample_column: str | None, layer: str | None) -> Opened:
+def _from_h5ad(
+    path: Any, sample_column: str | None, layer: str | None, stack: contextlib.ExitStack
+) -> Opened:
     """Its matrices stay on the disk. ``read_h5ad`` would load every layer, even when backed."""
     with needs_extra("anndata"):
         import h5py
         from anndata import io
     try:
-        file = h5py.File(path, "r")
+        file = stack.enter_context(h5py.File(path, "r"))
         obs, var = io.read_elem(file["obs"]), io.read_elem(file["var"])
         stored = {None: file.get("X"), **file.get("layers", {})}
         matrices = {
@@ -123,8 +126,10 @@ def _from_h5ad(path: Any, sample_column: str | None, layer: str | None) -> Opene
     return _from_anndata(obs, var, matrices, str(path), sample_column, layer)
 
 
-def opened(source: Any, sample_column: str | None, layer: str | None) -> Any:
-    """A path as it is, unless it is an ``.h5ad`` file; anything else as :class:`Opened`."""
+def opened(
+    source: Any, sample_column: str | None, layer: str | None, stack: contextlib.ExitStack
+) -> Any:
+    """A path as it is; else :class:`Opened`, as is an ``.h5ad`` file while the stack lasts."""
     if hasattr(source, "obs_names"):
         matrices = {**source.layers, None: source.X}
         return _from_anndata(source.obs, source.var, matrices, "the AnnData", sample_column, layer)
@@ -136,4 +141,4 @@ def opened(source: Any, sample_column: str | None, layer: str | None) -> Any:
         raise TypeError(
             f"Expression data are paths, a DataFrame or an AnnData, not a {type(source).__name__}."
         )
-    return _from_h5ad(source, sample_column, layer) if _is_hdf5(source) else source
+    return _from_h5ad(source, sample_column, layer, stack) if _is_hdf5(source) else source

@@ -26,12 +26,13 @@ def _matrix(path: PathLike, file: Any) -> ColumnMatrix:
     schema = file.schema_arrow
     types = dict(zip(schema.names, schema.types, strict=True))
     text = [name for name in types if not _is_numeric(types[name])]
-    genes, symbols, samples = sort_columns(path, schema.names, text)
-    dtype = np.float32 if all(types[name] == pa.float32() for name in samples) else np.float64
 
     def labels(name: str) -> list[str]:
         cells = file.read([name]).column(0).to_pylist()
         return ["" if cell is None else str(cell) for cell in cells]
+
+    genes, symbols, samples = sort_columns(path, schema.names, text, labels)
+    dtype = np.float32 if all(types[name] == pa.float32() for name in samples) else np.float64
 
     def read(some: slice) -> np.ndarray:
         table = file.read(samples[some])

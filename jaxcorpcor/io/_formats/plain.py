@@ -1,36 +1,10 @@
 """The opening lines of a plain table: a gene id, perhaps a symbol, then one column per sample."""
 
-import re
-
 from .._numbers import is_number, is_text
 from .rows import Header, Lines, delimiter_of, fields_of
+from .tidy import ID_NAMES, LOOKED_AT, POSITION_NAMES, SYMBOL_NAMES, column_key, count_labels
 
-ID_NAMES = ("name", "gene_id", "geneid", "id", "gene", "feature_id", "phenotype_id")
-SYMBOL_NAMES = ("description", "symbol", "gene_symbol", "gene_name", "hgnc_symbol")
-POSITION_NAMES = (
-    *("chr", "#chr", "chrom", "chromosome", "seqnames", "start", "end", "strand", "strd"),
-    *("length", "width", "tss", "score", "gid", "entrezid"),
-)
-_MOST_LABELS = 16
 _ROW_NUMBER_NAMES = ("", "x", "id", "index", "unnamed:_0")
-
-
-def column_key(name: str) -> str:
-    """A column's name as the lists above spell it."""
-    return re.sub("[ .]", "_", name.lower())
-
-
-def count_labels(columns: list[str], rows: list[list[str]], known: int) -> int:
-    """The ``known`` first columns, those up to the last early one of text, and named labels."""
-    for j in range(known, min(len(columns) - 1, _MOST_LABELS)):
-        cells = [row[j] for row in rows if j < len(row)]
-        texts = sum(cell == "." or is_text(cell) for cell in cells)
-        # A sample may hold one bad value, which must be refused rather than make it a label.
-        if 2 * texts > len(rows) and (j == known or (texts > 1 and not any(map(is_number, cells)))):
-            known = j + 1
-        elif j == known and column_key(columns[j]) in ID_NAMES + SYMBOL_NAMES + POSITION_NAMES:
-            known += 1
-    return known
 
 
 def skip_preamble(lines: Lines) -> None:
@@ -55,8 +29,8 @@ def plain_header(lines: Lines) -> Header:
             f"{lines.path} is {'not text' if line else 'empty'}. An expression file is GCT, BED, "
             "parquet, or a table with one row per gene."
         )
-    coming = lines.peek(20)
-    delimiter = delimiter_of(coming[0] if coming else line)
+    coming = lines.peek(LOOKED_AT)
+    delimiter = delimiter_of(line, *coming[:1])
     columns, rows = fields_of(line, delimiter), [fields_of(row, delimiter) for row in coming]
     if all(map(is_number, columns[2:])) and any("." in name for name in columns[2:]):
         raise lines.error("expected a header that names the samples, but found numbers.")
@@ -65,8 +39,13 @@ def plain_header(lines: Lines) -> Header:
 
     corner, numbers = column_key(columns[0]), all(row[0].isdigit() for row in rows if row)
     numbered = corner in _ROW_NUMBER_NAMES and numbers and count_labels(columns, rows, 1) > 1
-    first = int(numbered and column_key(columns[1]) not in SYMBOL_NAMES)
+    ids_follow = any(column_key(name) in ID_NAMES for name in columns[1:LOOKED_AT])
+    first = int(numbered and (ids_follow or column_key(columns[1]) not in SYMBOL_NAMES))
     leading = count_labels(columns, rows, first + 1)
     named = [j for j in range(first, leading) if column_key(columns[j]) not in POSITION_NAMES]
-    gene, *others = named or [first]
+    keys = {j: column_key(columns[j]) for j in named}
+    gene = named[0] if named else first
+    if keys.get(gene) in SYMBOL_NAMES or len({row[gene] for row in rows if row[gene:]}) < len(rows):
+        gene = next((j for j in named if keys[j] in ID_NAMES), gene)
+    others = sorted((j for j in named if j != gene), key=lambda j: keys[j] not in SYMBOL_NAMES)
     return Header(columns[leading:], delimiter, leading, gene, next(iter(others), None))

@@ -10,7 +10,7 @@ import itertools
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,12 +80,17 @@ def _label(field: str, unquoted: bool = False) -> str:
         return raw.decode("cp1252", "replace")
 
 
-def delimiter_of(line: str) -> str:
-    """A tab if the line has one, else the commoner of comma and semicolon, else a space."""
-    if "\t" in line.strip("\t\n"):
+def delimiter_of(*lines: str) -> str:
+    """A tab if the last line has one, else the commonest mark that all have, else a space.
+
+    A semicolon wins a tie, since the commas beside it may mark decimals.
+    """
+    if "\t" in lines[-1].strip("\t\n"):
         return "\t"
-    found = max(",;|", key=line.count)
-    return found if found in line else " "
+    found = max(
+        ";,|", key=lambda mark: (min(line.count(mark) for line in lines), lines[-1].count(mark))
+    )
+    return found if found in lines[-1] else " "
 
 
 def fields_of(line: str, delimiter: str) -> list[str]:
@@ -122,6 +127,14 @@ def _parse(text: str) -> np.ndarray:
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
+def _is_whole(text: str) -> bool:
+    """Whether the last of these cells is closed, or has the decimals that all the others have."""
+    last = text.rpartition("\t")[2]
+    decimals = {len(re.split("[.,]", cell + ".")[1]) for cell in text.split("\t")}
+    fixed = last != text and len(decimals) == 1 and decimals != {0}
+    return fixed or last.endswith(('"', " ", "\x1a")) or is_missing(last)
+
+
 class Lines:
     """The lines of an open file that are not blank, with their numbers."""
 
@@ -129,6 +142,7 @@ class Lines:
         self.path, self.number = path, 0
         self._file, self._count = file, 0
         self._ahead: deque[tuple[int, str]] = deque()
+        self._rewrites: list[Callable[[str], str]] = []
 
     def error(self, problem: str, line: int | None = None) -> ValueError:
         """An error at a line, by default the last one taken."""
@@ -141,7 +155,15 @@ class Lines:
             if len(line) > MAX_LINE:
                 raise self.error(f"longer than the limit of {MAX_LINE >> 20} MiB.", self._count)
             if not line or line.lstrip(" \t\n,;\x1a\ufeff"):
-                return self._count, line.lstrip("\ufeff")
+                line = line.lstrip("\ufeff")
+                for change in self._rewrites:
+                    line = line and change(line)
+                return self._count, line
+
+    def rewrite(self, change: Callable[[str], str]) -> None:
+        """Pass every coming line through this."""
+        self._rewrites.append(change)
+        self._ahead = deque((number, line and change(line)) for number, line in self._ahead)
 
     def peek(self, count: int) -> list[str]:
         """Up to ``count`` coming lines."""
@@ -156,15 +178,18 @@ class Lines:
 
 
 class TextMatrix:
-    """The rows that follow a header. Iterating checks their shape, and :meth:`values` parses."""
+    """The rows that follow a header. Iterating checks their shape, and :meth:`values` parses.
 
-    def __init__(self, lines: Lines, header: Header) -> None:
+    Unless its end is ``trusted``, the last number must be seen to be whole.
+    """
+
+    def __init__(self, lines: Lines, header: Header, trusted: bool) -> None:
         if not 0 < len(header.samples) <= MAX_SAMPLES:
             raise lines.error(
                 f"the header names {len(header.samples)} samples, outside the limits of 1 to "
                 f"{MAX_SAMPLES}. Rows are genes, and columns are samples."
             )
-        self._lines, self._header = lines, header
+        self._lines, self._header, self._trusted = lines, header, trusted
         self.samples, self.normalized = header.samples, header.normalized
         self.has_symbols = header.symbol is not None
         self.summaries: set[str] = set()  # the rows that were met and left out
@@ -190,9 +215,10 @@ class TextMatrix:
             found = width + extra if labels else line.count(h.delimiter) + 1
             advice = " The last line is half written: download the file again." * unfinished
             raise self._lines.error(f"{found} fields where the header has {width}.{advice}")
-        elif unfinished and line.endswith(h.delimiter):
+        elif unfinished and (line.endswith(h.delimiter) or not (self._trusted or _is_whole(text))):
             raise self._lines.error(
-                "the last line seems half written. If it is whole, end it with a line break."
+                "the file ends without a line break, so its last value may be half written. If it "
+                "is whole, end it with a line break."
             )
         symbol = "" if h.symbol is None else _label(labels[1 + h.symbol])
         gene = _label(labels[1 + h.id])
@@ -243,12 +269,6 @@ class TextMatrix:
             if not whole:
                 raise self._lines.error(f"{doubt}, unfinished. Download it again.")
             warnings.warn(f"{self._lines.path}: {doubt}. Those genes are read.", stacklevel=2)
-        elif not declared and not whole:
-            warnings.warn(
-                f"{self._lines.path} does not end with a line break. If it was cut short, its "
-                "last value may have lost digits.",
-                stacklevel=2,
-            )
 
     def __iter__(self) -> Iterator[Row]:
         for row in self.rows():
