@@ -49,12 +49,12 @@ def blocks(used: Array, f: Array, count: int = FOLDS) -> Folds:
     )
 
 
-def folds_for(x: Array, f: Array | None, count: int = FOLDS) -> Folds:
+def folds_for(x: Array, f: Array | None) -> Folds:
     """For data with NaN in their gaps: blocks if they are a series with the matrix ``f``."""
     if f is None:
-        return interleaved(len(x), count)
+        return interleaved(len(x))
     seen = jnp.isfinite(x)
     # A constant or empty column has f = 1 with every other, which says nothing about the gap.
     varies = jnp.nanmax(x, axis=0) > jnp.nanmin(x, axis=0)
     pairs = with_diagonal((varies[:, None] & varies[None, :]).astype(f.dtype), 0)
-    return blocks(seen.any(axis=1), divide(jnp.sum(pairs * f), jnp.sum(pairs), 1.0), count)
+    return blocks(seen.any(axis=1), divide(jnp.sum(pairs * f), jnp.sum(pairs), 1.0))

@@ -16,8 +16,8 @@ from .._catalog.advice import TINY_OVERLAP, advise
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.pool import Pool
-from ..io._arrange.reader import as_list
 from ..io._arrange.scale import NO_SIZES
+from ..io._arrange.sources import as_list
 from ..io._arrange.transforms import AUTO, TRANSFORMS
 from ..io._formats.detect import size_of
 from ..io._table.write import writing
@@ -158,10 +158,8 @@ def estimate(
     open_choice, transform = estimator is None, transform or AUTO
     estimator = estimator or default_estimator(options)
     options = all_options(estimator, options)
-    open_choice, guarded = (
-        open_choice and estimator == POOLED,
-        guards_against_ties(estimator, options),
-    )
+    open_choice &= estimator == POOLED  # until the files show whether they can be pooled
+    guarded = guards_against_ties(estimator, options)
     dtype = choose("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "float32"))
     choose("transform", transform, (AUTO, *TRANSFORMS))
     # What is known of the run before its files are read.

@@ -40,7 +40,7 @@ def user_settings():
 def downloads(tmp_path, monkeypatch):
     """The files that the manual names."""
     monkeypatch.chdir(tmp_path)
-    x = genes("skewed", count=8, donors=200, tissues=5)[0]
+    x = genes("skewed", count=30, donors=200, tissues=5)[0]
     study = Study(x, tmp_path, ["Kidney", "Liver", "Lung", "Spleen", "Testis"])
     study.matrix.loc[0, "Description"] = "ISG15"
     Path("gene_tpm.gct.gz").write_bytes(gzip.compress(study.gct()[0].read_bytes()))
@@ -49,7 +49,16 @@ def downloads(tmp_path, monkeypatch):
         Path(f"{bed}.gz").write_bytes(gzip.compress(bed.read_bytes()))
     for seed, tissue in enumerate(study.ids):
         study.covariates(f"{tissue}.v8", data(200, 2, seed))
-    study.write("counts.csv", study.matrix.round(), sep=",")
+    counts = study.matrix.copy()
+    counts.iloc[:, 2:] = (50 * counts.iloc[:, 2:]).round()
+    rats = study.cells.set_axis(["sample", "rat", "muscle"], axis=1).query(
+        "'Liver' <= muscle <= 'Lung'"
+    )
+    number = rats.rat.str[-1].astype(int)
+    rats.assign(sex=number % 2, training=number % 3).to_csv("rat_samples.csv", index=False)
+    for name, (_, part) in zip(("GN", "VL"), rats.groupby("muscle"), strict=True):
+        counts[["Name", *part["sample"]]].to_csv(f"rat_{name}_counts.csv.gz", index=False)
+    study.write("counts.csv", counts, sep=",")
     study.write("design.csv", study.cells.set_axis(["run", "mouse", "diet"], axis=1), sep=",")
     pd.DataFrame(x[0], study.donors, study.tissues).to_csv("gene.csv")
     pd.DataFrame(data(20, 40)).add_prefix("g").to_csv("arrays.csv", index=False)

@@ -112,9 +112,10 @@ def test_the_default_calls_no_null_counts(kind):
     assert null_share(np.random.default_rng(0), kind, 100, 4) <= 0.01
 
 
-def test_a_code_for_missing_counts_is_not_taken_for_a_score(tmp_path):
-    x = pseudo_bulk([50] * 30)
-    x[7, 3, 1] = -1
+@pytest.mark.parametrize(("unit", "code"), [(1, -1), (1.37, -1), (0.137, -999)])
+def test_a_code_for_missing_values_is_not_taken_for_a_score(tmp_path, unit, code):
+    x = unit * pseudo_bulk([50] * 30)
+    x[7, 3, 1] = code
     study = Study(x, tmp_path)
     with pytest.raises(ValueError, match=r"negative.*write NA.*--transform rank-normal"):
         read(study.gct(), study.samples, transform="auto")

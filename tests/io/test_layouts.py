@@ -71,15 +71,17 @@ def test_a_file_that_was_cut_is_refused_at_once(study, layout):
 
 
 @pytest.mark.parametrize("layout", ["gct", "table", "european"])
-def test_a_last_number_that_may_be_cut_is_refused(tmp_path, layout):
-    x = (np.nan_to_num(X) + 0.03125).round(5)
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_last_number_that_may_be_cut_is_refused(tmp_path, layout, counts):
+    x = (np.nan_to_num(X) + 100.03125).round(5)
+    x = x.astype(int) if counts else x
     study = Study(x, tmp_path)
     (path,) = getattr(study, layout)()
     whole = path.read_bytes()
     path.write_bytes(whole[:-2])
     with pytest.raises(ValueError, match=r"line \d+.*end it with a line break"):
         read(path, study.samples)
-    path.write_bytes(whole[:-1])  # Every number has five decimals, so this one is whole.
+    path.write_bytes(whole[:-1])  # The other numbers show that this one is whole.
     assert_close(read(path, study.samples), x, 1e-12)
 
 

@@ -1,10 +1,8 @@
 """Expression files of any format as one donors x tissues matrix per gene."""
 
 import contextlib
-import glob
 import hashlib
 import json
-import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -15,18 +13,16 @@ import numpy as np
 from ..._core.device.host import helpers, map_ahead
 from ..._core.inputs import check_count, choose
 from ..._core.sampling import sample_of
-from .._formats.detect import open_expression
-from .._formats.objects import OBS_NAMES, Opened, opened, table_lines
-from .._formats.rows import TextMatrix
+from .._formats.objects import opened
 from .._text import PathLike, some_names
 from .covariates import read_covariates
 from .kept import IN_MEMORY, Kept
 from .layout import Columns, lay_out
-from .names import match_ids, tissue_in_name
 from .prepare import Preparation
-from .samples import TISSUE_COLUMNS, ColumnNames, Place, places_in, read_places
+from .samples import ColumnNames
 from .scale import COUNTS, LOGGED, MANY_GENES, NO_SIZES, Scale, find_scale
 from .selection import Selection
+from .sources import as_list, columns_of, refuse_if_transposed, sample_tables
 from .staged import Staged
 from .streamed import Streamed
 from .transforms import AUTO, TRANSFORMS
@@ -42,73 +38,8 @@ class _Default(str):
 DEFAULT_TRANSFORM = _Default("log2")
 
 
-def as_list(items: Any) -> list[Any]:
-    """One path, pattern or table, several or none, as a list."""
-    one = isinstance(items, str | os.PathLike) or hasattr(items, "shape")
-    items = [items] if one else [] if items is None else list(items)
-    return [found for item in items for found in _matching(item) or [item]]
-
-
-def _matching(item: Any) -> list[str]:
-    """The files of a pattern such as ``*.bed.gz``, which Windows' shells do not expand."""
-    is_pattern = isinstance(item, str | os.PathLike) and not os.path.lexists(item)
-    return sorted(glob.glob(os.fspath(item).replace("[", "[[]"))) if is_pattern else []
-
-
 def _as_set(names: Collection[str] | None) -> set[str] | None:
     return None if names is None else {names} if isinstance(names, str) else set(names)
-
-
-def _sample_tables(
-    samples: Any, names: ColumnNames, files: list[Columns]
-) -> list[dict[str, Place] | None]:
-    """One for each file. Each AnnData has its own, so their ids need not differ."""
-    ids = [sample for file in files for sample in file.samples]
-    if isinstance(samples, str | os.PathLike):
-        return [read_places(samples, names, ids)] * len(files)
-    if samples is not None:
-        header, *rows = table_lines(samples, names.tissue)
-        return [places_in("the sample table", header, rows, names, ids)] * len(files)
-
-    def own(file: Columns) -> dict[str, Place] | None:
-        if not isinstance(source := file.path, Opened):
-            return None
-        if source.obs is None:
-            raise ValueError("A DataFrame has no name to give its tissue. Pass samples, a table.")
-        header, *rows = table_lines(source.obs, names.tissue)
-        named = files[1:] and os.path.isfile(source.name) and not names.finds_tissues(header.cells)
-        if named and names.tissue == TISSUE_COLUMNS[0]:
-            tissue = tissue_in_name(source.name)[0]
-            header, *rows = table_lines(source.obs.assign(**{names.tissue: tissue}), names.tissue)
-        own_names = names._replace(sample=OBS_NAMES)
-        return places_in(f"obs of {source}", header, rows, own_names, file.samples)
-
-    tables = list(map(own, files))
-    if not any(tables) and (names.sample or names.donor or names.size):
-        raise ValueError("Columns of a sample table are named, but no table: give --samples.")
-    shared = {sample: place for table in tables for sample, place in (table or {}).items()}
-    return [table or shared or None for table in tables]
-
-
-def _refuse_if_transposed(samples: Any, names: ColumnNames, file: Columns) -> None:
-    rows = file._replace(samples=sorted(file.first_genes))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            table = _sample_tables(samples, names, [rows])[0] or {}
-    except ValueError:
-        return
-    if any(match_ids(rows.samples, table)) and not any(match_ids(file.samples, table)):
-        raise ValueError(
-            f"The rows of {file.path} are the samples of the sample table, but they must be genes. "
-            "Transpose it."
-        ) from None
-
-
-def _columns(path: PathLike | Opened) -> Columns:
-    with open_expression(path) as (m, _):
-        return Columns(
-            path, m.samples, m.normalized, m.has_symbols, isinstance(m, TextMatrix), m.first_genes()
-        )
 
 
 def _transform(transform: str, files: list[Columns]) -> str:
@@ -239,7 +170,7 @@ class GeneReader:
         with contextlib.ExitStack() as stack:
             sources = [opened(source, sample_column, layer, stack) for source in as_list(path)]
             # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
-            files = sorted(map(_columns, sources), key=lambda file: not file.has_symbols)
+            files = sorted(map(columns_of, sources), key=lambda file: not file.has_symbols)
             if not files:
                 raise ValueError("No expression file was given. Does the pattern match any?")
             transform = _transform(transform, files)
@@ -249,10 +180,10 @@ class GeneReader:
             names = ColumnNames(sample_column, tissue_column, donor_column, column)
             selection = None if genes is None else Selection(genes)
             try:
-                tables = _sample_tables(samples, names, files)
+                tables = sample_tables(samples, names, files)
                 layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
             except ValueError:
-                _refuse_if_transposed(samples, names, files[0])
+                refuse_if_transposed(samples, names, files[0])
                 raise
             self.donors, self.tissues = [spelling[donor] for donor in layout.donors], layout.tissues
             removed: list[np.ndarray | None] = [None] * len(self.tissues)

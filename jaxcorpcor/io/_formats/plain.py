@@ -43,6 +43,7 @@ def plain_header(lines: Lines) -> Header:
     first = int(numbered and (ids_follow or column_key(columns[1]) not in SYMBOL_NAMES))
     leading = count_labels(columns, rows, first + 1)
     named = [j for j in range(first, leading) if column_key(columns[j]) not in POSITION_NAMES]
+    named = [j for j in named if any(any(row[j : j + 1]) for row in rows)] or named
     keys = {j: column_key(columns[j]) for j in named}
     gene = named[0] if named else first
     if keys.get(gene) in SYMBOL_NAMES or len({row[gene] for row in rows if row[gene:]}) < len(rows):

@@ -128,11 +128,19 @@ def _parse(text: str) -> np.ndarray:
 
 
 def _is_whole(text: str) -> bool:
-    """Whether the last of these cells is closed, or has the decimals that all the others have."""
-    last = text.rpartition("\t")[2]
-    decimals = {len(re.split("[.,]", cell + ".")[1]) for cell in text.split("\t")}
-    fixed = last != text and len(decimals) == 1 and decimals != {0}
-    return fixed or last.endswith(('"', " ", "\x1a")) or is_missing(last)
+    """Whether the last of these cells is closed, or the others show that it has lost no digit.
+
+    It then has as many decimals as any of them. Or all are whole numbers, and with one more digit
+    it would be over twice the largest.
+    """
+    *others, last = text.split("\t")
+    if last.endswith(('"', " ", "\x1a")) or is_missing(last):
+        return True
+    others = [cell for cell in others if not is_missing(cell)]
+    if others and all(map(str.isdecimal, [*others, last])):
+        return last == "0" or 5 * int(last) > max(map(int, others))
+    *decimals, own = (len(re.split("[.,]", cell + ".")[1]) for cell in [*others, last])
+    return bool(others) and own >= max(1, *decimals)
 
 
 class Lines:
