@@ -83,11 +83,11 @@ def known(n: int, p: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder that holds data/studies")
+    parser.add_argument("--data", type=Path, help="the folder with studies/")
     folder = parser.parse_args().data
     print(describe_machine())
     if folder:
-        rows = (real(name, folder / "data/studies") for name in STUDIES)
+        rows = (real(name, folder / "studies") for name in STUDIES)
         errors = "Pairwise", "`corshrink_across`", "Pooled", "Strongest", "Held out"
         print_table(["Study", *errors, "Genes called", "Shuffled", "Relabelled"], rows)
     header = ["Donors x tissues", "All at 0.5", "The 3% at 0.8", "Covered", *counts.KINDS]

@@ -48,6 +48,24 @@ def test_estimates_are_valid_accurate_and_know_their_error(pool):
     assert np.abs(upper(pool.target - TRUTH.mean(axis=0))).mean() < 0.05
 
 
+@pytest.mark.slow
+def test_a_genes_own_factors_beat_the_best_shrinkage_of_each_pair():
+    xs, truth = SCENARIOS["nothing shared: factors"](1000, 20)
+    result = jc.pooled_cor(xs)
+    signal, n = np.var(upper(truth)), upper(jc.pair_counts(xs[0]))
+    each_alone = np.mean(signal / (1 + signal * np.maximum(n - 1, 0)))
+    error = np.mean(upper(result.cor - truth) ** 2)
+    assert error < 0.65 * each_alone and 0.7 < error / np.mean(upper(result.sd) ** 2) < 1.2
+
+
+def test_pairs_that_contradict_each_other_still_give_a_matrix_to_invert(pool):
+    x, base = np.full(XS.shape[1:], np.nan), data(60, 2)
+    for k, (i, j, sign) in enumerate([(0, 1, 1), (1, 2, 1), (0, 2, -1)]):
+        x[60 * k : 60 * k + 60, [i, j]] = base[:, :1] * [[1, sign]] + base / 10
+    cor = jc.pooled_cor(x[None], pool=pool).cor[0]
+    assert np.linalg.eigvalsh(cor).min() >= 0.01 - 1e-9 and cor[0, 1] > 0.3 > -0.3 > cor[0, 2]
+
+
 @pytest.mark.parametrize("kind", ["skewed", "zeros"])
 def test_shuffled_genes_give_no_findings(kind, pool):
     xs = shuffled(genes(kind)[0], 1000)
