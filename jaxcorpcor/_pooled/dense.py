@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._core.device.reductions import total
 from .._core.numerics import clip, divide, inner, mm, once
+from .._linalg.triangle import unpack
 from .evidence import OUTLIER_VARIANCE, Evidence, Pairs, outlier_factor
 from .factors import refit
 from .pool import LEVEL_VARIANCE, LEVELS, SPREADS, Target
@@ -16,8 +17,8 @@ _OUTLIER_LOG_ODDS = -8.0  # A pair is taken for one from about 4.5 standard devi
 # The shares of correlated pairs that a dense dataset may have, and their prior probabilities.
 _CORRELATED, _CORRELATED_PRIOR = (1, 0.75, 0.5), (0.6, 0.2, 0.2)
 _FEW_COLUMNS = 8  # say little about factors. With this many more than two, those get half a say.
+_CONFUSION = 0.7  # The factors get half of their say once such noise is the spread over this.
 _CERTAIN = 30  # a log Bayes factor
-_LEAST_KEPT = 0.5  # of a pair's variance, once the factors have been found
 
 
 class Posterior(NamedTuple):
@@ -43,6 +44,16 @@ def _nonzero(z: Array, w: Array, centre: Array, var: Array) -> Array:
     likelihood = mm(jnp.log(either) + large, jnp.ones_like(centre))
     chances = jax.nn.softmax(likelihood + jnp.log(jnp.asarray(_CORRELATED_PRIOR, z.dtype)))
     return mm(chances, correlated / either)
+
+
+def _noise_along_factors(pairs: Pairs, z: Array, p: int) -> Array:
+    """The share of the noise that lies along a dataset's factors, and so passes for them.
+
+    Pairs have such noise as far as they are seen in the same rows. It misses a pair only where
+    neither column belongs to a factor, and a column's strongest correlation says how far it does.
+    """
+    explained = jnp.mean(jnp.max(unpack(jnp.abs(jnp.tanh(z)), p, 0), axis=1))
+    return pairs.beside[0] / (2 * (p - 2)) * (1 - (1 - explained) ** 2)
 
 
 def dense_posterior(
@@ -82,9 +93,10 @@ def dense_posterior(
         return Posterior(mean, var, jnp.ones_like(var)), jnp.bool_(True)
 
     refitted, converged = refit(mean, centre, cleaned, w, spread, own_var, p)
-    trust = (p - 2) / (p - 2 + _FEW_COLUMNS)
-    change = trust * (refitted - mean)
+    alike = _noise_along_factors(pairs, mean, p)
+    doubt = _CONFUSION * divide(alike, spread * jnp.mean(pairs.w))
+    change = (p - 2) / (p - 2 + _FEW_COLUMNS) / (1 + doubt**2) * (refitted - mean)
     # By the law of total variance, what a better estimate moves by is error that it no longer has.
-    kept = clip(1 - divide(inner(change, change), total(var)), _LEAST_KEPT, 1)
+    kept = clip(1 - divide(inner(change, change), total(var)), (1 + alike) / 2, 1)
     nonzero = _nonzero(z, pairs.w, centre, spread + own_var)
     return Posterior(mean + change, kept * var, nonzero), converged

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.device.reductions import count, total
-from .._core.numerics import clip, divide, inner, mm, once
+from .._core.numerics import clip, divide, inner, mm, once, sqrt
 from .._linalg.triangle import pack
 from .._sample.bootstrap import fisher_z
 from .._sample.dependence import Dependence, pair_factors
@@ -20,14 +20,15 @@ from .pool import LEVEL_VARIANCE, LEVELS, SHARES, SPREADS, Target
 # The variance of a pair that is unlike everything else.
 OUTLIER_VARIANCE = 0.25
 _LOST_ROWS = 2.4  # Less its bias, z has the variance 1/(n - 2.4) to within 6% from 4 rows on.
+_FEWEST_ROWS = 2.5  # that dependent rows are worth
 _MOST_COMMON = 0.8  # of a pair's noise
 
 
 class Pairs(NamedTuple):
     """Each pair's z and its precision, both 0 if unknown.
 
-    ``beside`` is the share of the other pairs that a pair meets in its rows: of those that have one
-    of its columns, and of the rest.
+    ``beside`` is how many other pairs a pair meets in a row: those that have one of its columns,
+    and the rest.
     """
 
     z: Array
@@ -64,22 +65,26 @@ def _effective_pairs(w: Array) -> Array:
     return jnp.maximum(divide(total(w) ** 2, inner(w, w)), 1)
 
 
-def _beside(x: Array, w: Array) -> Array:
+def _beside(x: Array) -> Array:
     """A row of m cells has m(m - 1)/2 pairs. Each shares a column with 2(m - 2) of the others."""
-    m = count(~jnp.isnan(x), w.dtype, axis=1)
+    m = count(~jnp.isnan(x), x.dtype, axis=1)
     others = mm(jnp.stack([2 * (m - 2), (m - 2) * (m - 3) / 2]), m * (m - 1))
-    return divide(others, inner(m, m - 1)) / jnp.maximum(_effective_pairs(w) - 1, 1)
+    return divide(others, inner(m, m - 1))
+
+
+def _between_errors(rho: Array) -> tuple[Array, Array]:
+    """The correlation of the errors of two pairs that share a column, and of two that do not.
+
+    It is for columns that all have the correlation ρ (Pearson and Filon 1898).
+    """
+    return rho * (1 + 1.5 * rho) / (1 + rho) ** 2, 2 * (rho / (1 + rho)) ** 2
 
 
 def _common_share(pairs: Pairs, z: Array) -> Array:
-    """The mean correlation between the errors of two pairs, if all had the correlation ρ = tanh(z).
-
-    It is ρ(2 + 3ρ)/2(1 + ρ)² if they share a column, and 2ρ²/(1 + ρ)² if not (Pearson and Filon
-    1898).
-    """
-    rho = jnp.tanh(clip(z, 0, jnp.inf))
-    mean = (pairs.beside[0] * rho * (1 + 1.5 * rho) + pairs.beside[1] * 2 * rho**2) / (1 + rho) ** 2
-    return clip(mean, 0, _MOST_COMMON)
+    """The mean of that over all pairs, if their correlation is tanh(z)."""
+    near, far = _between_errors(jnp.tanh(clip(z, 0, jnp.inf)))
+    others = pairs.beside[0] * near + pairs.beside[1] * far
+    return clip(others / jnp.maximum(_effective_pairs(pairs.w) - 1, 1), 0, _MOST_COMMON)
 
 
 def observe(x: Array, dependence: Dependence) -> tuple[Pairs, Array, Array]:
@@ -87,13 +92,16 @@ def observe(x: Array, dependence: Dependence) -> tuple[Pairs, Array, Array]:
     r, n, null = permutations(x, "pearson")
     known = pack((n >= MIN_SHARED) & ~jnp.isnan(r))
     known_r = jnp.where(known, pack(r), 0)
-    z = once(fisher_z(known_r, LARGEST) - known_r / (2 * (null.n - 1)))
+    f = pair_factors(x, dependence)
+    rows = null.n if f is None else 1 + (null.n - 1) / pack(f).astype(r.dtype)
+    rows = clip(rows, _FEWEST_ROWS, jnp.inf)
+    z = once(fisher_z(known_r, LARGEST) - known_r / (2 * (rows - 1)))
     # With skewed or tied values, no r may seem rarer than it is among their permutations.
     size, score = normal_score(known_r, null, "pearson")
-    w = jnp.where(known, (null.n - _LOST_ROWS) * (score / score_if_normal(size, null.n)) ** 2, 0)
-    f = pair_factors(x, dependence)
-    w = once(w if f is None else w / pack(f).astype(w.dtype))
-    return Pairs(z, w, _beside(x, w)), r, n
+    w = once(
+        jnp.where(known, (rows - _LOST_ROWS) * (score / score_if_normal(size, null.n)) ** 2, 0)
+    )
+    return Pairs(z, w, _beside(x)), r, n
 
 
 def outlier_factor(residual: Array, precision: Array) -> Array:
@@ -130,6 +138,10 @@ def weigh(pairs: Pairs, target: Target) -> Evidence:
     curvature = curvature + 1e-6  # A dataset without pairs then has every level at once.
     level = slope / curvature
     best = inner(w, z * z) - squares + slope * level - _log_product(inflation)
+    # Correlated pairs repeat each other's errors, and so say less about the spread than they seem.
+    strength = clip(divide(inner(w, jnp.tanh(z) ** 2) - count(w > 0, w.dtype), total(w)), 0, 1)
+    repeats = 1 + inner(pairs.beside, jnp.stack(_between_errors(sqrt(strength))) ** 2)
+    best = jnp.max(best) + (best - jnp.max(best)) / repeats
 
     # The noise of the level is that at each point of the grid. That at the level seen would give
     # the datasets that fell low more weight than those that fell high.

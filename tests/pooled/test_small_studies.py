@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxcorpcor as jc
+from benchmarks.series import autoregression
 from benchmarks.studies import equally_correlated
 from benchmarks.validation import relabelled, upper
 from jaxcorpcor._pooled import pool as grids
@@ -87,6 +88,21 @@ def test_exact_zeros_between_blocks_are_seldom_called():
     cor = np.where(np.eye(TISSUES), 1, rho * (block[:, :, None] == block[:, None, :]))
     called, zero = upper(jc.pooled_cor(drawn(cor)).lfsr) < 0.05, upper(cor) == 0
     assert called[zero].mean() < 0.07 and called[~zero].mean() > 0.5
+
+
+@pytest.mark.slow
+def test_the_noise_of_strong_factors_in_complete_rows_is_not_taken_for_signal():
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(0, 0.15, (40, 40, 6)) + rng.normal(0, 0.5, (1, 40, 6))
+    cor = np.asarray(jc.batched(jc.cov2cor, loadings @ loadings.mT + np.eye(40)))
+    result = jc.pooled_cor(drawn(cor))
+    assert np.mean(upper(np.abs(result.cor - cor) <= 1.96 * result.sd)) > 0.915
+
+
+@pytest.mark.slow
+def test_slow_series_that_are_worth_few_rows_give_no_calls():
+    xs = autoregression(np.random.default_rng(0), 0.97, 100, 128, 20)
+    assert (upper(jc.pooled_cor(xs, dependence="serial").lfsr) < 0.05).any(axis=1).mean() <= 0.02
 
 
 def test_what_coexpressed_genes_share_by_chance_is_not_learnt():
