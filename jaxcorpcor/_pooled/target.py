@@ -13,7 +13,8 @@ from .evidence import Pairs
 _MOST_PRECISE = 30  # No pair counts for more than one of this precision.
 # Imagined pairs, of this precision in all, stand in when p is small.
 _IMAGINED, _IMAGINED_VARIANCE = 200, 0.01
-_MOST_PRODUCTS = 2**21  # rows times p², from which the shared noise is found
+# The shared noise is found from so many products, rows times p², but from no fewer rows than this.
+_MOST_PRODUCTS, _FEWEST_ROWS = 2**19, 32
 
 
 def standard_rows(x: Array) -> Array:
@@ -23,7 +24,7 @@ def standard_rows(x: Array) -> Array:
     cells = count(seen, z.dtype, axis=1)[:, None]
     z = jnp.where(seen, z - divide(jnp.sum(z, axis=1, keepdims=True), cells), jnp.nan)
     z = z * jnp.sqrt(divide(cells, jnp.nansum(z**2, axis=1, keepdims=True)))
-    return z.T[sample_of(n, _MOST_PRODUCTS // p**2)]
+    return z.T[sample_of(n, max(_MOST_PRODUCTS // p**2, _FEWEST_ROWS))]
 
 
 def shared_noise(rows: Array) -> Array:

@@ -81,8 +81,8 @@ class Streamed:
         return bool(odd.strip(b"-") or (odd and not self._met_negative and b"\t-" in text))
 
     def survey(self) -> Survey:
-        """With the values of the sample."""
-        values = self._parse(self._sample, self._negative)
+        """With the values of the sample, whose text is then given up."""
+        values, self._sample = self._parse(self._sample, self._negative), []
         return Survey(
             values, len(self.labels), self._met_negative or bool((values < 0).any()), self._totals
         )
