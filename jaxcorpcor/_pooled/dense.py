@@ -16,8 +16,9 @@ from .pool import LEVEL_VARIANCE, LEVELS, SPREADS, Target
 _OUTLIER_LOG_ODDS = -8.0  # A pair is taken for one from about 4.5 standard deviations on.
 # The shares of correlated pairs that a dense dataset may have, and their prior probabilities.
 _CORRELATED, _CORRELATED_PRIOR = (1, 0.75, 0.5), (0.6, 0.2, 0.2)
-_FEW_COLUMNS = 8  # say little about factors. With this many more than two, those get half a say.
-_CONFUSION = 0.7  # The factors get half of their say once such noise is the spread over this.
+# The step along the factors is halved with this many columns beyond two, and halved again where
+# the noise along them, times the second number, equals the spread. Both come from held-out errors.
+_FEW_COLUMNS, _CONFUSION = 8, 0.7
 _CERTAIN = 30  # a log Bayes factor
 
 

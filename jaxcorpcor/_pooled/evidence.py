@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
         common_var: The part of it that comes from the noise that all pairs have in common.
         w: The precision of each pair without that noise.
         optimism: For each spread, what the factor gains on average by the noise that the dataset
-            shares with the target. Their covariance is the target's variance (Efron 1986).
+            shares with the target. Their covariance is the target's variance.
     """
 
     sparse: Array

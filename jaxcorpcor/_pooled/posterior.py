@@ -16,7 +16,7 @@ _EXACT = 1e-12  # the least variance, so that its root has a derivative
 def _as_correlation(z: Posterior) -> tuple[Array, Array, Array]:
     """The mean and the variance of tanh(z), and the probability that it has the sign of that mean.
 
-    The mean is that of the probit which tanh resembles (MacKay 1992).
+    The mean is that of the probit which tanh resembles.
     """
     sd = jnp.sqrt(z.var)
     mean = jnp.tanh(z.mean / jnp.sqrt(1 + jnp.pi / 2 * z.var))

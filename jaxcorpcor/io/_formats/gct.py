@@ -1,12 +1,14 @@
 """GCT 1.2 and 1.3: their opening lines, and what a whole file is read as."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from .._numbers import is_text_column
 from .rows import MAX_GENES, MAX_SAMPLES, Header, Lines, delimiter_of, fields_of
-from .tidy import LOOKED_AT, count_labels, tidy
+from .tidy import LOOKED_AT, tidy
 
 _CMAP_MISSING = -666
 _MOST_TITLES = 10
@@ -72,7 +74,8 @@ def gct_header(lines: Lines) -> Header:
     leading = 3 if undeclared else 1 + row_fields
     named = max(len(columns) - leading, 0)
     rows = [fields_of(row[:4096], delimiter) for row in lines.peek(LOOKED_AT)[column_fields:]]
-    more = count_labels(columns, rows, leading) - leading if len(rows) > 1 else 0
+    later = list(zip(*rows, strict=False))[leading:-1] if rows[1:] else []
+    more = len(list(itertools.takewhile(lambda cells: is_text_column(list(cells)), later)))
     leading += more  # Columns of text were added, and may or may not be counted.
     if samples not in (named, named - more, named + 2 * undeclared):
         raise lines.error(f"the counts say {samples} samples but {named} are named.")
