@@ -7,7 +7,7 @@ from .._core.device.reductions import count, total
 from .._core.numerics import clip, divide, mm
 from .._core.sampling import sample_of
 from .._linalg.triangle import pack, unpack
-from .._sample.pearson import shift_variables
+from .._sample.dependence import standardized_columns
 from .evidence import Pairs
 
 _MOST_PRECISE = 30  # No pair counts for more than one of this precision.
@@ -20,10 +20,9 @@ _MOST_PRODUCTS, _FEWEST_ROWS = 2**19, 32
 def standard_rows(x: Array) -> Array:
     """Some rows of a dataset, with each column standardised."""
     n, p = x.shape
-    _, seen, z, _ = shift_variables(x)
+    z, seen = standardized_columns(x)
     cells = count(seen, z.dtype, axis=1)[:, None]
-    z = jnp.where(seen, z - divide(jnp.sum(z, axis=1, keepdims=True), cells), jnp.nan)
-    z = z * jnp.sqrt(divide(cells, jnp.nansum(z**2, axis=1, keepdims=True)))
+    z = jnp.where(seen, z * jnp.sqrt(divide(cells, jnp.sum(z**2, axis=1, keepdims=True))), jnp.nan)
     return z.T[sample_of(n, max(_MOST_PRODUCTS // p**2, _FEWEST_ROWS))]
 
 

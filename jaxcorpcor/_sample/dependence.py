@@ -130,7 +130,7 @@ def given_factors(dependence: Dependence, p: int) -> Factors | None:
     return Factors(1 + excess, diagonal_of(f))
 
 
-def _standardized(x: Any, xp: Any = jnp) -> tuple[Array, Array]:
+def standardized_columns(x: Any, xp: Any = jnp) -> tuple[Array, Array]:
     """Each column as a row, at mean 0 and mean absolute value 1, with 0 in its gaps; its cells."""
     seen, frozen = xp.isfinite(x.T), x.T if xp is np else lax.stop_gradient(x.T)
     count = xp.maximum(xp.sum(seen, axis=1, keepdims=True, dtype=x.dtype), 1)
@@ -145,7 +145,7 @@ def pair_factors(x: Array, dependence: Dependence, w: Array | None = None) -> An
     """The (p, p) matrix f, for data with NaN in their gaps; None for independent rows."""
     if not isinstance(dependence, str):
         return None if dependence is None else jnp.broadcast_to(dependence, (x.shape[1],) * 2)
-    z, seen = _standardized(x)
+    z, seen = standardized_columns(x)
     w = seen.astype(x.dtype) * (1 if w is None else w[None, :])
     lags, n = _lags(z, w), count_pairs(seen, seen).astype(x.dtype)
     a, own = divide(lags.a, lags.variance[:, None]), _own_factors(lags, diagonal_of(n))
@@ -180,7 +180,7 @@ def looks_serial(x: Any, xp: Any = jnp) -> Array:
 
     ``xp`` may be NumPy, which needs no compiling.
     """
-    z = _standardized(x[:_FIRST_ROWS], xp)[0]
+    z = standardized_columns(x[:_FIRST_ROWS], xp)[0]
     later, n = xp.pad(z, ((0, 0), (0, _FIRST_LAGS))), z.shape[1]
     products = xp.stack([later[:, lag : lag + n] for lag in range(_FIRST_LAGS + 1)], 2)
     products = z[:, :, None] * products

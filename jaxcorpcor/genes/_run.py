@@ -37,6 +37,8 @@ from ._reader import RunReader
 
 # For input that cannot be pooled. Like the pool's, these errors hold for skewed and tied values.
 _FALLBACK = {"se": "permutation"}
+# Normal scores would leave these no variances to estimate.
+_OF_COVARIANCES = "cov", "cov_shrink", "invcov_shrink"
 
 
 def _name(source: Any) -> str:
@@ -191,7 +193,7 @@ def estimate(
                 for_pool=estimator == POOLED,
                 guarded=guarded,
                 parse_once=new and process.count == 1,  # or each would copy every gene
-                ranked="cov" not in estimator,
+                ranked=estimator not in _OF_COVARIANCES,
                 transform=transform,
                 size_factors=size_factors,
                 genes=genes,

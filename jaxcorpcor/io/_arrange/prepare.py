@@ -120,7 +120,7 @@ class Preparation:
         cells, read, written = np.empty((len(values), self.width)), 0, 0
         any_tied = np.zeros(len(values), bool)
         zeros = None if self.scale.zeros is None else values == self.scale.zeros[self._samples]
-        has_zeros = any_tied if zeros is None else zeros.any(axis=1)
+        has_zeros = np.zeros_like(any_tied) if zeros is None else zeros.any(axis=1)
         for t in self._tissues.values():
             own = slice(read, read := read + len(t.samples))
             y = self._scaled(

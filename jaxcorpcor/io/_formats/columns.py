@@ -31,8 +31,8 @@ def sort_columns(
     for name in text:
         if name not in labels and not is_text_column(cells(name)):
             raise ValueError(f"{source}: the column {name} is not numbers. Convert or remove it.")
-    samples = [name for name in names if name not in labels.union(text)]
-    return ids[0], symbols[0] if symbols else None, samples
+    labels.update(text)
+    return ids[0], symbols[0] if symbols else None, [name for name in names if name not in labels]
 
 
 class ColumnMatrix:
