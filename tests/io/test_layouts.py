@@ -85,6 +85,12 @@ def test_a_last_number_that_may_be_cut_is_refused(tmp_path, layout, counts):
     assert_close(read(path, study.samples), x, 1e-12)
 
 
+def test_a_last_number_that_was_cut_in_its_exponent_is_refused(tmp_path):
+    (path := tmp_path / "Lung.csv").write_text("gene,D1,D2\na,1.25,2.75e-0")
+    with pytest.raises(ValueError, match="end it with a line break"):
+        read(path)
+
+
 def moved(frame, name, place):
     frame = frame.copy()
     frame.insert(place % frame.shape[1], name, frame.pop(name))

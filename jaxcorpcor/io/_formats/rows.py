@@ -130,8 +130,8 @@ def _parse(text: str) -> np.ndarray:
 def _is_whole(text: str) -> bool:
     """Whether the last of these cells is closed, or the others show that it has lost no digit.
 
-    It then has as many decimals as any of them. Or all are whole numbers, and with one more digit
-    it would be over twice the largest.
+    It then has as many decimals as any of them, and no exponent. Or all are whole numbers, and with
+    one more digit it would be over twice the largest.
     """
     *others, last = text.split("\t")
     if last.endswith(('"', " ", "\x1a")) or is_missing(last):
@@ -140,7 +140,7 @@ def _is_whole(text: str) -> bool:
     if others and all(map(str.isdecimal, [*others, last])):
         return last == "0" or 5 * int(last) > max(map(int, others))
     *decimals, own = (len(re.split("[.,]", cell + ".")[1]) for cell in [*others, last])
-    return bool(others) and own >= max(1, *decimals)
+    return bool(others) and own >= max(1, *decimals) and "e" not in last.lower()
 
 
 class Lines:
