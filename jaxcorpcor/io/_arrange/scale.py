@@ -124,8 +124,8 @@ def _sizes(values: np.ndarray, groups: list[np.ndarray], many: bool) -> np.ndarr
     seen = (np.sum(2 * np.sum(values[:, g] > 0, axis=1) > len(g)) for g in groups)
     if not many and (usable := max(seen, default=0)) < _PANEL:
         raise ValueError(
-            f"Most samples have reads of only {usable} genes, and it takes {_PANEL} to tell a "
-            f"sample's depth from signal. {_YOUR_WORD}"
+            f"It takes {_PANEL} genes to tell a sample's depth from signal, and most samples have "
+            f"reads of only {usable}. {_YOUR_WORD}"
         )
     sizes = np.ones(values.shape[1])
     for group in groups:
