@@ -93,7 +93,7 @@ def test_size_factors_from_the_sample_table(tmp_path):
 
 
 @pytest.mark.parametrize("transform", [None, "log-cpm"])
-@pytest.mark.parametrize(("genes", "message"), [(5, "only 5 genes"), (30, "Y genes in women")])
+@pytest.mark.parametrize(("genes", "message"), [(5, "reads of only 5"), (30, "Y genes in women")])
 def test_a_panel_needs_the_users_word(tmp_path, genes, message, transform):
     x = pseudo_bulk([200] * genes) * (np.arange(40)[:, None] % 3 > 0 if genes == 30 else 1)
     study, out = Study(x, tmp_path), tmp_path / "out.zarr"
