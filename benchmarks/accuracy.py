@@ -28,6 +28,7 @@ STRUCTURES = ("hub", "toeplitz", "banded_precision")
 SIZES = (30, 50, 100, 1000)
 GLASSO_RUNS = 10  # it is the slowest by far
 GLASSO_PENALTIES = (0.01, 0.1, 0.5, 1.0)
+PAPER: dict[str, Any] = {"se": "normal", "min_eigenvalue": 0}
 PENALTIES = np.arange(1, 15) * 0.025 * np.linspace(0.4, 1.6, 14)
 
 
@@ -68,8 +69,8 @@ COMPLETE: dict[str, Callable[[Array], Array]] = {
     "corpcor": jc.cor_shrink,
     "Ledoit-Wolf": lambda x: jc.cov2cor(jc.ledoit_wolf(x).cov),
     "OAS": lambda x: jc.cov2cor(jc.oas(x).cov),
+    "paper's": functools.partial(_corshrink, prior="normal", **PAPER),
     "CorShrink": functools.partial(_corshrink, prior="normal"),
-    "auto floor": functools.partial(_corshrink, prior="normal", min_eigenvalue="auto"),
     "soft": functools.partial(_tuned, jc.threshold_cor),
     "hard": functools.partial(_tuned, functools.partial(jc.threshold_cor, rule="hard")),
     "PDSCE": _pdsce,
@@ -79,8 +80,8 @@ INCOMPLETE: dict[str, Callable[[Array], Array]] = {
     "pairwise": lambda x: jnp.nan_to_num(jc.cor(x, use="pairwise")),
     "soft-impute": soft_impute_cor,
     "FLASH": flash_cor,
+    "paper's": functools.partial(_corshrink, **PAPER),
     "CorShrink": _corshrink,
-    "auto floor": functools.partial(_corshrink, min_eigenvalue="auto"),
     "weighted repair": _weighted_repair,
     "EM": functools.partial(jc.cor_shrink, missing="em"),
 }

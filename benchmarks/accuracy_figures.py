@@ -43,7 +43,7 @@ def draw_eigenvalues(results: Results, truths: dict[str, Any]) -> Figure:
         ax.plot(
             rank, np.sqrt(np.linalg.eigvalsh(truths[structure])[::-1][:20]), "k.-", label="truth"
         )
-        for name in ("sample", "corpcor", "CorShrink", "auto floor", "PDSCE", "glasso 0.1"):
+        for name in ("sample", "corpcor", "paper's", "CorShrink", "PDSCE", "glasso 0.1"):
             median = np.median(estimates[name]["eigenvalues"][:, :20], axis=0)
             ax.plot(rank, np.sqrt(median), label=name)
     figure.axes[0].legend()

@@ -91,7 +91,7 @@ def imputation(xs: np.ndarray) -> Iterator[list[str]]:
     hidden = Hidden(xs, FIRST_SEED)
     yield ["`--estimator pooled`", *hidden.ours(estimator="pooled")]
     yield ["`--estimator cor_shrink`", *hidden.ours(estimator="cor_shrink")]
-    yield ["`--min-eigenvalue auto`", *hidden.ours(min_eigenvalue="auto")]
+    yield ["`--estimator corshrink`", *hidden.ours(estimator="corshrink")]
     defaults = ShrinkageImputer(), IterativeImputer(), KNNImputer()
     yield from map(
         hidden.theirs, (*defaults, IterativeImputer(max_iter=1), KNNImputer(n_neighbors=40))

@@ -22,8 +22,6 @@ _WITH_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "weights": lambda x: jc.cov_shrink(x, w=x[:, 0] ** 2),
     "log_prob": lambda x: jc.shrinkage_fit(x).log_prob(x),
     "EM": functools.partial(jc.cov_shrink, missing="em"),
-    "permutation": functools.partial(jc.corshrink_data, se="permutation"),
-    "auto floor": functools.partial(jc.corshrink_data, min_eigenvalue="auto"),
     "pooled_cor": lambda x: jc.pooled_cor(x[None] + np.arange(5)[:, None, None]),
     "residualize": lambda x: jc.residualize(x, x[:, 0]),
     "bootstrap_se": lambda x: jc.bootstrap_se(jax.random.key(0), jc.cor, x),

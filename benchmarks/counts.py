@@ -15,7 +15,7 @@ NULL_GENES = 500
 DONOR_SD, SAMPLE_SD, DISPERSION = 0.7, 0.2, 0.05  # the first two are of the logarithm of depth
 TRANSFORMS = "auto", "log2", "log-cpm", "rank-normal"
 KINDS = "Unequal depth", "Mitochondrial share", "A factor in a quarter"
-ESTIMATORS: dict[str, dict[str, str]] = {"Default": {}, "`--se permutation`": {"se": "permutation"}}
+ESTIMATORS: dict[str, dict[str, str]] = {"Default": {}, "CorShrink": {"estimator": "corshrink"}}
 
 
 def simulate(rng: np.random.Generator, real: np.ndarray, *, unequal: bool) -> np.ndarray:

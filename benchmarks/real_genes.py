@@ -17,7 +17,7 @@ from jax import Array
 import jaxcorpcor as jc
 from jaxcorpcor.io import GeneReader
 
-from .accuracy import FIRST_SEED, INCOMPLETE
+from .accuracy import FIRST_SEED, INCOMPLETE, PAPER
 from .counts import null_of_counts
 from .measure import describe_machine, print_table, seconds
 from .validation import calls, gain, shuffled, split, squared_error
@@ -56,9 +56,9 @@ def normal_scores(xs: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def corshrink(method: str = "pearson", se: str | None = None) -> Estimator:
+def corshrink(method: str = "pearson", paper: bool = False) -> Estimator:
     def one(x: Array) -> tuple[Array, Array]:
-        result = jc.corshrink_data(x, method=method, se=se)
+        result = jc.corshrink_data(x, method=method, **(PAPER if paper else {}))
         return result.cor, result.lfsr
 
     return functools.partial(jc.batched, one)
@@ -73,9 +73,9 @@ def shuffle_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> Non
     xs = np.concatenate([expressed, barely])
     groups = slice(len(expressed)), slice(len(expressed), None)
     estimators = {
-        f"CorShrink, {method}{', permutation' * bool(se)}": (corshrink(method, se), xs)
+        f"CorShrink, {method}{', as in the paper' * paper}": (corshrink(method, paper), xs)
         for method in METHODS
-        for se in (None, "permutation")
+        for paper in (False, True)
     }
     for scale, data in (("log", xs), ("rank-normal", normal_scores(xs))):
         estimators[f"pooled, {scale}"] = _pooled, data
@@ -93,21 +93,21 @@ def shuffle_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> Non
     print_table(["Shuffled genes with a finding", *header], rows())
 
 
-def cost_of_permutation(xs: np.ndarray) -> None:
+def cost_of_defaults(xs: np.ndarray) -> None:
     def row(method: str) -> list[str]:
-        both = corshrink(method), corshrink(method, "permutation")
-        default, permuted = (calls(*estimator(xs))[1] for estimator in both)
+        both = corshrink(method, paper=True), corshrink(method)
+        paper, ours = (calls(*estimator(xs))[1] for estimator in both)
         turns = [[seconds(functools.partial(e, xs)) for e in both] for _ in range(3)]
         before, after = np.min(turns, axis=0)
-        kept = (default & permuted).sum() / default.sum()
-        return [method, f"{default.sum() / len(xs):.0f}", f"{kept:.1%}", f"{after / before:.2f}"]
+        kept = (paper & ours).sum() / paper.sum()
+        return [method, f"{paper.sum() / len(xs):.0f}", f"{kept:.1%}", f"{after / before:.2f}"]
 
-    header = ["Expressed genes", "Default's calls per gene", "Kept by permutation", "Cost"]
+    header = ["Expressed genes", "The paper's calls per gene", "Kept by default", "Cost"]
     print_table(header, map(row, METHODS))
 
 
 def _pairs(x: Array) -> tuple[Array, Array]:
-    return jc.cor(x, use="pairwise"), jc.pair_counts(x)
+    return jc.cor(x, use="pairwise"), jc.pair_counts(x, dependence="auto")
 
 
 def _across(xs: np.ndarray) -> Array:
@@ -116,10 +116,9 @@ def _across(xs: np.ndarray) -> Array:
 
 def held_out_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> None:
     xs, others = normal_scores(expressed), normal_scores(barely)
-    names = ("pairwise", "soft-impute", "FLASH", "CorShrink", "EM", "auto floor")
+    names = ("pairwise", "soft-impute", "FLASH", "paper's", "CorShrink", "EM")
     estimators: dict[str, Estimator] = {
         **{name: functools.partial(jc.batched, INCOMPLETE[name]) for name in names},
-        "CorShrink, permutation": lambda train: corshrink(se="permutation")(train)[0],
         "`corshrink_across`": _across,
         "pooled": lambda train: jc.pooled_cor(train).cor,
     }
@@ -137,7 +136,7 @@ def held_out_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> No
     results = {name: score(estimator, xs) for name, estimator in estimators.items()}
     everything = np.concatenate([xs, others])
     results["pooled, barely expressed genes included"] = score(estimators["pooled"], everything)
-    reference = results["CorShrink"][0]
+    reference = results["paper's"][0]
 
     def shown(gain: float) -> str:
         return (
@@ -147,7 +146,7 @@ def held_out_test(expressed: np.ndarray, barely: np.ndarray, seeds: range) -> No
     rows = (
         [name, f"{e:.4f}", f"{e / reference:.3f}", shown(g)] for name, (e, g) in results.items()
     )
-    print_table(["Held out", "Root mean squared error", "Of CorShrink's", "Gain"], rows)
+    print_table(["Held out", "Root mean squared error", "Of the paper's", "Gain"], rows)
 
 
 def speed(xs: np.ndarray) -> None:
@@ -192,7 +191,7 @@ def main() -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + args.splits)
     if args.only in (None, "speed"):
         speed(np.concatenate([expressed, barely]))
-        cost_of_permutation(expressed)
+        cost_of_defaults(expressed)
     if args.only in (None, "shuffle"):
         shuffle_test(expressed, barely, seeds)
     if args.only in (None, "shuffle", "counts") and args.counts:

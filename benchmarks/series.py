@@ -29,6 +29,12 @@ def read(folder: Path) -> Scans:
         return [x[:n] for x, n in zip(file["x"], file["rows"], strict=True)]
 
 
+def daily_returns() -> np.ndarray:
+    from skfolio.datasets import load_sp500_dataset
+
+    return load_sp500_dataset().pct_change().dropna().to_numpy(np.float32)
+
+
 def autoregression(rng: np.random.Generator, phi: float, *shape: int) -> np.ndarray:
     """Independent columns of variance 1, with time on the last axis but one."""
     noise = rng.normal(size=shape)
@@ -47,52 +53,42 @@ def pairs(m: Any) -> np.ndarray:
     return np.asarray(m)[..., *np.triu_indices(m.shape[-1], 1)]
 
 
-@functools.cache
-def _corshrink(dependence: Any, se: str | None) -> Callable:
-    return lambda x: jc.corshrink_data(x, se=se, dependence=dependence, repair=False).lfsr
+def _each(**options: Any) -> Callable[..., Any]:
+    def run(xs: np.ndarray, **given: Any) -> Any:
+        return jc.batched(lambda x: jc.corshrink_data(x, repair=False, **options, **given), xs)
+
+    return run
 
 
-def calls(xs: np.ndarray, method: str, dependence: Any) -> np.ndarray:
+METHODS = {"The paper's": _each(se="normal"), "CorShrink": _each(), "`pooled_cor`": jc.pooled_cor}
+
+
+def calls(xs: np.ndarray, method: str, **options: Any) -> np.ndarray:
     """The number of pairs with an lfsr below 0.05, in each dataset."""
-    if method == "pooled":
-        lfsr = jc.pooled_cor(xs, dependence=dependence).lfsr
-    else:
-        lfsr = jc.batched(_corshrink(dependence, method or None), xs)
-    return np.sum(pairs(lfsr) < 0.05, axis=1)
-
-
-METHODS = {"`pooled_cor`": "pooled", "CorShrink": "", 'With `se="permutation"`': "permutation"}
+    return np.sum(pairs(METHODS[method](xs, **options).lfsr) < 0.05, axis=1)
 
 
 def false_calls(scans: Scans) -> None:
-    rng = np.random.default_rng(SEED)
-    nulls = {"Scans": (real_null(rng, scans, DATASETS), "serial")}
-    for phi in (0, 0.3, 0.6, 0.9, 0.97):
-        nulls[f"AR(1), {phi}"] = autoregression(rng, phi, DATASETS, 128, 58), "serial"
-    covariates = rng.normal(size=(150, 68))
-    noise = autoregression(rng, 0, DATASETS, 150, 58)
-    residuals = np.asarray(jc.batched(lambda x: jc.residualize(x, covariates), noise))
-    nulls["Residuals"] = residuals, 149 / 81
+    rng, returns = np.random.default_rng(SEED), daily_returns()
+    starts = rng.integers(len(returns) - YEAR, size=DATASETS)
+    signs = rng.choice([-1, 1], (DATASETS, YEAR, returns.shape[1]))
+    noise, covariates = autoregression(rng, 0, DATASETS, 150, 58), rng.normal(size=(150, 68))
+    nulls = {
+        "Scans": real_null(rng, scans, DATASETS),
+        "Returns with random signs": np.stack([returns[i : i + YEAR] for i in starts]) * signs,
+        "AR(1) of 0.97": autoregression(rng, 0.97, DATASETS, 150, 58),
+        "Random walks": noise.cumsum(axis=1),
+        "Trends": noise + np.linspace(0, 3, 150)[:, None] * rng.normal(size=(DATASETS, 1, 58)),
+        "Runs of ten rows": noise + np.repeat(rng.normal(size=(DATASETS, 15, 58)), 10, axis=1),
+        "68 covariates": noise + covariates @ rng.normal(size=(DATASETS, 68, 58)),
+    }
 
-    def row(name: str, xs: np.ndarray, dependence: Any) -> list[str]:
-        runs = [("", 1), *((method, dependence) for method in METHODS.values())]
-        lam = jax.vmap(functools.partial(jc.estimate_lambda, dependence=dependence))(xs).mean()
-        return [name, *(f"{np.mean(calls(xs, *run) > 0):.1%}" for run in runs), f"{lam:.2f}"]
+    def row(name: str, xs: np.ndarray) -> list[str]:
+        given = {"covariates": covariates} if name.endswith("covariates") else {}
+        shares = (np.mean(calls(np.float32(xs), method, **given) > 0) for method in METHODS)
+        return [name, *(f"{share:.1%}" for share in shares)]
 
-    header = ["Null datasets with a call", "CorShrink, `dependence=1`", *METHODS, "Mean λ"]
-    print_table(header, (row(name, *null) for name, null in nulls.items()))
-
-
-def kept_calls() -> None:
-    rng = np.random.default_rng(SEED)
-
-    def row(n: int) -> list[str]:
-        loadings = 0.35 * rng.normal(size=(100, 3, 20)) + 0.3 * rng.normal(size=(3, 20))
-        xs = np.float32(rng.normal(size=(100, n, 3)) @ loadings + rng.normal(size=(100, n, 20)))
-        counts = [[calls(xs, m, d).sum() for d in ("serial", 1)] for m in METHODS.values()]
-        return [str(n), *(f"{ours / plain:.0%}" for ours, plain in counts)]
-
-    print_table(["Calls kept on independent rows", *METHODS], map(row, (30, 60, 128)))
+    print_table(["Null datasets with a call", *METHODS], map(row, nulls, nulls.values()))
 
 
 def halves(scan: np.ndarray, n: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -152,9 +148,8 @@ def pooled_errors(scans: Scans, dependence: Any) -> tuple[float, float]:
 def bad_days(bad: int, years: slice) -> np.ndarray:
     """The distance to next year's correlations: plain, with our weights, and Tyler's."""
     from pyriemann.geometry.covariance import covariance_mest
-    from skfolio.datasets import load_sp500_dataset
 
-    returns = load_sp500_dataset().pct_change().dropna().to_numpy(np.float32)
+    returns = daily_returns()
     by_year = returns[: len(returns) // YEAR * YEAR].reshape(-1, YEAR, returns.shape[1])
     rng = np.random.default_rng(SEED)
 
@@ -226,12 +221,9 @@ def main() -> None:
     print_table(
         ["", "Gain, 64 rows", "Gain, half", "Distance, 64", "Distance, half"], map(row, FITS)
     )
-    errors = (
-        [str(d), *(f"{v:.3f}" for v in pooled_errors(scans[which], d))] for d in (1, "serial")
-    )
+    errors = ([str(d), *(f"{v:.3f}" for v in pooled_errors(scans[which], d))] for d in (1, "auto"))
     print_table(["`dependence`", "Pooled `sd`", "True error"], errors)
     false_calls(scans[which])
-    kept_calls()
     header = ["Bad days in 250", "`cor_shrink`", "With `outlier_weights`", "Tyler's"]
     print_table(header, ([str(k), *(f"{v:.3f}" for v in bad_days(k, which))] for k in (0, 3, 25)))
     clean_rows()

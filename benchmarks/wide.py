@@ -51,7 +51,6 @@ CLOSED_FORM: dict[str, Estimator] = {
 ITERATED: dict[str, Estimator] = {
     "`cov`": jc.cov,
     "CorShrink": _corshrink(),
-    "CorShrink, auto floor": _corshrink(min_eigenvalue="auto"),
     "`threshold_cor`": _penalized(jc.threshold_cor, "frobenius"),
     "`pdsce`": _penalized(jc.pdsce, "frobenius"),
     "`graphical_lasso`": _penalized(jc.graphical_lasso, "likelihood"),
@@ -191,7 +190,7 @@ def models(folder: Path) -> None:
 
 
 def _any_edge(x: Any) -> Any:
-    return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).q_value) < 0.05).any()
+    return (jc.sm2vec(jc.edge_test(jc.pcor_shrink(x)).lfdr) < 0.2).any()
 
 
 def _false_edges(n: int, p: int) -> str:
@@ -200,7 +199,7 @@ def _false_edges(n: int, p: int) -> str:
 
 
 def false_edges() -> None:
-    columns = 10, 21, 50, 200
+    columns = 21, 50, 200
     rows = ([f"n = {n}", *map(functools.partial(_false_edges, n), columns)] for n in (10, 40, 400))
     print_table(["Runs with an edge, %", *(f"p = {p}" for p in columns)], rows)
 

@@ -146,10 +146,6 @@ def em(x: Any) -> Any:
     return jc.cor_shrink(x, missing="em")
 
 
-def auto_floor(x: Any) -> Any:
-    return jc.corshrink_data(x, min_eigenvalue="auto")
-
-
 def lasso(penalty: float) -> Workload:
     return Workload(
         f"`graphical_lasso`, one p = 400, penalty {penalty}",
@@ -173,9 +169,6 @@ WORKLOADS = {
     "em": Workload('`missing="em"`, real genes', real_genes, 54, em, [raw_pandas(54, "0.067")]),
     "em-scores": Workload(
         "The same, as normal scores", real_scores, 54, em, [raw_pandas(54, "0.067")]
-    ),
-    "auto": Workload(
-        "The auto floor, real genes", real_genes, 36, auto_floor, [raw_pandas(36, "0.067")]
     ),
     "pearson": Workload(
         "Pairwise Pearson, real genes",
@@ -202,10 +195,10 @@ WORKLOADS = {
         [Peer("pandas", pandas_corr("kendall"), 12, "1.5")],
     ),
     "corshrink-v6": Workload(
-        "CorShrink, simulated 544 x 53",
+        "The paper's CorShrink, simulated 544 x 53",
         genes,
         512,
-        jc.corshrink_data,
+        functools.partial(jc.corshrink_data, se="normal", min_eigenvalue=0),
         [
             raw_pandas(256, "1"),
             Peer("R: `cor`, mixsqp, `nearPD`", r("corshrink"), 8, tolerance=1e-2),

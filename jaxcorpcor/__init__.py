@@ -41,7 +41,8 @@ from ._sample.outliers import outlier_weights
 from ._sample.padding import Padded, pad_rows
 from ._sample.ranks import rank_inverse_normal
 from ._sample.residuals import residualize
-from ._sample.stats import cor, cosine_similarity, cov, pair_counts, var
+from ._sample.stats import cor, cosine_similarity, cov, var
+from ._sample.worth import pair_counts
 from ._shrinkage.estimators import (
     cor_shrink,
     cov_shrink,

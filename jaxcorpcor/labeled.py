@@ -23,7 +23,7 @@ from ._batch.chunks import as_batch
 from ._core.arguments import bind
 from ._core.axes import ARGUMENTS, OTHERWISE, axes_of
 from ._core.extras import needs_extra
-from ._core.inputs import to_array
+from ._core.inputs import numbered, to_array
 from ._models.edge_list import edge_list
 
 with needs_extra("labeled"):
@@ -263,7 +263,8 @@ def _is_traceable(value: Any) -> bool:
 
 def _as_array(name: str, value: Any) -> Any:
     """A random key, new or old, stays as it is."""
-    return value if isinstance(value, float | Array) else to_array(name, value)
+    convert = numbered if name == "dependence" else to_array
+    return value if isinstance(value, float | Array) else convert(name, value)
 
 
 @functools.lru_cache(maxsize=32)

@@ -243,7 +243,9 @@ CASES = {
     "nearest_correlation-weights": Case(
         indefinite, lambda a, t: jc.nearest_correlation(a, weights=a * a + t), rtol=1e-4
     ),
-    "corshrink_data": Case(gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue=t), rtol=1e-4),
+    "corshrink_data": Case(
+        gappy, lambda a, t: jc.corshrink_data(a, se="normal", min_eigenvalue=t), rtol=1e-4
+    ),
     "corshrink_data-permutation": permuted("pearson"),
     # One bad dataset must not spoil the rest, which tests/pooled checks.
     "pooled_cor": Case(datasets, pooled, finite_only=False, rtol=1e-3),
@@ -286,15 +288,19 @@ LOWERED_ONLY = {
     ),
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),
-    "corshrink_data-serial": Case(
-        series(gappy), serial("corshrink_data", min_eigenvalue="auto", se="permutation")
-    ),
+    "corshrink_data-serial": Case(series(gappy), serial("corshrink_data")),
     "gaussian_fit-serial": Case(series(tall), serial("gaussian_fit")),
     "outlier_weights": Case(gappy, lambda a, t: jc.outlier_weights(a**3)),
     "learn_pool-serial": Case(datasets, serial("learn_pool")),
     "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),
-    "corshrink_data-auto": Case(
-        gappy, lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto", method="kendall")
+    "corshrink_data-labels": Case(
+        gappy,
+        lambda a, t: jc.corshrink_data(
+            a,
+            dependence=np.arange(len(a)) // 3,
+            covariates=np.cos(np.arange(len(a))),
+            method="spearman",
+        ),
     ),
     "corshrink_vector-mode": Case(
         values, lambda a, t: jc.corshrink_vector(a, se=t, mode="estimate")

@@ -14,10 +14,9 @@ from .._core.inputs import check_shape
 from .._core.limits import pair_indices
 from .._core.requirements import is_symmetric, require
 from .._core.results import public_result
-from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
-from .corshrink import check_repair
 from .families import Prior
+from .repair import check_floor, repaired
 from .shrink import CorShrinkVector, check_settings, check_values, shrink
 
 
@@ -43,7 +42,7 @@ class CorShrinkAcross:
         loglik: The log-likelihood of each pair, of shape (p, p).
         converged: For each gene, whether every prior and that gene's repair converged.
         steps: For each gene, the steps of the slowest prior and of that gene's repair together.
-        min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
+        min_eigenvalue: No eigenvalue of any gene is below this. It is None with ``repair=False``.
     """
 
     cor: Array
@@ -98,10 +97,10 @@ class CorShrinkAcross:
         return self._unfold("lfsr")
 
 
-def _by_pair(name: str, value: Array | None, shape: tuple[int, ...]) -> Array | None:
+def _by_pair(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """(genes, pairs), or (1, pairs) if all genes share the value."""
-    if value is None:
-        return None
+    if not isinstance(value, Array):
+        return value
     check_shape(name, value, (), shape[1:], shape)
     value = value if value.ndim == 3 else jnp.broadcast_to(value, (1, *shape[1:]))
     symmetric, triangles = map_items(
@@ -117,7 +116,7 @@ def corshrink_across(
     r: Data,
     n: Number | None = None,
     *,
-    se: Number | None = None,
+    se: Number | str | None = None,
     prior: str | Prior = "unimodal",
     mode: Number | str = 0.0,
     min_eigenvalue: Number | str | None = None,
@@ -133,13 +132,11 @@ def corshrink_across(
 
     Args:
         r: Sample correlations of shape (genes, p, p), with NaN where they are unknown.
-        n: The number of rows behind each correlation: a number, a (p, p) matrix, or an array like
-            ``r``. Give this or ``se``.
-        se: Standard errors of atanh(r), in any of those shapes, to use in place of those from
-            ``n``.
+        n: As in :func:`corshrink_matrix`: a number, a (p, p) matrix, or an array like ``r``.
+        se: As in :func:`corshrink_matrix`, with any numbers in one of those shapes.
         prior: A family, as in :func:`corshrink_data`, or the ``prior`` of an earlier result.
         mode: As in :func:`corshrink_data`.
-        min_eigenvalue: As in :func:`corshrink_matrix`.
+        min_eigenvalue: As in :func:`corshrink_data`.
         repair: As in :func:`corshrink_data`.
         null_weight: As in :func:`corshrink_vector`.
         clip: As in :func:`corshrink_data`.
@@ -160,7 +157,7 @@ def corshrink_across(
             "For one matrix use corshrink_matrix."
         )
     genes, p, _ = r.shape
-    check_repair(repair, min_eigenvalue, p)
+    floor = check_floor(r[0], repair, min_eigenvalue)
     settings = check_settings(
         prior, mode, null_weight, clip, max_steps, triangle=False, prior_shape=(p, p)
     )
@@ -169,9 +166,11 @@ def corshrink_across(
     rows, columns = pair_indices(p, 1)
     priors = jax.tree.map(lambda leaf: leaf[rows, columns], settings.prior)
 
+    among = len(rows) if se is None and settings.prior is None else 0
+
     def shrink_pair(pair: tuple[Array, Prior | None]) -> CorShrinkVector:
-        r, n, se = jax.tree.map(lambda v: v[:, pair[0]], values)
-        result = shrink(r, n, se, settings._replace(prior=pair[1]))
+        r, n, se = (v[:, pair[0]] if isinstance(v, Array) else v for v in values)
+        result = shrink(r, n, se, settings._replace(prior=pair[1]), among)
         # In place of the values, only whether a standard error of 0 kept them.
         return result._replace(cor=(result.cor == r) & (result.z_sd == 0))
 
@@ -180,18 +179,18 @@ def corshrink_across(
     triangles |= {"kept": pairs.cor, "empirical": values[0]} | (
         {} if n is None else {"n": values[1]}
     )
-    floor = eigenvalue_floor(r[0], min_eigenvalue) if repair else None
 
-    def finish(gene: Array) -> tuple[Array, ...]:
+    def finish(gene: Array) -> tuple[Any, Array | None]:
         m = unpack(_shrunk(triangles, gene), p, 1)
         if floor is None:
-            return m, jnp.array(True), jnp.int32(0)
-        return nearest_unchecked(m, floor, max_steps)
+            return (m, jnp.array(True), jnp.int32(0)), None
+        z_sd, empirical = pairs.z_sd[:, gene], values[0][gene]
+        return repaired(m, unpack(z_sd, p, 0), unpack(empirical, p, 1), floor, max_steps)
 
     def as_matrix(leaf: Array) -> Array:
         return jnp.moveaxis(unpack(jnp.moveaxis(leaf, 0, -1), p, 0), (-2, -1), (0, 1))
 
-    cor, converged, steps = map_items(finish, jnp.arange(genes), 10 * p * p)
+    (cor, converged, steps), lowest = map_items(finish, jnp.arange(genes), 10 * p * p)
     # Besides the check, this orders the marking of bad values after the repair, so that XLA can
     # do it in place rather than on copies of the triangles.
     require(jnp.isfinite(cor[:, 0, 1]), "The estimate is not finite. Check r, n, se and prior.")
@@ -201,6 +200,6 @@ def corshrink_across(
         loglik=as_matrix(pairs.loglik),
         converged=converged & pairs.converged.all(),
         steps=steps + pairs.steps.max(),
-        min_eigenvalue=floor,
+        min_eigenvalue=None if lowest is None else jnp.min(lowest),
         _triangles=triangles,
     )

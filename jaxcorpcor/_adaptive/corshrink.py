@@ -3,31 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core import limits
-from .._core.compiled import Data, Number, Sample, Use, compiled_with
+from .._core.compiled import Data, Grouping, Number, Sample, Use, compiled_with
 from .._core.inputs import check_dataset, check_matrix, check_shape, choose
-from .._core.numerics import add_diagonal, with_diagonal
-from .._core.requirements import caution, require_no_infinity, require_symmetric
+from .._core.numerics import with_diagonal
+from .._core.requirements import require_no_infinity, require_symmetric
 from .._core.results import public_result
-from .._linalg.nearest import eigenvalue_floor, nearest_unchecked
 from .._linalg.triangle import pack, unpack
-from .._sample.dependence import (
-    LOOKS_SERIAL,
-    effective_counts,
-    given_dependence,
-    looks_serial,
-    pair_factors,
-)
-from .._sample.folds import folds_for
-from .._sample.permutation import permutations
-from .._sample.ranks import ranks
+from .._sample.dependence import AUTO, effective_counts, given_dependence
 from .._sample.stats import METHODS, method_uses, pairwise_cor, with_constant_column
+from .._sample.worth import check_covariates, prepare
 from .errors import normal_error, permutation_errors
 from .families import DEFAULT_SCALES, Prior, scales_for_rows
-from .floor import choose_floor
-from .shrink import CorShrinkVector, Settings, check_errors, check_settings, check_values, shrink
+from .repair import Floor, check_floor, repaired
+from .shrink import CorShrinkVector, check_errors, check_settings, check_values, shrink
+
+PERMUTATION = "permutation"
 
 
 @public_result
@@ -37,7 +29,7 @@ class CorShrinkMatrix(NamedTuple):
     Its matrices have the shape (p, p). The four posterior summaries have 0 on the diagonal.
 
     Attributes:
-        cor: The estimate, which is the correlation matrix nearest to ``cor_before_pd``.
+        cor: The estimate, which is ``cor_before_pd`` made positive definite.
         prior: The fitted :class:`Prior`.
         z_mean: The posterior mean of z = atanh(correlation).
         z_sd: The posterior standard deviation of z.
@@ -49,7 +41,7 @@ class CorShrinkMatrix(NamedTuple):
         cor_before_pd: The shrunk correlations, which need not be positive definite.
         empirical: The correlations before shrinkage, with NaN where they are undefined.
         n: The rows behind each pair, or None if only ``se`` was given.
-        min_eigenvalue: The eigenvalue floor that was used, or None with ``repair=False``.
+        min_eigenvalue: No eigenvalue of ``cor`` is below this. It is None with ``repair=False``.
     """
 
     cor: Array
@@ -67,18 +59,10 @@ class CorShrinkMatrix(NamedTuple):
     min_eigenvalue: Array | None
 
 
-def check_repair(repair: bool, min_eigenvalue: Array | str | None, p: int) -> None:
-    """A floor is only reached by repairing."""
-    if repair:
-        limits.ITERATED.check("CorShrink, unless repair=False,", p)
-    if not repair and min_eigenvalue is not None:
-        raise ValueError("min_eigenvalue has no effect with repair=False. Pass only one of them.")
-
-
-def _pairs(name: str, value: Array | None, p: int) -> Array | None:
+def _pairs(name: str, value: Any, p: int) -> Any:
     """A scalar or symmetric matrix as one value per pair."""
-    if value is None:
-        return None
+    if not isinstance(value, Array):
+        return value
     check_shape(name, value, (), (p, p))
     return pack(require_symmetric(name, with_diagonal(jnp.broadcast_to(value, (p, p)), 0)))
 
@@ -90,28 +74,20 @@ def _as_null(pairs: CorShrinkVector, null: Array) -> CorShrinkVector:
     return pairs._replace(**fields)
 
 
-def _to_repair(m: Array, r: Array, floor: Array) -> Array:
-    """An empty column holds only the prior's mean, and gives that up before it moves the others."""
-    empty = jnp.all(with_diagonal(jnp.isnan(r), True), axis=0)
-    margin = lax.stop_gradient(add_diagonal(m, -floor))
-    valid = lax.linalg.cholesky(margin, symmetrize_input=False)[-1, -1] > 0
-    return with_diagonal(jnp.where((empty[:, None] | empty[None, :]) & ~valid, 0, m), 1)
-
-
 def _as_matrix(
-    pairs: CorShrinkVector, r: Array, n: Array | None, floor: Array | None, max_steps: int
+    pairs: CorShrinkVector, r: Array, n: Array | None, floor: Floor, max_steps: int
 ) -> CorShrinkMatrix:
     p = len(r)
     result = unrepaired = unpack(pairs.cor, p, 1)
-    converged, steps = pairs.converged, pairs.steps
+    converged, steps, z_sd, lowest = pairs.converged, pairs.steps, unpack(pairs.z_sd, p, 0), None
     if floor is not None:
-        repair = nearest_unchecked(_to_repair(unrepaired, r, floor), floor, max_steps)
+        repair, lowest = repaired(unrepaired, z_sd, r, floor, max_steps)
         result, converged, steps = repair.cor, converged & repair.converged, steps + repair.steps
     return CorShrinkMatrix(
         cor=result,
         prior=pairs.prior,
         z_mean=unpack(pairs.z_mean, p, 0),
-        z_sd=unpack(pairs.z_sd, p, 0),
+        z_sd=z_sd,
         lfdr=unpack(pairs.lfdr, p, 0),
         lfsr=unpack(pairs.lfsr, p, 0),
         loglik=pairs.loglik,
@@ -120,14 +96,13 @@ def _as_matrix(
         cor_before_pd=unrepaired,
         empirical=r,
         n=None if n is None else jnp.broadcast_to(n, (p, p)),
-        min_eigenvalue=floor,
+        min_eigenvalue=lowest,
     )
 
 
-def _uses(method: Any, min_eigenvalue: Any, **_: Any) -> Use:
-    """Choosing a floor needs the values, whatever the method."""
-    use = method_uses(method)
-    return Use.BOTH if use is Use.ORDER and isinstance(min_eigenvalue, str) else use
+def _uses(method: Any, covariates: Any, **_: Any) -> Use:
+    """Residuals need the values, whatever the method."""
+    return method_uses(method) if covariates is None else Use.VALUES
 
 
 @compiled_with(quickly=True, autotuned=True, uses=_uses)
@@ -143,19 +118,23 @@ def corshrink_data(
     null_weight: Number = 10.0,
     clip: Number = 0.99,
     max_steps: int = 200,
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
+    covariates: Sample | None = None,
 ) -> CorShrinkMatrix:
     """Empirical Bayes shrinkage of the correlations of data with missing cells (CorShrink).
 
     This is the method of Dey and Stephens (2018). Each pair's correlation r, from the n rows that
     it shares, is a noisy measure of a true value θ::
 
-        atanh(r) ~ N(θ, 1/(n - 1) + 2/(n - 1)²),    θ ~ prior
+        atanh(r) ~ N(θ, se²),    θ ~ prior
 
     One prior is fitted to all pairs, and each pair gets tanh of its posterior mean. So the pairs
-    with few shared rows shrink most. A pair with n ≤ 2, or without a correlation, gets the prior's
-    mean. A column whose three or more values are all equal is uncorrelated with the rest, and so is
-    an empty one if the matrix needs repair.
+    with few shared rows shrink most. A pair with too few, or without a correlation, gets the
+    prior's mean. A column whose three or more values are all equal is uncorrelated with the rest,
+    and so is an empty one if the matrix needs repair.
+
+    By default the errors allow for skewed or tied values and for dependent rows, and the estimate
+    is safe to invert. ``se="normal", min_eigenvalue=0`` is the paper's estimator, and equals R's.
 
     Args:
         x: Data of shape (n, p), with NaN for missing cells.
@@ -165,22 +144,27 @@ def corshrink_data(
         method: ``"pearson"``, ``"spearman"`` or ``"kendall"``.
         mode: The centre of the prior, on the scale of atanh(r). ``"estimate"`` finds it, at some
             200 times the cost.
-        se: ``"permutation"`` widens each pair's error to what permutations of its own values
-            allow, and leaves out pairs with n ≤ 3. Use it on skewed or mostly tied data, where
-            the default finds correlations that are not there. You may also give the standard
-            errors of atanh(r), as a number or a (p, p) matrix. An error of 0 keeps the observed
-            value, and NaN or infinity ignores it.
-        min_eigenvalue: No eigenvalue of the result is below this. The default is tiny, so the
-            estimate may be nearly singular. ``"auto"`` chooses a floor by held-out likelihood,
-            which makes the estimate safe to invert.
-        repair: Whether to finish with :func:`nearest_correlation`.
+        se: The default, ``"permutation"``, widens each pair's error to what permutations of its own
+            values allow, and leaves out pairs with n ≤ 3. ``"normal"`` is the paper's se² =
+            1/(n - 1) + 2/(n - 1)², which holds for ten or more normal, independent rows. You may
+            also give the standard errors of atanh(r), as a number or a (p, p) matrix. An error of 0
+            keeps the observed value, and NaN or infinity ignores it.
+        min_eigenvalue: The default, ``"auto"``, raises the eigenvalues that the estimate's own
+            noise could have made small. A number gives the :func:`nearest_correlation` that has no
+            eigenvalue below it.
+        repair: Whether to make the estimate positive definite at all.
         null_weight: The fit favours the prior's point mass as ``null_weight - 1`` more
             observations of it would, where both triangles of the matrix count as observations.
         clip: Correlations are clipped to ±clip before atanh.
         max_steps: The most steps that each solver may take.
-        dependence: ``"serial"`` for rows in order of time, or a factor f, as in
-            :func:`shrinkage_fit`. A pair's n rows then count as 1 + (n - 1)/f, and ``se`` is
-            multiplied by √f. Without it, rows that look like a series get a warning.
+        dependence: ``"auto"`` counts repeated rows once, and finds the factor f by which the order
+            and the volatility of the rows raise a correlation's variance. It is the default, unless
+            ``se`` is ``"normal"`` or numbers. ``"serial"`` takes the order for granted, and a
+            vector of n labels adds groups of related rows. You may also give f, as a number or a
+            (p, p) matrix; 1 means independent rows. A pair's n rows count as 1 + (n - 1)/f.
+        covariates: An array of shape (n, k) or (n,), which is removed as by :func:`residualize`.
+            The errors allow for the degrees of freedom that this costs. Spearman's correlation is
+            then that of the ranks of the residuals, adjusted once more; Kendall's is refused.
 
     Returns:
         A :class:`CorShrinkMatrix`.
@@ -193,53 +177,29 @@ def corshrink_data(
     """
     check_dataset("x", x, min_rows=3)
     require_no_infinity("x", x)
-    check_repair(repair, min_eigenvalue, x.shape[1])
+    floor = check_floor(x.T, repair, min_eigenvalue)
     method = choose("method", method, METHODS, abbreviate=True)
-    permuted = isinstance(se, str) and bool(choose("se, if not numbers,", se, ("permutation",)))
-    errors = None if isinstance(se, str) else _pairs("se", se, x.shape[1])
-    check_errors(errors)
-    scales = scales_for_rows(len(x)) if errors is None else DEFAULT_SCALES
+    errors = _pairs("se", PERMUTATION if se is None else se, x.shape[1])
+    check_errors(errors, PERMUTATION)
+    given = isinstance(errors, Array)
+    permuted = not given and errors == PERMUTATION
+    scales = DEFAULT_SCALES if given else scales_for_rows(len(x))
     settings = check_settings(
         prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
     )
+    dependence = AUTO if dependence is None and permuted else given_dependence(dependence, *x.shape)
+    data = prepare(x, method, dependence, check_covariates(covariates, len(x)))
+    method, f = data.method, data.f
 
-    dependence = given_dependence(dependence, x.shape[1])
-    series = x if method == "pearson" else ranks(x)
-    if dependence is None:
-        caution(looks_serial(lax.stop_gradient(series)), LOOKS_SERIAL)
-    f = pair_factors(series, dependence)
-
-    def shrunk(
-        x: Array, errors: Array | None, settings: Settings, f: Array | None
-    ) -> tuple[Any, Array, Array]:
-        if permuted:
-            r, n, null = permutations(x, method)
-            errors = permutation_errors(r, n, null, method, settings.clip)
-        else:
-            r, n = pairwise_cor(x, None, method)
-        worth = pack(effective_counts(n, f))
-        if errors is None:
-            errors = normal_error(worth, method)
-        elif f is not None:
-            errors = errors * jnp.sqrt(pack(f))
-            errors = jnp.maximum(errors, normal_error(worth, method)) if permuted else errors
-        pairs = shrink(pack(r), worth, errors, settings)
-        return _as_null(pairs, pack(with_constant_column(r, n))), r, n
-
-    pairs, r, n = shrunk(x, errors, settings, f)
-    if isinstance(min_eigenvalue, str):
-        choose("min_eigenvalue, if not a number,", min_eigenvalue, ("auto",))
-        numbers = (pairs.prior.mode, settings.null_count, settings.clip, settings.prior)
-        frozen = (
-            lax.stop_gradient(errors),
-            Settings(settings.fit, *lax.stop_gradient(numbers)),
-            lax.stop_gradient(f),
-        )
-        folds = folds_for(x, f if isinstance(dependence, str) else None)
-        min_eigenvalue = choose_floor(
-            x, folds, lambda x: unpack(shrunk(x, *frozen)[0].cor, len(r), 1)
-        )
-    floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
+    r, n, *null = data.permutations() if permuted else pairwise_cor(data.x, None, method)
+    rows = pack(effective_counts(n, f))
+    if permuted:
+        errors = permutation_errors(pack(r), pack(n), rows, null[0], method, settings.clip)
+    elif not given:
+        errors = normal_error(rows, method)
+    elif f is not None:
+        errors = errors * jnp.sqrt(pack(f))
+    pairs = _as_null(shrink(pack(r), rows, errors, settings), pack(with_constant_column(r, n)))
     result = _as_matrix(pairs, r, n, floor, max_steps)
     # The repair leaves those zeros in place, but for rounding.
     cor = jnp.where(with_constant_column(r, n), 0, result.cor)
@@ -251,7 +211,7 @@ def corshrink_matrix(
     r: Data,
     n: Number | None = None,
     *,
-    se: Number | None = None,
+    se: Number | str | None = None,
     prior: str | Prior = "unimodal",
     mode: Number | str = 0.0,
     min_eigenvalue: Number | str | None = None,
@@ -267,14 +227,14 @@ def corshrink_matrix(
 
     Args:
         r: A symmetric matrix of correlations, with NaN where they are unknown.
-        n: The number of rows behind each entry, as a number or a (p, p) matrix. Give this or
-            ``se``.
-        se: Standard errors of atanh(r), as a number or a (p, p) matrix, to use in place of those
-            from ``n``. An error of 0 keeps the observed value, and NaN or infinity ignores it.
+        n: The number of normal, independent rows behind each entry, as a number or a (p, p) matrix.
+            For any other data ``x``, pass ``pair_counts(x, dependence="auto")``.
+        se: By default the errors follow from the exact distribution of r in ``n`` rows.
+            ``"normal"`` is the paper's formula. You may also give standard errors of atanh(r), as
+            in :func:`corshrink_data`, and then need no ``n``.
         prior: As in :func:`corshrink_data`.
         mode: As in :func:`corshrink_data`.
-        min_eigenvalue: No eigenvalue of the result is below this number. The default is tiny, so
-            the estimate may be nearly singular.
+        min_eigenvalue: As in :func:`corshrink_data`.
         repair: As in :func:`corshrink_data`.
         null_weight: As in :func:`corshrink_data`.
         clip: As in :func:`corshrink_data`.
@@ -291,13 +251,12 @@ def corshrink_matrix(
         True False
     """
     check_matrix("r", r)
-    check_repair(repair, min_eigenvalue, len(r))
+    floor = check_floor(r, repair, min_eigenvalue)
     settings = check_settings(prior, mode, null_weight, clip, max_steps, triangle=True)
     r = require_symmetric("r", r)
     values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
     check_values(*values)
     pairs = shrink(*values, settings)
-    floor = eigenvalue_floor(r, min_eigenvalue) if repair else None
     return _as_matrix(pairs, r, n, floor, max_steps)
 
 
@@ -306,7 +265,7 @@ def corshrink_vector(
     r: Data,
     n: Number | None = None,
     *,
-    se: Number | None = None,
+    se: Number | str | None = None,
     prior: str | Prior = "unimodal",
     mode: Number | str = 0.0,
     null_weight: Number = 10.0,
@@ -320,9 +279,8 @@ def corshrink_vector(
 
     Args:
         r: A vector of values in [-1, 1], with NaN where they are unknown.
-        n: The number of rows behind each value, as a number or a vector. Give this or ``se``.
-        se: Standard errors of atanh(r), as a number or a vector, to use in place of those from
-            ``n``. An error of 0 keeps the observed value, and NaN or infinity ignores it.
+        n: As in :func:`corshrink_matrix`, but a number or a vector.
+        se: As in :func:`corshrink_matrix`, but any numbers are one number or a vector.
         prior: As in :func:`corshrink_data`.
         mode: As in :func:`corshrink_data`.
         null_weight: The fit favours the prior's point mass as ``null_weight - 1`` more
@@ -344,7 +302,7 @@ def corshrink_vector(
             "and jax.vmap or jaxcorpcor.batched for many vectors."
         )
     for name, value in (("n", n), ("se", se)):
-        if value is not None:
+        if isinstance(value, Array):
             check_shape(name, value, (), r.shape)
     check_values(r, n, se)
     return shrink(

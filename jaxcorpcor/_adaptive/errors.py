@@ -5,25 +5,38 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.triangle import pack
+from .._core.numerics import clip
 from .._sample.bootstrap import fisher_z
-from .._sample.permutation import MIN_SHARED, Permutations, normal_score
+from .._sample.permutation import LARGEST, MIN_SHARED, Permutations, normal_score, score_if_normal
 
 # Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
 _INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
 
 
 def normal_error(n: Array, method: str = "pearson") -> Array:
-    """For normal data. It means nothing where n ≤ 2."""
+    """The paper's, for normal data. It means nothing where n ≤ 2."""
     freedom = jnp.where(n > 2, n - 1, 1)
     return jnp.sqrt(_INFLATION[method] * (1 / freedom + 2 / freedom**2))
 
 
+def _score(size: Array, n: Array) -> Array:
+    return score_if_normal(size, jnp.where(n > 2, n, 3))
+
+
+def exact_error(r: Array, n: Array, limit: Any) -> Array:
+    """At least :func:`normal_error`, and enough for z/s to be r's score in normal data."""
+    error = normal_error(n)
+    size = clip(jnp.abs(jnp.nan_to_num(r)), jnp.tanh(error / 2), LARGEST)
+    z = fisher_z(jnp.maximum(size, jnp.abs(jnp.nan_to_num(r))), limit)
+    return jnp.maximum(error, z / _score(size, n))
+
+
 def permutation_errors(
-    r: Array, n: Array, null: Permutations, method: str, clip: Any = 0.99
+    r: Array, n: Array, rows: Array, null: Permutations, method: str, limit: Any
 ) -> Array:
-    """Per pair, at least :func:`normal_error`, and enough for z/s to be a permutation score."""
-    r, n = pack(jnp.nan_to_num(r)), pack(n)
+    """The same among r's permutations, for pairs whose n rows are worth so many ``rows``."""
+    r = jnp.nan_to_num(r)
     size, score = normal_score(r, null, method)
-    z = fisher_z(jnp.maximum(size, jnp.abs(r)), clip)
-    return jnp.where(n < MIN_SHARED, jnp.inf, jnp.maximum(normal_error(n, method), z / score))
+    score = score * _score(size, rows) / _score(size, n)
+    z = fisher_z(jnp.maximum(size, jnp.abs(r)), limit)
+    return jnp.where(n < MIN_SHARED, jnp.inf, jnp.maximum(normal_error(rows, method), z / score))

@@ -1,10 +1,12 @@
 """From a vector of correlations to their shrunk values: the part that all entry points share."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.stats import norm
 
 from .._core.inputs import check_count, check_shape, choose
 from .._core.numerics import clip as clip_values
@@ -12,10 +14,12 @@ from .._core.numerics import eps, mm
 from .._core.requirements import require, require_finite
 from .._core.results import public_result
 from .._sample.bootstrap import check_clip, fisher_z
-from .errors import normal_error
+from .errors import exact_error, normal_error
 from .families import DEFAULT_SCALES, FAMILIES, Prior
 from .mode import estimate_mode
 from .posterior import FitOptions, Scores, apply_prior, fit_prior
+
+NORMAL = "normal"
 
 
 @public_result
@@ -97,9 +101,9 @@ def check_settings(
     )
 
 
-def check_values(r: Array, n: Array | None, se: Array | None) -> None:
+def check_values(r: Array, n: Array | None, se: Array | str | None) -> None:
     """Check correlations and what is known of their precision."""
-    if n is None and se is None:
+    if n is None and not isinstance(se, Array):
         raise ValueError("Pass n, the number of observations behind each correlation, or se.")
     require(
         ~(jnp.abs(r) > 1 + eps(r) ** 0.25),
@@ -110,18 +114,26 @@ def check_values(r: Array, n: Array | None, se: Array | None) -> None:
     check_errors(se)
 
 
-def check_errors(se: Array | None) -> None:
-    """Standard errors, if given, are not negative."""
-    if se is not None:
+def check_errors(se: Array | str | None, *words: str) -> None:
+    """Standard errors are not negative, or are named by one of the ``words`` or by NORMAL."""
+    if isinstance(se, str):
+        choose("se, if not numbers,", se, (NORMAL, *words))
+    elif se is not None:
         require(~(se < 0), "se has a negative entry. Use NaN or infinity for an unknown one.")
 
 
-def shrink(r: Array, n: Array | None, se: Array | None, settings: Settings) -> CorShrinkVector:
-    """Shrink a vector."""
+def shrink(
+    r: Array, n: Array | None, se: Array | str | None, settings: Settings, among: int = 0
+) -> CorShrinkVector:
+    """Shrink a vector.
+
+    If it is one ``among`` many that each get a prior, some of those priors fit noise. Its error
+    rates then allow for its being wholly null, at odds of ``among`` to its length.
+    """
     known = ~jnp.isnan(r) if n is None else ~jnp.isnan(r) & (n > 2)
-    if se is None:
+    if not isinstance(se, Array):
         assert n is not None
-        se = normal_error(n)
+        se = exact_error(r, n, settings.clip) if se is None else normal_error(n)
     exact = known & (se == 0)
     informative = known & jnp.isfinite(se) & (se > 0)
     r = jnp.where(known, r, 0)
@@ -141,6 +153,12 @@ def shrink(r: Array, n: Array | None, se: Array | None, settings: Settings) -> C
         fit = fit._replace(converged=fit.converged & finished)
 
     post = fit.posterior
+    if among:
+        if_null = jnp.where(informative, norm.logpdf(z, fit.prior.mode, s), 0)
+        null = jax.nn.sigmoid(
+            mm(if_null - post.loglik, jnp.ones_like(z)) + math.log(among / len(z))
+        )
+        post = post._replace(lfdr=null + (1 - null) * post.lfdr, lfsr=null + (1 - null) * post.lfsr)
     at_mode = (z == fit.prior.mode).astype(z.dtype)
     return CorShrinkVector(
         cor=jnp.where(exact, r, jnp.tanh(post.z_mean)),

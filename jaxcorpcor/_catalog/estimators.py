@@ -14,19 +14,19 @@ import jaxcorpcor as jc
 
 from .._sample.stats import PAIRWISE
 
-# Each option's range if it is a number, and the word that may stand in its place.
-_NUMBERS: dict[str, tuple[float, float, str | None]] = {
+# Each option's range if it is a number, and the words that may stand in its place.
+_NUMBERS: dict[str, tuple[float, float, str]] = {
     "mode": (-math.inf, math.inf, "estimate"),
     "min_eigenvalue": (0, 1, "auto"),
     "lam": (0, 1, "likelihood"),
-    "lam_var": (0, 1, None),
-    "protect": (0, 1, None),
-    "alpha": (-math.inf, math.inf, None),
-    "penalty": (0, math.inf, None),
+    "lam_var": (0, 1, ""),
+    "protect": (0, 1, ""),
+    "alpha": (-math.inf, math.inf, ""),
+    "penalty": (0, math.inf, ""),
 }
 _OPTIONS = ("prior", "method", "se", "use", "missing", "rule", "target", *_NUMBERS)
 # Not among those: donors have no order, and a run on genes works out what covariates cost.
-_NUMBERS["dependence"] = 1, math.inf, "serial"
+_NUMBERS["dependence"] = 1, math.inf, "auto serial"
 
 _PENALTIES = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9])
 
@@ -105,12 +105,17 @@ ESTIMATORS = {
 }
 
 
+def words_for(option: str) -> list[str]:
+    """What a numeric option takes in place of a number."""
+    return _NUMBERS[option][2].split()
+
+
 def check_number(option: str, value: Any) -> float | str:
     """A finite number in its option's range. Across many genes a bad one would only give NaN."""
-    low, high, word = _NUMBERS[option]
+    low, high, _ = _NUMBERS[option]
     if isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high:
         return float(value)
-    if isinstance(value, str) and value == word:
+    if isinstance(value, str) and value in words_for(option):
         return value
     raise ValueError(f"{option} must be a finite number in [{low}, {high}], not {value!r}.")
 

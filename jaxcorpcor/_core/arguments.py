@@ -39,7 +39,7 @@ def bind(name: str, signature: inspect.Signature, args: tuple, kwargs: dict) -> 
         raise TypeError(f"{name}(): {error}.{advice}") from None
     bound.apply_defaults()
     if bound.arguments.get("dependence") is True:  # It would count as 1, for independent rows.
-        raise TypeError("dependence is not a flag. For rows in order of time pass 'serial'.")
+        raise TypeError("dependence is not a flag. To find it from the rows pass 'auto'.")
     return bound.arguments
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 F = TypeVar("F", bound=Callable[..., Any])
 
 ARGUMENTS = {"x": "n np gnp", "y": "n nq", "w": "n", "groups": "n"}
+ARGUMENTS |= {"dependence": "n pp", "covariates": "n n-"}
 OTHERWISE = "p pp gpp"
 LIKE_DATA, COLUMNS = ARGUMENTS["x"], "p pq"
 ROWS, PER_ROW = "p np mnp lmnp", "n mn lmn"

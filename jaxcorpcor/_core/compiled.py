@@ -25,8 +25,8 @@ from .arguments import bind, check_key, warn_if_misaligned
 from .device import backend
 from .device.host import single_threaded_blas, staged
 from .device.memory import check_call
-from .inputs import default_float, float_type, is_traced, to_array
-from .narrowing import keeping_order, warn_if_falsely_tied, warn_if_narrowed, warn_if_out_of_range
+from .inputs import default_float, float_type, is_traced, numbered, to_array
+from .narrowing import keeping_order, warn_if_narrowed, warn_if_out_of_range
 from .requirements import Caution, Local, collected, collecting, spoil
 from .sharding import on_any_mesh, placed, varying, varying_axes
 
@@ -41,6 +41,8 @@ Data: TypeAlias = Annotated[Any, "data"]
 """Any other array-like that sets the dtype."""
 Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
+Grouping: TypeAlias = Annotated[Any, "grouping"]
+"""The same, but a vector holds labels of any kind, which are numbered."""
 Key: TypeAlias = Annotated[Array, "key"]
 """One random key."""
 
@@ -50,12 +52,11 @@ class Use(enum.Enum):
 
     VALUES = enum.auto()
     ORDER = enum.auto()
-    BOTH = enum.auto()
 
 
 def _role(annotation: Any) -> str | None:
     for candidate in (annotation, *get_args(annotation)):
-        if candidate in (Sample, Ranked, Data, Number):
+        if candidate in (Sample, Ranked, Data, Number, Grouping):
             return str(candidate.__metadata__[0])
     return None
 
@@ -89,11 +90,9 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
 
 def _converted(name: str, value: Any, role: str, use: Use) -> Any:
     """An array-like as an array, with a warning if narrowing it would show."""
-    array = to_array(name, value)
+    array = numbered(name, value) if role == "grouping" else to_array(name, value)
     if role == "ranked" or (role == "sample" and use is Use.ORDER):
         return keeping_order(array)
-    if role == "sample" and use is Use.BOTH:
-        warn_if_falsely_tied(name, array)
     if role == "sample":
         warn_if_narrowed(name, array)
     elif role == "data":
@@ -153,7 +152,7 @@ def compiled(
 
     def body(traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> T:
         arrays = {k: v for k, v in traced.items() if roles[k] and not isinstance(v, records[k])}
-        data = [v for k, v in arrays.items() if roles[k] != "number"]
+        data = [v for k, v in arrays.items() if roles[k] not in ("number", "grouping")]
         whole = [v for k, v in traced.items() if k == "self" or (roles[k] and k not in arrays)]
         data += [v for v in jax.tree.leaves(whole) if v.dtype.kind == "f"]
         dtype = np.result_type(*(float_type(v.dtype) for v in data)) if data else default_float()

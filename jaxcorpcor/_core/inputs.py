@@ -66,6 +66,16 @@ def to_array(name: str, value: Any) -> Any:
     return np.asarray(np.ma.filled(array, np.nan))
 
 
+def numbered(name: str, value: Any) -> Any:
+    """:func:`to_array`, but labels in a vector become 0, 1 and so on, which float32 keeps apart."""
+    if is_traced(value) or np.ndim(value) != 1:
+        return to_array(name, value)
+    labels = np.asarray(value).tolist()
+    missing = (v is None or type(v).__name__ == "NAType" or v != v for v in labels)
+    codes = np.unique(np.array(labels, str), return_inverse=True)[1]
+    return np.where(list(missing), np.nan, codes)
+
+
 def _refuse_results(name: str, value: Any) -> None:
     first = value[0] if type(value) in (list, tuple) and value else value
     kind = type(first)

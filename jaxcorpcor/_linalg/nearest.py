@@ -10,7 +10,6 @@ from .._core.compiled import Data, Number, compiled
 from .._core.control import rarely
 from .._core.inputs import check_count, check_shape
 from .._core.numerics import (
-    add_diagonal,
     clip_rounding,
     divide,
     eps,
@@ -21,6 +20,7 @@ from .._core.numerics import (
 )
 from .._core.requirements import require, require_finite, require_symmetric
 from .._core.results import public_result
+from .floor import is_above
 from .nearest_dual import project
 from .nearest_weighted import project_weighted
 
@@ -45,7 +45,7 @@ def eigenvalue_floor(m: Array, min_eigenvalue: Array | str | None) -> Array:
     if isinstance(min_eigenvalue, str):
         raise ValueError(
             f"min_eigenvalue must be a number here, not {min_eigenvalue!r}. Only corshrink_data "
-            "takes 'auto', which holds out rows of the data."
+            "and its relatives take 'auto', which needs the errors of the entries."
         )
     if min_eigenvalue is None:
         return jnp.asarray(2 * (len(m) + 8) * eps(m), m.dtype)
@@ -132,7 +132,6 @@ def nearest_unchecked(
         return NearestCorrelation(repaired, converged, steps)
 
     # Half of the default floor is left for rounding, so that a result counts as valid input.
-    margin = lax.stop_gradient(add_diagonal(m, eigenvalue_floor(m, None) / 2 - floor))
-    valid = lax.linalg.cholesky(margin, symmetrize_input=False)[-1, -1] > 0
+    valid = is_above(m, floor - eigenvalue_floor(m, None) / 2)
     result = rarely(~valid, repair, NearestCorrelation(m, jnp.array(True), jnp.int32(0)))
     return result._replace(cor=clip_rounding(result.cor))

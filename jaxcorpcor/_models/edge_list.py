@@ -19,11 +19,6 @@ def check_max_lfdr(max_lfdr: float) -> float:
 
 def edge_list(r: Any, test: EdgeTest, labels: Any, max_lfdr: float) -> dict[str, np.ndarray]:
     """The columns of a table of the pairs with an lfdr up to ``max_lfdr``, strongest first."""
-    if not test.converged:
-        raise ValueError(
-            "No null distribution fits these correlations, so they cannot be tested. That needs "
-            "most pairs to be null, and enough of them."
-        )
     kept = (np.asarray(test.lfdr) <= check_max_lfdr(max_lfdr)) & ~np.isnan(np.asarray(r))
     i, j = np.nonzero(np.triu(kept, 1))
     p_values = np.asarray(test.p_value)

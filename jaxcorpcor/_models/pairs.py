@@ -1,13 +1,10 @@
 """Which entries of a correlation matrix one null can describe, and on what scale."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import erfc
 
 from .._core.numerics import diagonal_mask, divide, eps, mm, rescale, sqrt, with_diagonal
-from .._sample.permutation import MIN_SHARED
 from .null import surprise
 
 # Exact zeros beyond this share of the pairs, and far more common than the next value, are fill.
@@ -43,19 +40,17 @@ def without_fill(values: Array, used: Array) -> Array:
     return used & ~(fill & (size == 0))
 
 
-def at_full_count(r: Array, n: Array) -> Array:
-    """Each correlation as the one that would be as surprising on the largest number of rows.
+def beyond_noise(r: Array, used: Array, level: float) -> Array:
+    """Whether any of these pairs stands out from all that are weaker, at this level.
 
-    Under the null, -(n - 2.5) log(1 - r²) is close to the square of a normal score. That is capped
-    at the score of 2/n!, the chance that two columns agree or disagree in every rank.
+    A null that is fitted to the middle of a few hundred pairs is often too narrow. So each of the
+    strongest is judged by the variance of the pairs below it, and of the rest cut to its size.
     """
-    enough = (n >= MIN_SHARED) & ~jnp.isnan(r)
-    n, known = jnp.where(enough, lax.stop_gradient(n), MIN_SHARED), jnp.where(enough, r, 0)
-    most = jnp.max(jnp.where(diagonal_mask(len(r)), 0, n))
-    orders = gammaln(n + 1) - math.log(2)
-    squares = jnp.minimum((n - 2.5) * surprise(known), 2 * orders - jnp.log(math.pi * orders))
-    moved = jnp.sign(known) * sqrt(-jnp.expm1(-squares / (most - 2.5)))
-    return jnp.where(enough, jnp.where(n < most, moved, known), jnp.nan)
+    squares = jnp.sort(jnp.where(used, surprise(lax.stop_gradient(r)), 0))[::-1]
+    pairs, rank = jnp.sum(used, dtype=r.dtype), jnp.arange(1, len(r) + 1, dtype=r.dtype)
+    variance = divide(lax.cumsum(squares, reverse=True) + (rank - 1) * squares, pairs)
+    p_values = erfc(sqrt(divide(squares, 2 * variance)))
+    return jnp.any(p_values * pairs < level * rank)
 
 
 def _indefinite(r: Array) -> Array:
@@ -64,13 +59,13 @@ def _indefinite(r: Array) -> Array:
     return jnp.isnan(lax.map(jnp.linalg.cholesky, signed)[:, -1, -1]).all()
 
 
-def like_unequal_noise(r: Array, known: Array, called: Array, *, counted: bool) -> Array:
+def like_unequal_noise(r: Array, known: Array, called: Array) -> Array:
     """Whether r looks like nothing but noise whose size differs between columns, as gaps make it.
 
     Real networks have unequal columns too. But with each column brought to one size, they keep an
     entry beyond the largest of so many normal values, or a spectrum unlike Wigner's semicircle.
     The sizes leave out the strongest pairs that were ``called`` edges. Few columns give those sizes
-    poorly, so unless the rows were ``counted`` it is also asked where the calls fall.
+    poorly, so it is also asked where the calls fall.
     """
     r = jnp.where(known, lax.stop_gradient(r), 0)
     partners = jnp.sum(known & ~called, axis=1, dtype=r.dtype)
@@ -85,8 +80,6 @@ def like_unequal_noise(r: Array, known: Array, called: Array, *, counted: bool) 
     square = mm(z[::step, ::step], z[::step, ::step])
     fourth = divide(jnp.sum(square**2), 2 * jnp.sum(jnp.diagonal(square) ** 2))
     plainly = (unequal > _UNEQUAL) & (largest < _STANDS_OUT) & (fourth < _STRUCTURED)
-    if counted:
-        return plainly
     calls = jnp.sum(known & called, axis=1, dtype=r.dtype)
     featureless = (largest < _STANDS_FAR_OUT) & (fourth < _HARDLY_STRUCTURED)
     on_noisy = mm(calls, noise) > _NOISIER * jnp.sum(calls)

@@ -8,19 +8,24 @@ from jax import Array
 
 from .._core.axes import axes
 from .._core.compiled import compiled
+from .._core.device.reductions import total
 from .._core.inputs import float_type
 from .._core.numerics import clip, once
 from .._core.requirements import require, require_no_infinity
 from .._core.results import public_result
+from .._linalg.floor import column_floors, invertible
 from .._linalg.triangle import pack, unpack
-from .._sample.dependence import Dependence
+from .._sample.dependence import AUTO, Dependence
 from .._sample.stats import with_constant_column
+from .._sample.worth import Prepared, prepare
 from .evidence import Pairs, observe
-from .floor import invertible
-from .inputs import as_datasets, check_dependence, check_pool, map_with
+from .inputs import as_datasets, check_pool, check_rows, map_with
 from .learn import learn_checked
 from .pool import EARLIER_COEFFICIENTS, Pool, as_target, converted
 from .posterior import posterior
+
+# The floor of the eigenvalues falls with the mean error of the pairs.
+_LOWEST_FLOOR, _HIGHEST_FLOOR, _FLOOR_PER_SD = 0.01, 0.3, 6
 
 
 @public_result
@@ -43,15 +48,17 @@ class PooledCor(NamedTuple):
     converged: Array
 
 
-def estimate_and_count(x: Array, pool: Pool, dependence: Dependence) -> tuple[PooledCor, Array]:
-    """:func:`pooled_cor` of one dataset, and its matrix of shared rows."""
-    x = x.astype(float_type(x.dtype))
-    pairs, r, n = observe(x, dependence)
+def estimate_and_count(x: Array, data: Prepared, pool: Pool) -> tuple[PooledCor, Array]:
+    """:func:`pooled_cor` of one dataset x that is prepared, and its matrix of shared rows."""
+    pairs, r, n = observe(data)
     return _estimate(x, pairs, pack(with_constant_column(r, n)), pool), n
 
 
-def estimate_one(x: Array, pool: Pool, dependence: Dependence = None) -> PooledCor:
-    return estimate_and_count(x, pool, dependence)[0]
+def estimate_one(
+    x: Array, pool: Pool, covariates: Array | None, dependence: Dependence
+) -> PooledCor:
+    x = x.astype(float_type(x.dtype))
+    return estimate_and_count(x, prepare(x, "pearson", dependence, covariates), pool)[0]
 
 
 @compiled
@@ -65,7 +72,9 @@ def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor
 
     mean, variance, lfsr, converged = posterior(pairs, target, pool)
     estimate = unpack(jnp.where(unrelated, 0, mean), p, 1)
-    cor = jnp.where(unrelated, 0, pack(invertible(estimate, jnp.sqrt(variance))))
+    usual = jnp.minimum(_FLOOR_PER_SD * total(jnp.sqrt(variance)) / len(mean), _HIGHEST_FLOOR)
+    floors = column_floors(estimate, usual, _LOWEST_FLOOR)
+    cor = jnp.where(unrelated, 0, pack(invertible(estimate, floors)))
     error = variance + (cor - mean) ** 2
     lfsr = once(jnp.where(unrelated | (pairs.w == 0), 1, lfsr))
     result = PooledCor(
@@ -79,7 +88,9 @@ def _estimate(x: Array, pairs: Pairs, unrelated: Array, pool: Pool) -> PooledCor
 
 
 @axes(across=True, xs="gnp", converged="g")
-def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> PooledCor:
+def pooled_cor(
+    xs: Any, *, pool: Pool | None = None, dependence: Any = AUTO, covariates: Any = None
+) -> PooledCor:
     """Correlation matrices of many datasets, each helped by what all of them share.
 
     The pool has a target T, the usual correlation of each pair. A dataset's true correlations are
@@ -99,9 +110,9 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> 
             to :func:`rank_inverse_normal` first.
         pool: The result of :func:`learn_pool`. By default it is learnt from ``xs``, which then
             needs at least five datasets.
-        dependence: ``"serial"`` for rows in order of time, or one factor for all datasets, as in
-            :func:`shrinkage_fit`. Without it, rows that look like a series get a warning. A pool
-            does not remember it, so pass it both when learning and when estimating.
+        dependence: As in :func:`corshrink_data`. Each dataset has its own f, unless you give it.
+        covariates: As in :func:`corshrink_data`, and the same for all datasets. A pool remembers
+            neither option, so pass them both when learning and when estimating.
 
     Returns:
         A :class:`PooledCor`. A dataset that holds infinity gets NaN rather than an error. A column
@@ -114,6 +125,6 @@ def pooled_cor(xs: Any, *, pool: Pool | None = None, dependence: Any = None) -> 
     """
     xs = as_datasets(xs)
     pool = None if pool is None else check_pool(pool, xs.shape[2])
-    dependence = check_dependence(xs, dependence)
-    pool = learn_checked(xs, dependence) if pool is None else pool
-    return map_with(estimate_one, xs, pool, dependence=dependence)
+    dependence, covariates = check_rows(xs, dependence, covariates)
+    pool = learn_checked(xs, dependence, covariates) if pool is None else pool
+    return map_with(estimate_one, xs, pool, covariates, dependence=dependence)

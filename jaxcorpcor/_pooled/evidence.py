@@ -4,7 +4,7 @@ Vectors here hold one value per pair, on the scale of Fisher's z. Bayes factors 
 correlation, and on the log scale.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,14 +13,16 @@ from .._core.device.reductions import count, total
 from .._core.numerics import clip, divide, inner, mm, once, sqrt
 from .._linalg.triangle import pack
 from .._sample.bootstrap import fisher_z
-from .._sample.dependence import Dependence, pair_factors
-from .._sample.permutation import LARGEST, MIN_SHARED, normal_score, permutations, score_if_normal
+from .._sample.permutation import LARGEST, MIN_SHARED, precision_kept
+from .._sample.worth import Prepared
 from .pool import LEVEL_VARIANCE, LEVELS, SHARES, SPREADS, Target
 
 # The variance of a pair that is unlike everything else.
 OUTLIER_VARIANCE = 0.25
 _LOST_ROWS = 2.4  # Less its bias, z has the variance 1/(n - 2.4) to within 6% from 4 rows on.
 _FEWEST_ROWS = 2.5  # that dependent rows are worth
+_TAIL, _LARGE = 4, 0.4  # The tail starts at so many standard deviations, or at this correlation.
+_SPREAD_PER_LEVEL = 0.25
 _MOST_COMMON = 0.8  # of a pair's noise
 
 
@@ -65,9 +67,9 @@ def _effective_pairs(w: Array) -> Array:
     return jnp.maximum(divide(total(w) ** 2, inner(w, w)), 1)
 
 
-def _beside(x: Array) -> Array:
+def _beside(seen: Array, dtype: Any) -> Array:
     """A row of m cells has m(m - 1)/2 pairs. Each shares a column with 2(m - 2) of the others."""
-    m = count(~jnp.isnan(x), x.dtype, axis=1)
+    m = count(seen, dtype, axis=0)
     others = mm(jnp.stack([2 * (m - 2), (m - 2) * (m - 3) / 2]), m * (m - 1))
     return divide(others, inner(m, m - 1))
 
@@ -87,21 +89,20 @@ def _common_share(pairs: Pairs, z: Array) -> Array:
     return clip(others / jnp.maximum(_effective_pairs(pairs.w) - 1, 1), 0, _MOST_COMMON)
 
 
-def observe(x: Array, dependence: Dependence) -> tuple[Pairs, Array, Array]:
-    """A dataset's pairs, with its matrices of correlations and of shared rows."""
-    r, n, null = permutations(x, "pearson")
+def observe(data: Prepared) -> tuple[Pairs, Array, Array]:
+    """A dataset's pairs, with its matrices of correlations and of rows."""
+    (r, n, null), f = data.permutations(), data.f
     known = pack((n >= MIN_SHARED) & ~jnp.isnan(r))
     known_r = jnp.where(known, pack(r), 0)
-    f = pair_factors(x, dependence)
     rows = null.n if f is None else 1 + (null.n - 1) / pack(f).astype(r.dtype)
     rows = clip(rows, _FEWEST_ROWS, jnp.inf)
-    z = once(fisher_z(known_r, LARGEST) - known_r / (2 * (rows - 1)))
+    z = once(fisher_z(known_r, LARGEST) - known_r / (2 * (null.n - 1)))
     # With skewed or tied values, no r may seem rarer than it is among their permutations.
-    size, score = normal_score(known_r, null, "pearson")
-    w = once(
-        jnp.where(known, (rows - _LOST_ROWS) * (score / score_if_normal(size, null.n)) ** 2, 0)
-    )
-    return Pairs(z, w, _beside(x)), r, n
+    # That is judged in the long tail: weights that fell with r itself would bias every average.
+    far = clip(jnp.abs(known_r), jnp.minimum(_TAIL * null.sd, _LARGE), 1)
+    kept = precision_kept(jnp.where(null.skewness < 0, -far, far), null, "pearson")
+    w = once(jnp.where(known, (rows - _LOST_ROWS) * kept, 0))
+    return Pairs(z, w, _beside(data.variables.seen, r.dtype)), r, n
 
 
 def outlier_factor(residual: Array, precision: Array) -> Array:
@@ -123,6 +124,16 @@ def _sparse(z: Array, w: Array) -> tuple[Array, Array]:
     outlier = q * once(jnp.exp(factor - large))[None, :]
     either = (1 - q) * once(jnp.exp(-large))[None, :] + outlier
     return total(large) + _log_product(either), outlier / either
+
+
+def widened(target: Target, pairs: Pairs, p: int) -> Target:
+    """The target as a prior for one dataset.
+
+    The pool's spreads are those of its usual datasets. Pairs differ in proportion to their level,
+    so one that is far stronger has a wider spread.
+    """
+    above = clip(divide(inner(pairs.w, pairs.z - target.z), total(pairs.w)), 0, jnp.inf)
+    return target._replace(var=target.var + (1 - 2 / p) * (_SPREAD_PER_LEVEL * above) ** 2)
 
 
 def weigh(pairs: Pairs, target: Target) -> Evidence:

@@ -1,27 +1,23 @@
-"""Checks of a stack of datasets, of the dependence between their rows, and of a pool."""
+"""Checks of a stack of datasets, of what is said of their rows, and of a pool."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._batch.api import map_datasets
 from .._batch.chunks import as_batch
-from .._core.compiled import Data, Number, compiled
-from .._core.device.backend import is_outermost, on_cpu
+from .._core.compiled import Grouping, Sample, compiled
 from .._core.inputs import check_shape, is_traced, to_array
-from .._core.sampling import sample_of
-from .._sample.dependence import LOOKS_SERIAL, Dependence, given_dependence, looks_serial
+from .._sample.dependence import AUTO, Dependence, given_dependence
 from .._sample.permutation import MIN_SHARED
+from .._sample.worth import check_covariates
 from .pool import EARLIER_COEFFICIENTS, Pool, vague_pool
 
 T = TypeVar("T")
 
-_LOOKED_AT = 8  # datasets, for signs of a series
 MAX_COLUMNS = 256
 MIN_DATASETS = 5
 
@@ -74,38 +70,16 @@ def check_pool(pool: Any, p: int) -> Pool:
 
 
 @compiled
-def _checked_factors(dependence: Number, p: int) -> Any:
-    return given_dependence(dependence, p)
+def _checked(dependence: Grouping | str, covariates: Sample | None, n: int, p: int) -> Any:
+    given = given_dependence(dependence, n, p)
+    return None if isinstance(given, str) else given, check_covariates(covariates, n)
 
 
-@compiled
-def _gathered(xs: Data, chosen: Any) -> Array:
-    return xs[chosen]
-
-
-@compiled
-def _series_among(xs: Data, chosen: Any) -> Array:
-    return jax.vmap(looks_serial)(xs[chosen])
-
-
-def check_dependence(xs: Any, dependence: Any) -> Dependence:
-    """If it is None, a direct call warns when a quarter of a few datasets look like series."""
-    if isinstance(dependence, str):
-        return given_dependence(dependence)
-    if dependence is not None:
-        return _checked_factors(dependence, xs.shape[2])
-    if xs.shape[0] and not is_traced(xs) and is_outermost():
-        chosen = sample_of(xs.shape[0], _LOOKED_AT)
-        if isinstance(xs, Array) and not on_cpu(xs):
-            series = jax.device_get(_series_among(xs, chosen))
-        else:  # by NumPy, which needs no compiling
-            some = _gathered(xs, chosen) if isinstance(xs, Array) else xs[chosen]
-            some = np.asarray(to_array("xs", jax.device_get(some)), float)
-            with np.errstate(all="ignore"):
-                series = [bool(looks_serial(x, np)) for x in some]
-        if 4 * sum(series) >= len(chosen):
-            warnings.warn(LOOKS_SERIAL, stacklevel=3)
-    return None
+def check_rows(xs: Any, dependence: Any, covariates: Any) -> tuple[Dependence, Array | None]:
+    """``dependence`` and ``covariates``, which all datasets share."""
+    dependence = AUTO if dependence is None else dependence
+    numbers, covariates = _checked(dependence, covariates, *xs.shape[1:])
+    return dependence if numbers is None else numbers, covariates
 
 
 @functools.cache

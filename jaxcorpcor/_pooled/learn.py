@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batch.api import map_datasets
 from .._core.axes import axes
 from .._core.compiled import Data, compiled
 from .._core.control import fori_loop
@@ -18,9 +17,10 @@ from .._core.requirements import require_each, spoil
 from .._core.sampling import sample_of
 from .._core.sharding import on_mesh
 from .._linalg.triangle import unpack
-from .._sample.dependence import Dependence
+from .._sample.dependence import AUTO, Dependence
+from .._sample.worth import Prepared, prepare
 from .evidence import Pairs, observe, weigh
-from .inputs import MIN_DATASETS, as_datasets, check_dependence, map_with
+from .inputs import MIN_DATASETS, as_datasets, check_rows, map_with
 from .pool import SHARES, Pool, as_target, vague_pool
 from .target import fit_target, shared_noise, standard_rows, terms
 
@@ -40,11 +40,17 @@ def sample_indices(shape: tuple[int, ...]) -> np.ndarray:
     return sample_of(shape[0], sample_size(*shape[1:]))
 
 
-def _summarize(x: Array, dependence: Dependence) -> tuple[Pairs, Array]:
-    """A dataset that holds infinity has no pairs."""
-    x = lax.stop_gradient(x).astype(float_type(x.dtype))
-    x = jnp.where(every(~jnp.isinf(x)), x, jnp.nan)
-    return observe(x, dependence)[0], standard_rows(x)
+def summarize(x: Array, data: Prepared) -> tuple[Pairs, Array]:
+    """What a pool needs of one dataset x that is prepared. With infinity it has no pairs."""
+    finite, pairs = every(~jnp.isinf(x)), observe(data)[0]
+    pairs = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), pairs)
+    return pairs, jnp.where(finite, standard_rows(data.variables), jnp.nan)
+
+
+def _summarize(x: Array, covariates: Array | None, dependence: Dependence) -> tuple[Pairs, Array]:
+    x, covariates = lax.stop_gradient((x.astype(float_type(x.dtype)), covariates))
+    frozen = dependence if isinstance(dependence, str) else lax.stop_gradient(dependence)
+    return summarize(x, prepare(x, "pearson", frozen, covariates))
 
 
 def _fit_weights(sparse: Array, dense: Array, usable: Array) -> tuple[Array, Array, Array]:
@@ -73,7 +79,8 @@ def _fit_weights(sparse: Array, dense: Array, usable: Array) -> tuple[Array, Arr
 
 
 @compiled
-def _pool_of(pairs: Pairs, rows: Array) -> Pool:
+def pool_of(pairs: Pairs, rows: Array) -> Pool:
+    """From what :func:`summarize` makes of each dataset."""
     p, usable = rows.shape[2], jnp.any(pairs.w > 0, axis=1)
     enough = count(usable) >= MIN_DATASETS
     require_each(
@@ -94,7 +101,7 @@ def _pool_of(pairs: Pairs, rows: Array) -> Pool:
 
 
 @axes(across=True, xs="gnp", spread_weights="-", coefficients="-")
-def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
+def learn_pool(xs: Any, *, dependence: Any = AUTO, covariates: Any = None) -> Pool:
     """Learn what many datasets share, as a prior for :func:`pooled_cor`.
 
     The target is a weighted average of their sample correlations. How far datasets stray from it is
@@ -107,6 +114,7 @@ def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
             8,192, so time and memory do not grow with their number. Datasets that hold infinity
             are left out.
         dependence: As in :func:`pooled_cor`.
+        covariates: As in :func:`pooled_cor`.
 
     Returns:
         A :class:`Pool`. You can save it, and use it on other datasets with the same columns,
@@ -120,10 +128,10 @@ def learn_pool(xs: Any, *, dependence: Any = None) -> Pool:
         ((3, 8, 8), True)
     """
     xs = as_datasets(xs)
-    return learn_checked(xs, check_dependence(xs, dependence))
+    return learn_checked(xs, *check_rows(xs, dependence, covariates))
 
 
-def learn_checked(xs: Any, dependence: Dependence) -> Pool:
+def learn_checked(xs: Any, dependence: Dependence, covariates: Array | None) -> Pool:
     """The same, of checked arguments."""
     datasets = xs.shape[0]
     if datasets < MIN_DATASETS:
@@ -133,27 +141,17 @@ def learn_checked(xs: Any, dependence: Dependence) -> Pool:
         )
     chosen = sample_indices(xs.shape)
     if on_mesh(xs) and isinstance(xs, Array):
-        return _learn_on_mesh(xs, chosen, dependence)
+        return _learn_on_mesh(xs, chosen, dependence, covariates)
     sample = xs if len(chosen) == datasets else xs[chosen]
-    return (
-        _learn_on_mesh(sample, None, dependence) if on_mesh(xs) else learn_from(sample, dependence)
-    )
+    if on_mesh(xs):
+        return _learn_on_mesh(sample, None, dependence, covariates)
+    return _learn_from(sample, dependence, covariates)
 
 
 @compiled
-def _learn_on_mesh(xs: Data, chosen: Any, dependence: Dependence) -> Pool:
-    return learn_from(xs if chosen is None else xs[chosen], dependence)
+def _learn_on_mesh(xs: Data, chosen: Any, dependence: Dependence, covariates: Any) -> Pool:
+    return _learn_from(xs if chosen is None else xs[chosen], dependence, covariates)
 
 
-def _summarize_pair(pair: tuple[Array, Array]) -> tuple[Pairs, Array]:
-    return _summarize(*pair)
-
-
-def learn_from(sample: Any, dependence: Any = None) -> Pool:
-    """:func:`learn_pool` of datasets that are checked and few enough.
-
-    Here each dataset may have a matrix of factors of its own.
-    """
-    if np.ndim(dependence) == 3:
-        return _pool_of(*map_datasets(_summarize_pair, (sample, dependence)))
-    return _pool_of(*map_with(_summarize, sample, dependence=dependence))
+def _learn_from(sample: Any, dependence: Dependence, covariates: Array | None) -> Pool:
+    return pool_of(*map_with(_summarize, sample, covariates, dependence=dependence))

@@ -7,7 +7,7 @@ from jax.scipy.special import logsumexp, ndtr
 
 from .._core.numerics import clip, mm, once
 from .dense import Posterior, dense_posterior
-from .evidence import OUTLIER_VARIANCE, Pairs, weigh
+from .evidence import OUTLIER_VARIANCE, Pairs, weigh, widened
 from .pool import SHARES, Pool, Target
 
 _EXACT = 1e-12  # the least variance, so that its root has a derivative
@@ -27,6 +27,7 @@ def _as_correlation(z: Posterior) -> tuple[Array, Array, Array]:
 def posterior(pairs: Pairs, target: Target, pool: Pool) -> tuple[Array, Array, Array, Array]:
     """Each pair's mean, variance and local false sign rate; and whether they were reached."""
     p = len(pool.target)
+    target = widened(target, pairs, p)
     evidence = weigh(pairs, target)
     of_shares, of_levels = jnp.split(jnp.log(pool.coefficients), [len(SHARES)])
     places = evidence.dense + of_levels[None, :]

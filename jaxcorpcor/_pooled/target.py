@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.device.reductions import count, total
+from .._core.device.reductions import total
 from .._core.numerics import clip, divide, mm
 from .._core.sampling import sample_of
 from .._linalg.triangle import pack, unpack
-from .._sample.dependence import standardized_columns
+from .._sample.dependence import standardized
+from .._sample.pearson import Variables
 from .evidence import Pairs
 
 _MOST_PRECISE = 30  # No pair counts for more than one of this precision.
@@ -17,13 +18,11 @@ _IMAGINED, _IMAGINED_VARIANCE = 200, 0.01
 _MOST_PRODUCTS, _FEWEST_ROWS = 2**19, 32
 
 
-def standard_rows(x: Array) -> Array:
+def standard_rows(variables: Variables) -> Array:
     """Some rows of a dataset, with each column standardised."""
-    n, p = x.shape
-    z, seen = standardized_columns(x)
-    cells = count(seen, z.dtype, axis=1)[:, None]
-    z = jnp.where(seen, z * jnp.sqrt(divide(cells, jnp.sum(z**2, axis=1, keepdims=True))), jnp.nan)
-    return z.T[sample_of(n, max(_MOST_PRODUCTS // p**2, _FEWEST_ROWS))]
+    z, seen = standardized(variables)
+    p, n = z.shape
+    return jnp.where(seen, z, jnp.nan).T[sample_of(n, max(_MOST_PRODUCTS // p**2, _FEWEST_ROWS))]
 
 
 def shared_noise(rows: Array) -> Array:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import divide, with_diagonal
-
 FOLDS = 5
 # The gap beside a block, in rows per unit of f above 1. In an autoregression the squared
 # correlation across it is then about 0.01.
@@ -47,14 +45,3 @@ def blocks(used: Array, f: Array, count: int = FOLDS) -> Folds:
     return Folds(
         held, used[None, :] & ((time[None, :] < first - gap) | (time[None, :] > last + gap))
     )
-
-
-def folds_for(x: Array, f: Array | None) -> Folds:
-    """For data with NaN in their gaps: blocks if they are a series with the matrix ``f``."""
-    if f is None:
-        return interleaved(len(x))
-    seen = jnp.isfinite(x)
-    # A constant or empty column has f = 1 with every other, which says nothing about the gap.
-    varies = jnp.nanmax(x, axis=0) > jnp.nanmin(x, axis=0)
-    pairs = with_diagonal((varies[:, None] & varies[None, :]).astype(f.dtype), 0)
-    return blocks(seen.any(axis=1), divide(jnp.sum(pairs * f), jnp.sum(pairs), 1.0))

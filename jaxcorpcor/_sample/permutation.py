@@ -13,7 +13,7 @@ from jax import Array
 from .._core.numerics import clip, divide, eps, sqrt
 from .._linalg.triangle import pack
 from .kendall import kendall_sums
-from .pearson import normalize, pair_sums, shift_variables
+from .pearson import Variables, normalize, pair_sums, shift_variables
 from .spearman import spearman_sums
 from .stats import from_rank_sums, unit_diagonal
 
@@ -34,10 +34,15 @@ class Permutations(NamedTuple):
     kurtosis: Array
 
 
-def permutations(x: Array, method: str) -> tuple[Array, Array, Permutations]:
-    """The matrices of :func:`pairwise_cor`, and the permutations of every pair, packed."""
+def permutations(
+    x: Array, method: str, variables: Variables | None = None
+) -> tuple[Array, Array, Permutations]:
+    """The matrices of :func:`pairwise_cor`, and the permutations of every pair, packed.
+
+    ``variables`` are those of x, if they are at hand. XLA would not see that they are the same.
+    """
     if method == "pearson":
-        variables = shift_variables(x)
+        variables = variables or shift_variables(x)
         shared, _, _, xy, (squares, cubes, fourths), _ = pair_sums(variables, variables, True, 4)
         r = unit_diagonal(normalize(xy, squares, squares.T))
     else:
@@ -87,6 +92,12 @@ def score_if_normal(size: Array, n: Array) -> Array:
     """The normal score of |r| in normal data, from its t (Wallace 1959)."""
     freedom = n - 2
     return (8 * freedom + 1) / (8 * freedom + 3) * jnp.sqrt(-freedom * jnp.log1p(-(size**2)))
+
+
+def precision_kept(r: Array, null: Permutations, method: str) -> Array:
+    """The share of normal data's precision at which r is as rare as among its permutations."""
+    size, score = normal_score(r, null, method)
+    return jnp.minimum((score / score_if_normal(size, null.n)) ** 2, 1)
 
 
 def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Array]:

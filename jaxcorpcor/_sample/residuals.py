@@ -78,8 +78,11 @@ def _residuals(y: Array, seen: Array, z: Array, t: Array, adjust_tied: bool) -> 
     return jnp.where(seen[:, None] & spare, residuals, jnp.nan)
 
 
-def _of_shared(x: Array, covariates: Array, adjust_tied: bool) -> Array:
-    """The covariates are decomposed once. A column with gaps only corrects that for its rows."""
+def shared_residuals(x: Array, covariates: Array, adjust_tied: bool = True) -> tuple[Array, Array]:
+    """Of covariates that all columns share; and the rank of those, beside the intercept.
+
+    They are decomposed once. A column with gaps only corrects that for its rows.
+    """
     usable = jnp.isfinite(covariates).all(axis=1)
     z, sizes = _design(covariates, usable)
     t = _whitening(z)
@@ -98,7 +101,7 @@ def _of_shared(x: Array, covariates: Array, adjust_tied: bool) -> Array:
         lambda: _residuals(x, usable, z, t, adjust_tied),
         lambda: map_items(one, x.T, _COPIES * covariates.size)[:, :, 0].T,
     )
-    return switch(batch_max(gaps), ways)
+    return switch(batch_max(gaps), ways), jnp.sum(jnp.any(t != 0, axis=0), dtype=x.dtype)
 
 
 def _of_own(y: Array, covariates: Array, adjust_tied: bool) -> Array:
@@ -115,8 +118,8 @@ def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> A
     """Remove the effect of covariates from each column, by least squares on its observed rows.
 
     With C the covariates and an intercept, a column x becomes x - C(CᵀC)⁺Cᵀx. Residuals are not
-    independent: after k shared covariates, pass ``dependence=(n - 1) / (n - 1 - k)`` to an
-    estimator.
+    independent. For error rates give ``covariates`` to :func:`corshrink_data` or
+    :func:`pooled_cor` instead, which remove them and allow for that in one step.
 
     Args:
         x: Data of shape (n, p) or (n,), with NaN for missing cells.
@@ -148,7 +151,7 @@ def residualize(x: Sample, covariates: Sample, *, adjust_tied: bool = True) -> A
     if not covariates.shape[-1]:
         covariates = jnp.zeros((n, 1), x.dtype)
     if covariates.ndim == 2:
-        return _of_shared(columns, covariates, adjust_tied).reshape(x.shape)
+        return shared_residuals(columns, covariates, adjust_tied)[0].reshape(x.shape)
     pairs, elements = (columns.T, covariates), _COPIES * covariates[0].size
     return map_items(
         lambda pair: _of_own(pair[0], pair[1], adjust_tied), pairs, elements

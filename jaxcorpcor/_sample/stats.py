@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.axes import axes
-from .._core.compiled import Data, Number, Sample, Use, compiled, compiled_with
+from .._core.compiled import Data, Sample, Use, compiled, compiled_with
 from .._core.inputs import check_dataset, choose
 from .._core.numerics import (
     as_correlation,
@@ -20,7 +20,6 @@ from .._core.numerics import (
     with_diagonal,
 )
 from .._core.requirements import require, require_finite, require_no_infinity
-from .dependence import effective_counts, given_dependence, pair_factors
 from .kendall import kendall_sums
 from .pearson import complete_pearson, count_pairs, normalize, pairwise_pearson
 from .ranks import ranks
@@ -37,7 +36,7 @@ def method_uses(method: Any, **_: Any) -> Use:
     return Use.VALUES if method == "pearson" else Use.ORDER
 
 
-def _between_columns(x: Any, y: Any = None, **_: Any) -> str:
+def between_columns(x: Any, y: Any = None, **_: Any) -> str:
     """Of two operands, only one that is a table rather than a vector gives its labels."""
     return "p pp" if y is None else "-p"[np.ndim(x) > 1] + "-q"[np.ndim(y) > 1]
 
@@ -48,7 +47,7 @@ def _between_rows(a: Any, b: Any = None) -> str:
     )
 
 
-def _as_columns(x: Array, y: Array | None) -> tuple[Array, Array | None]:
+def as_columns(x: Array, y: Array | None) -> tuple[Array, Array | None]:
     """Check one or two datasets, taking a vector as one column."""
     x = x[:, None] if x.ndim == 1 else x
     check_dataset("x", x)
@@ -63,11 +62,11 @@ def _as_columns(x: Array, y: Array | None) -> tuple[Array, Array | None]:
     return x, y
 
 
-def _scalar_for_vectors(result: Array, x: Array, y: Array | None) -> Array:
+def scalar_for_vectors(result: Array, x: Array, y: Array | None) -> Array:
     return result[0, 0] if x.ndim == 1 and (y is None or y.ndim == 1) else result
 
 
-def _shared_rows(x: Array, y: Array | None) -> Array:
+def shared_rows(x: Array, y: Array | None) -> Array:
     return count_pairs(*(jnp.isfinite(v.T) for v in (x, x if y is None else y)))
 
 
@@ -79,7 +78,7 @@ def unit_diagonal(r: Array) -> Array:
 def from_rank_sums(sums: tuple[Array, ...], x: Array, y: Array | None) -> tuple[Array, Array]:
     """:func:`pairwise_cor`, given the sums of a rank method."""
     r = normalize(*sums[:3])
-    return unit_diagonal(symmetrize(r)) if y is None else r, _shared_rows(x, y).astype(x.dtype)
+    return unit_diagonal(symmetrize(r)) if y is None else r, shared_rows(x, y).astype(x.dtype)
 
 
 def pairwise_cor(x: Array, y: Array | None, method: str) -> tuple[Array, Array]:
@@ -133,10 +132,10 @@ def _casewise(x: Array, y: Array | None, rows: Array, method: str, correlation: 
 def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bool) -> Array:
     use = choose("use", use, USES, abbreviate=True)
     method = choose("method", method, METHODS, abbreviate=True)
-    a, b = _as_columns(x, y)
+    a, b = as_columns(x, y)
     if use == PAIRWISE:
         result = pairwise_cor(a, b, method)[0] if correlation else _pairwise_cov(a, b, method)
-        return _scalar_for_vectors(result, x, y)
+        return scalar_for_vectors(result, x, y)
     complete = ~jnp.isnan(a if b is None else jnp.hstack([a, b])).any(axis=1)
     if use == "all.obs":
         require(complete, f"The data contain NaN and use is 'all.obs'. Try use={PAIRWISE!r}.")
@@ -146,10 +145,10 @@ def _statistic(x: Array, y: Array | None, use: str, method: str, correlation: bo
         )
     # XLA would sum a constant vector while it compiles: 30 s for a million rows.
     rows = lax.optimization_barrier(jnp.ones(len(a), bool)) if use == "everything" else complete
-    return _scalar_for_vectors(_casewise(a, b, rows, method, correlation), x, y)
+    return scalar_for_vectors(_casewise(a, b, rows, method, correlation), x, y)
 
 
-@axes(_between_columns)
+@axes(between_columns)
 @compiled_with(uses=method_uses)
 def cor(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
@@ -182,7 +181,7 @@ def cor(
     return _statistic(x, y, use, method, correlation=True)
 
 
-@axes(_between_columns)
+@axes(between_columns)
 @compiled_with(uses=method_uses)
 def cov(
     x: Sample, y: Sample | None = None, *, use: str = "everything", method: str = "pearson"
@@ -212,7 +211,7 @@ def cov(
     return _statistic(x, y, use, method, correlation=False)
 
 
-@axes(_between_columns)
+@axes(between_columns)
 @compiled
 def var(
     x: Sample, y: Sample | None = None, *, na_rm: bool = False, use: str | None = None
@@ -237,41 +236,6 @@ def var(
     if use is None:
         use = "na.or.complete" if na_rm else "everything"
     return cov(x, y, use=use)
-
-
-@axes(_between_columns)
-@compiled
-def pair_counts(x: Data, y: Data | None = None, *, dependence: Number | str | None = None) -> Array:
-    """The number of rows in which both columns of each pair are observed.
-
-    Pass the result as ``n`` to :func:`edge_test` or :func:`corshrink_matrix`. With ``dependence``,
-    n rows whose correlation has f times the usual variance count as 1 + (n - 1)/f.
-
-    Args:
-        x: As in :func:`cor`.
-        y: As in :func:`cor`.
-        dependence: By default the rows are independent. ``"serial"`` estimates f for each pair,
-            from rows in order of time. You may also give f, as a number or a matrix.
-
-    Returns:
-        A matrix of shape (p, q), or a scalar for two vectors. It holds integers, or floats if
-        ``dependence`` is given.
-
-    Example:
-        >>> print(jc.pair_counts([[1, 1], [2, np.nan], [3, 2]]))
-        [[3 2]
-         [2 2]]
-        >>> print(jc.pair_counts([1, 2, 4, 3, 5], dependence=2))
-        3.0
-    """
-    a, b = _as_columns(x, y)
-    n, p = _shared_rows(a, b), a.shape[1]
-    f = given_dependence(dependence, *n.shape[: 1 if b is None else 2])
-    if isinstance(f, str):
-        both = pair_factors(a if b is None else jnp.hstack([a, b]), f)
-        f = both if b is None else both[:p, p:]
-    counts = n.astype(jnp.int32) if f is None else effective_counts(n.astype(x.dtype), f)
-    return _scalar_for_vectors(counts, x, y)
 
 
 @axes(_between_rows, a="p np", b="p qp")

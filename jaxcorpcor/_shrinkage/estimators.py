@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.axes import COLUMNS, axes
-from .._core.compiled import Data, Number, Sample, compiled_with
+from .._core.compiled import Data, Grouping, Number, Sample, compiled_with
 from .._core.numerics import symmetrize
 from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
@@ -51,7 +51,7 @@ def var_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """Variances that are shrunk towards their median (Opgen-Rhein and Strimmer 2007).
 
@@ -89,7 +89,7 @@ def cor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """A correlation matrix that is shrunk towards the identity (Schäfer and Strimmer 2005).
 
@@ -128,7 +128,7 @@ def cov_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """A covariance matrix made of shrunk correlations and shrunk variances.
 
@@ -171,7 +171,7 @@ def invcor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """The inverse of the shrunk correlation matrix of :func:`cor_shrink`.
 
@@ -211,7 +211,7 @@ def invcov_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """The inverse of the shrunk covariance matrix of :func:`cov_shrink`.
 
@@ -256,7 +256,7 @@ def pcor_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """Shrunk partial correlations: each pair's correlation given all other variables.
 
@@ -298,7 +298,7 @@ def pvar_shrink(
     w: Number | None = None,
     protect: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """Shrunk partial variances: each variable's variance given all other variables.
 
@@ -337,7 +337,7 @@ def powcor_shrink(
     lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """A real power of the shrunk correlation matrix of :func:`cor_shrink`.
 
@@ -372,7 +372,7 @@ def crossprod_powcor_shrink(
     lam: Number | str | None = None,
     w: Number | None = None,
     missing: str = "error",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Array:
     """A power of the shrunk correlation matrix times a vector, without building the matrix.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import limits
-from .._core.compiled import Number, Sample, compiled_with
+from .._core.compiled import Grouping, Number, Sample, compiled_with
 from .._core.device.reductions import count, every
 from .._core.inputs import choose
 from .._core.requirements import require
@@ -120,7 +120,7 @@ def shrinkage_fit(
     w: Number | None = None,
     missing: str = "error",
     eps: Number | None = None,
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> ShrinkageFit:
     """Fit corpcor's shrinkage estimator once, and read its matrices, solves and densities off it.
 

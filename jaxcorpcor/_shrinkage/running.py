@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled, compiled_with
+from .._core.compiled import Grouping, Number, Sample, compiled, compiled_with
 from .._core.device.backend import local_devices
 from .._core.device.memory import ALWAYS_FITS, check_fits, free_memory
 from .._core.inputs import check_count, check_dataset, check_shape, default_float, float_type
@@ -208,7 +208,7 @@ def running_fit(
     lam: Number | str | None = None,
     lam_var: Number | None = None,
     eps: Number = 0,
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> ShrinkageFit:
     """The :func:`shrinkage_fit` of all the rows that running statistics have seen.
 

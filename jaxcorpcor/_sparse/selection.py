@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.axes import axes
-from .._core.compiled import Data, Number, Sample, compiled
+from .._core.compiled import Data, Grouping, Number, Sample, compiled
 from .._core.control import select
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
@@ -74,7 +74,7 @@ def cross_validate_penalty(
     *,
     folds: int = 5,
     loss: str = "frobenius",
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> CrossValidation:
     """Choose the penalty for ``estimator(cor(x), penalty)`` by cross-validation.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.axes import axes
-from .._core.compiled import Number, Sample, compiled
+from .._core.compiled import Grouping, Number, Sample, compiled
 from .._core.device.products import own_products
 from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, diagonal_of, divide
@@ -17,7 +17,7 @@ from .._gaussian.dense import Dense
 from .._gaussian.distribution import Gaussian
 from .._gaussian.factor import is_definite
 from .._gaussian.low_rank import Form, diagonal_plus
-from .._sample.dependence import NEEDS_ROWS, Dependence, Factors, given_factors
+from .._sample.dependence import NEEDS_ROWS, Dependence, Factors, given_factors, is_found
 from .._sample.moments import Standardized, given_eps, rescaled, standardize
 from .._shrinkage.fit import intensity_option
 from .._shrinkage.intensity import estimate_lambda, factors_of, noise_fraction, small_gram
@@ -89,7 +89,7 @@ def gaussian_fit(
     lam: Number | str | None = None,
     w: Number | None = None,
     eps: Number = 0,
-    dependence: Number | str | None = None,
+    dependence: Grouping | str | None = None,
 ) -> Gaussian:
     """Fit a Gaussian with a shrunk covariance, for densities, distances and whitening in a model.
 
@@ -154,7 +154,7 @@ def gaussian_fit(
         rows = of_state(x, min_rows)
     frozen: Any = lax.stop_gradient(x)
     w = lax.stop_gradient(w)
-    if not isinstance(dependence, str):
+    if not is_found(dependence):
         f = given_factors(lax.stop_gradient(dependence), len(rows.var))
     elif isinstance(x, RunningState):
         raise ValueError(NEEDS_ROWS)

@@ -3,25 +3,20 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._catalog.advice import TINY_OVERLAP, advise, count_tiny_overlaps
 from .._catalog.estimators import ESTIMATORS, Estimator, check_options
 from .._models.edge_list import check_max_lfdr, edge_list
-from .._models.edges import edge_test
-from .._sample.stats import PAIRWISE, pair_counts
-from ..io._arrange.transforms import mostly_tied, rank_normal
+from ..io._arrange.transforms import rank_normal
 from ..io._table.read import Table, read_table
 from ..io._table.write import check_outputs, labels_path, write_columns, write_matrix, writing
+from ._edges import TESTABLE, edges_of
 from ._options import add_estimator_arguments, given_options, number_flag
 from ._room import check_disk, check_memory
 
-_TESTABLE = ("pcor_shrink", "cor_shrink", "cor")
 _MAX_DRAWN = 5_000
-_NEARLY_COMPLETE = 0.9  # of the fullest column's rows
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--dependence",
-        type=number_flag("dependence", "serial"),
-        help="'serial' if the rows are in order of time, or the factor by which the variance of a "
-        "correlation exceeds that of independent rows",
+        type=number_flag("dependence"),
+        help="'auto' (the default of corshrink and --edges), 'serial' for a time series, or "
+        "the factor by which the variance of a correlation exceeds that of independent rows",
     )
     group = parser.add_argument_group("reading the table (detected unless given)")
     group.add_argument("--header", action=argparse.BooleanOptionalAction)
@@ -57,9 +52,9 @@ def _check_edges(args: argparse.Namespace) -> None:
         check_max_lfdr(args.max_lfdr)
         if not args.edges:
             raise ValueError("--max-lfdr does not apply without --edges.")
-    if args.edges and args.estimator not in _TESTABLE:
+    if args.edges and args.estimator not in TESTABLE:
         raise ValueError(
-            f"--edges cannot test {args.estimator}. Use --estimator {' or '.join(_TESTABLE)}."
+            f"--edges cannot test {args.estimator}. Use --estimator {' or '.join(TESTABLE)}."
         )
 
 
@@ -91,30 +86,6 @@ def _with_dependence(args: argparse.Namespace, estimator: Estimator, options: di
     return options
 
 
-def _unequal_counts(name: str, options: dict, x: np.ndarray, dependence: Any) -> Any:
-    """Each pair's rows, where the edge test has to allow for them."""
-    if name == "cor":
-        unequal = PAIRWISE.startswith(options["use"]) and np.isnan(x).any()
-        if dependence is not None and options["use"].startswith(("c", "n")):  # complete rows only
-            x = np.where(np.isnan(x).any(axis=1, keepdims=True), np.nan, x)
-        return pair_counts(x, dependence=dependence) if unequal or dependence else None
-    seen = np.sum(~np.isnan(x), axis=0)
-    if np.any((seen > 1) & (seen < _NEARLY_COMPLETE * seen.max())):
-        raise ValueError(
-            f"--edges cannot test {name} with this many missing cells: pairs with fewer rows would "
-            "pass for edges. Use --estimator cor, which allows for each pair's count."
-        )
-    return None
-
-
-def _advise(x: np.ndarray, shared: np.ndarray) -> None:
-    counts = {
-        "columns are mostly one value": int(mostly_tied(x.T).sum()),
-        f"pairs share only 3 to {TINY_OVERLAP} rows": count_tiny_overlaps(shared),
-    }
-    advise(counts, "--se permutation")
-
-
 def run(args: argparse.Namespace) -> None:
     estimator = ESTIMATORS[args.estimator]
     options = check_options(args.estimator, estimator, given_options(args))
@@ -136,7 +107,6 @@ def run(args: argparse.Namespace) -> None:
     _check_room(args, options, table.values.shape)
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values
-    counts = _unequal_counts(args.estimator, options, x, args.dependence) if args.edges else None
     result = jax.device_get(estimator.function(x, **options))
     matrix, converged = estimator.matrix(result)
     if not converged:
@@ -145,7 +115,7 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.edges:
         max_lfdr = 0.2 if args.max_lfdr is None else args.max_lfdr
-        test = edge_test(matrix, n=counts)
+        test = edges_of(args.estimator, x, matrix, options, args.dependence)
         edges = edge_list(matrix, test, np.array(table.columns, object), max_lfdr)
         write_columns(args.edges, edges)
     if args.output:
@@ -159,8 +129,6 @@ def run(args: argparse.Namespace) -> None:
     if args.edges:
         summary += f", {len(edges['r'])} edges"
     print(f"{summary}: wrote {', '.join(map(str, written))}", file=sys.stderr)
-    if args.estimator == "corshrink" and "se" not in options:
-        _advise(x, np.asarray(result.n))
     if args.plot:
         shown = result if hasattr(result, "prior") else matrix
         with writing(args.plot):

@@ -5,13 +5,13 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from .._adaptive.families import FAMILIES
-from .._catalog.estimators import ESTIMATORS, check_number
+from .._catalog.estimators import ESTIMATORS, check_number, words_for
 from .._sample.stats import METHODS
 
 
-def number_flag(option: str, word: str | None = None) -> Callable[[str], Any]:
+def number_flag(option: str) -> Callable[[str], Any]:
     def number(text: str) -> Any:
-        value = text if text == word else float(text)
+        value = text if text in words_for(option) else float(text)
         try:
             return check_number(option, value)
         except ValueError as error:
@@ -23,15 +23,18 @@ def number_flag(option: str, word: str | None = None) -> Callable[[str], Any]:
 _FLAGS: dict[str, dict[str, Any]] = {
     "prior": {"choices": tuple(FAMILIES), "help": "corshrink: the prior family"},
     "method": {"choices": METHODS, "help": "corshrink, cor, cov: the kind of correlation"},
-    "se": {"choices": ("permutation",), "help": "corshrink: errors that hold for skewed data"},
-    "mode": {"type": number_flag("mode", "estimate"), "help": "corshrink: the mode, or 'estimate'"},
+    "se": {
+        "choices": ("permutation", "normal"),
+        "help": "corshrink: 'normal' is the paper's errors",
+    },
+    "mode": {"type": number_flag("mode"), "help": "corshrink: the mode, or 'estimate'"},
     "min_eigenvalue": {
-        "type": number_flag("min_eigenvalue", "auto"),
-        "help": "corshrink: a floor, or 'auto'",
+        "type": number_flag("min_eigenvalue"),
+        "help": "corshrink: a floor, such as the paper's 0 (default: auto)",
     },
     "use": {"help": "cor, cov: what missing cells do, as in R (default: pairwise)"},
     "lam": {
-        "type": number_flag("lam", "likelihood"),
+        "type": number_flag("lam"),
         "help": "*_shrink: the intensity for correlations, or 'likelihood'",
     },
     "lam_var": {

@@ -15,26 +15,24 @@ from .._core.device.backend import on_cpu
 from .._core.device.host import helpers, map_ahead, with_settings
 from .._core.inputs import default_float
 from .._core.numerics import power_of_two
-from .._pooled.learn import learn_from, sample_size
+from .._pooled.learn import pool_of, sample_size, summarize
 from .._pooled.pool import Pool, vague_pool
+from .._sample.worth import prepare_donors
 from ..io._table.write import writing
 from ._methods import POOLED, VARIABLES, describe, per_gene, uses_ranks
-from ._noise import Noise
 from ._processes import Process
 from ._reader import Arrangement, RunReader
 
 _CALL_BYTES = 2**29
 
 
-def _inflation(x: Any, noise: Noise) -> Any:
-    return noise.inflation(x)
+def _summarize(x: Any, inflation: Any) -> Any:
+    return summarize(x, prepare_donors(x, "pearson", inflation))
 
 
-def learn(sample: np.ndarray, noise: Noise) -> Pool:
+def learn(sample: np.ndarray, inflation: Any) -> Pool:
     """The pool of a run."""
-    if (noise.depths == 1).all():
-        return learn_from(sample, noise.covariates)
-    return learn_from(sample, map_datasets(_inflation, sample, noise))
+    return pool_of(*map_datasets(_summarize, sample, inflation))
 
 
 class Rehearsal:
@@ -58,17 +56,17 @@ class Rehearsal:
         threads.shutdown(wait=False)
 
     def _estimate(self, arrangement: Arrangement) -> None:
-        cells, places, noise = arrangement
+        cells, places, inflation = arrangement
         found = describe(self._name, self._options, places.shape, *self._wanted)
         names = tuple(name for name in VARIABLES if name in found)
         fn = per_gene(self._name, tuple(self._options.items()), names)
         pool = vague_pool(places.shape[1]) if self._name == POOLED else None
-        compile_ahead(fn, np.full(cells, np.nan, default_float()), pool, noise, places)
+        compile_ahead(fn, np.full(cells, np.nan, default_float()), pool, inflation, places)
 
     def _learn(self, arrangement: Arrangement) -> None:
         shape = arrangement.places.shape
         gene = np.random.default_rng(0).normal(size=shape).astype(default_float())
-        learn(np.broadcast_to(gene, (sample_size(*shape), *shape)), arrangement.noise)
+        learn(np.broadcast_to(gene, (sample_size(*shape), *shape)), arrangement.inflation)
 
 
 def fill(
@@ -80,7 +78,7 @@ def fill(
     share = {start: min(size, total - start) for start in starts}
     todo = {start for start in share if not store.holds(start)}
     # From the store, so that every process and every resumption uses the very same pool.
-    pool, (_, places, noise) = store.pool(), reader.arrangement()
+    pool, (_, places, inflation) = store.pool(), reader.arrangement()
     if not todo:
         return
     fn = per_gene(name, tuple(options.items()), store.variables)
@@ -97,7 +95,7 @@ def fill(
 
     def estimated(group: list) -> list[tuple]:
         x = np.concatenate([x for _, x, _ in group]) if group[1:] else group[0][1]
-        found = jax.tree.map(np.asarray, map_datasets(fn, x, pool, noise, places))
+        found = jax.tree.map(np.asarray, map_datasets(fn, x, pool, inflation, places))
         return [
             (start, {k: v[i * size :][: len(x)] for k, v in found.items()}, int(tied.sum()))
             for i, (start, x, tied) in enumerate(group)

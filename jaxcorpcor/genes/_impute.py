@@ -23,7 +23,7 @@ def check_can_impute(name: str, options: dict[str, Any]) -> None:
         raise ValueError(
             f"--impute needs a matrix that is safe to invert, which {name} with these options does "
             "not give. Use --estimator pooled; cor_shrink or cov_shrink, with --lam above 0; or "
-            "corshrink with --min-eigenvalue auto."
+            "corshrink without --min-eigenvalue."
         )
 
 

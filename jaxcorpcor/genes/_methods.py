@@ -11,20 +11,18 @@ from jax import Array
 
 import jaxcorpcor as jc
 
-from .._adaptive.errors import permutation_errors
 from .._catalog.estimators import ESTIMATORS, check_options
 from .._core.compiled import Use
 from .._core.device.backend import known_cpu, on_cpu
 from .._core.device.kernels import take
 from .._core.inputs import choose
-from .._linalg.triangle import unpack
 from .._pooled.estimate import estimate_and_count
 from .._pooled.inputs import MAX_COLUMNS, MIN_DATASETS
 from .._pooled.pool import Pool, vague_pool
-from .._sample.permutation import MIN_SHARED, permutations
+from .._sample.permutation import MIN_SHARED
 from .._sample.stats import method_uses
+from .._sample.worth import prepare_donors
 from ._impute import impute
-from ._noise import Noise
 
 POOLED = "pooled"
 PAIRS = ("tissue_a", "tissue_b")
@@ -33,6 +31,9 @@ CELLS = ("donor", "tissue")
 _EXTRAS, _IMPUTED = ("lfsr", "n", "null_mass", "sd"), ("imputed", "imputed_sd")
 ESTIMATES = ("converged", "cor", *_EXTRAS)
 VARIABLES = (*ESTIMATES, *_IMPUTED)
+
+# Defaults under their names, since None meant others in earlier stores.
+_NAMED = {"corshrink": {"se": "permutation", "min_eigenvalue": "auto"}}
 
 _MEANINGS = {
     "lfsr": "posterior probability that the correlation is 0 or has the other sign",
@@ -70,7 +71,7 @@ def all_options(name: str, given: dict[str, Any]) -> dict[str, Any]:
         return check_options(name, None, given)
     estimator = ESTIMATORS[name]
     options = check_options(name, estimator, given)
-    return estimator.defaults() | (estimator.for_missing or {}) | options
+    return estimator.defaults() | (estimator.for_missing or {}) | _NAMED.get(name, {}) | options
 
 
 def guards_against_ties(name: str, options: dict[str, Any]) -> bool:
@@ -87,13 +88,11 @@ def _results(
     name: str, options: dict[str, Any], x: Array, pool: Pool | None, inflation: Array | None
 ) -> dict[str, Array]:
     if pool is not None:
-        pooled, n = estimate_and_count(x, pool, inflation)
+        pooled, n = estimate_and_count(x, prepare_donors(x, "pearson", inflation), pool)
         extras = {"null_mass": jnp.asarray(pool.null_mass, x.dtype), "n": n.astype(jnp.int32)}
         return pooled._asdict() | extras
-    if inflation is not None:  # Unlike `dependence`, it can be a little below 1.
-        method = options["method"]
-        errors = permutation_errors(*permutations(x, method), method)
-        options = options | {"se": unpack(errors, x.shape[1], 0) * jnp.sqrt(inflation)}
+    if guards_against_ties(name, options):
+        options = options | {"dependence": prepare_donors(x, options["method"], inflation).f}
     result = ESTIMATORS[name].function(x, **options)
     results = dict(zip(("cor", "converged"), ESTIMATORS[name].matrix(result), strict=True))
     if isinstance(result, jc.CorShrinkMatrix):
@@ -105,11 +104,13 @@ def _results(
 def per_gene(
     name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...]
 ) -> Callable[..., dict[str, Array]]:
-    """A function of a gene, the pool, the noise and the reader's places. It is compiled once."""
+    """A function of a gene, the pool, the inflation and the reader's places, compiled once."""
 
-    def results(x: Array, pool: Pool | None, noise: Noise, places: Any = None) -> dict[str, Array]:
+    def results(
+        x: Array, pool: Pool | None, inflation: Any, places: Any = None
+    ) -> dict[str, Array]:
         x = x if places is None else take(x, places)
-        found = _results(name, dict(options), x, pool, noise.inflation(x))
+        found = _results(name, dict(options), x, pool, inflation)
         found = {"n": jc.pair_counts(x)} | found
         if _IMPUTED[0] in variables:
             found |= zip(_IMPUTED, impute(x, found["cor"], found["n"]), strict=True)
@@ -135,7 +136,7 @@ def describe(
     )
     described = {}
     with known_cpu(on_cpu()):  # so that the run finds the traces of the estimators
-        types = jax.eval_shape(fn, np.empty(shape), pool, Noise(None, None))
+        types = jax.eval_shape(fn, np.empty(shape), pool, None)
     for key, s in types.items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":

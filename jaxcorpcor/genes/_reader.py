@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._catalog.advice import count_tiny_overlaps
 from .._core.inputs import default_float
 from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
 from .._pooled.learn import sample_size
@@ -17,7 +16,6 @@ from ..io._arrange.scale import Scale
 from ..io._arrange.streamed import Streamed
 from ..io._formats.rows import FIRST_GENES
 from ..io._text import PathLike
-from ._noise import Noise
 
 
 class Arrangement(NamedTuple):
@@ -27,12 +25,13 @@ class Arrangement(NamedTuple):
         cells: How many values :meth:`RunReader.work` gives for a gene.
         places: Each donor's and tissue's place among them. Most of a matrix is NaN, and filling it
             is left to the device.
-        noise: What widens the null distribution of each pair, for an estimator that allows for it.
+        inflation: The factor by which removing covariates raises each pair's variance, for an
+            estimator that allows for it. It is None if they raise none.
     """
 
     cells: int
     places: np.ndarray
-    noise: Noise
+    inflation: np.ndarray | None
 
 
 class RunReader(GeneReader):
@@ -93,9 +92,8 @@ class RunReader(GeneReader):
             yield start, cells, tied
 
     def _arrangement(self, preparation: Preparation) -> Arrangement:
-        guards = (preparation.inflation(), preparation.depths()) if self._guarded else (None, None)
-        noise = Noise(*guards)
-        return Arrangement(preparation.width, preparation.places, noise)
+        inflation = preparation.inflation() if self._guarded else None
+        return Arrangement(preparation.width, preparation.places, inflation)
 
     def arrangement(self) -> Arrangement:
         """That of the whole input."""
@@ -108,7 +106,3 @@ class RunReader(GeneReader):
     def scale(self) -> Scale:
         """What is done to the values."""
         return self._preparation.scale
-
-    def tiny_overlaps(self) -> int:
-        """The pairs of tissues that share few donors."""
-        return count_tiny_overlaps(self._preparation.shared_donors())

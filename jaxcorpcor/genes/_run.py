@@ -12,7 +12,6 @@ from typing import Any
 import jax
 
 from .._batch.progress import ProgressBar
-from .._catalog.advice import TINY_OVERLAP, advise
 from .._core.inputs import choose
 from .._pooled.inputs import MIN_DATASETS
 from .._pooled.pool import Pool
@@ -35,8 +34,6 @@ from ._methods import (
 from ._processes import join_run
 from ._reader import RunReader
 
-# For input that cannot be pooled. Like the pool's, these errors hold for skewed and tied values.
-_FALLBACK = {"se": "permutation"}
 # Normal scores would leave these no variances to estimate.
 _OF_COVARIANCES = "cov", "cov_shrink", "invcov_shrink"
 
@@ -54,10 +51,10 @@ def _learn(reader: RunReader, progress: bool) -> Pool:
         )
     if progress:
         print(f"Learning the pool from {len(sample)} genes", file=sys.stderr, flush=True)
-    return learn(sample, reader.arrangement().noise)
+    return learn(sample, reader.arrangement().inflation)
 
 
-def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None:
+def _report(out: Path, results: Any, reader: RunReader) -> None:
     genes, tissues = len(reader.genes), len(reader.tissues)
     print(
         f"{out}: {genes} genes, {len(reader.donors)} donors x {tissues} tissues; "
@@ -66,13 +63,6 @@ def _report(out: Path, results: Any, reader: RunReader, unguarded: bool) -> None
     )
     if tissues == 1:
         print("With one tissue each matrix is 1 x 1: give all files at once.", file=sys.stderr)
-    elif unguarded:
-        tied = results.attrs.get("tied_genes", 0)
-        counts = {
-            f"of {genes} genes are mostly one value in some tissue": tied,
-            f"tissue pairs share only 3 to {TINY_OVERLAP} donors": reader.tiny_overlaps(),
-        }
-        advise(counts, "--se permutation, or leave the estimator to the default")
 
 
 def estimate(
@@ -131,13 +121,13 @@ def estimate(
         dtype: ``"float64"`` or ``"float32"``, whatever JAX is set to.
         scratch: The folder for a temporary copy of the values, at up to 8 bytes each. By default
             it is the folder of ``output``. One text file is read twice if there is no room.
-        progress: Whether to show progress, and to end with a summary and any advice.
+        progress: Whether to show progress, and to end with a summary.
         distributed: Whether to share the work with the other processes of a Slurm or MPI job. The
             call must then come before any other use of JAX.
         coordinator: The ``"host:port"`` at which process 0 listens, if no scheduler says so.
         num_processes: The number of processes, if no scheduler says so.
         process_id: The number of this process, from 0, if no scheduler says so.
-        options: The estimator's own, such as ``se="permutation"`` or ``method="spearman"``.
+        options: The estimator's own, such as ``prior="normal"`` or ``method="spearman"``.
 
     Returns:
         The store as an ``xarray.Dataset``, which is read lazily. Any process but the first gets
@@ -208,8 +198,7 @@ def estimate(
             stack.enter_context(reader)
             shape, scale = (len(reader.donors), len(reader.tissues)), reader.scale()
             if open_choice and not can_pool(reader.genes_in_all(), *shape):
-                floor = {"min_eigenvalue": "auto"} if impute else {}
-                estimator, options = "corshrink", all_options("corshrink", _FALLBACK | floor)
+                estimator, options = "corshrink", all_options("corshrink", {})
             recorded |= {"estimator": estimator, **options, "transform": scale.transform}
             recorded["size_factors"] = NO_SIZES if scale.sizes is None else size_factors
             exists = check_destination(out, recorded, reader.fingerprint)
@@ -244,5 +233,5 @@ def estimate(
             store.finish()
     results = open_results(out)
     if progress:
-        _report(out, results, reader, estimator == "corshrink" and not guarded)
+        _report(out, results, reader)
     return results

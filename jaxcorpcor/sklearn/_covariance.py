@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.compiled import Number, Sample
+from .._core.compiled import Grouping, Number, Sample
 from .._sample.padding import padded
 from .._shrinkage.fit import fitting, shrinkage_fit
 from .._shrinkage.running import running_fit, running_init, running_merge, running_update
@@ -48,7 +48,7 @@ def _estimates(
     lam: Number | str | None,
     lam_var: Number | None,
     eps: Number | None,
-    dependence: Number | str | None,
+    dependence: Grouping | str | None,
     missing: str,
     precision: bool,
     moments: bool,

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxcorpcor as jc
 from benchmarks.validation import calls, shuffled
+from jaxcorpcor._adaptive.errors import exact_error
 from jaxcorpcor._sample.permutation import permutations
 from tests.helpers import assert_close, data, genes
 
@@ -44,11 +45,11 @@ def test_shuffled_genes_give_no_findings_and_normal_ones_keep_theirs(method):
     for kind in ("skewed", "zeros"):
         large, called = findings(shuffled(genes(kind)[0], 1000), method, "permutation")
         assert (large | called).any(axis=1).mean() <= 0.05
-    large, called = findings(shuffled(genes("zeros")[0], 1000), method, None)
+    large, called = findings(shuffled(genes("zeros")[0], 1000), method, "normal")
     assert (large | called).any(axis=1).mean() > 0.1
     mask = np.random.default_rng(0).random((300, 12)) < 0.7
     xs = jc.simulate.gtex_genes(jax.random.key(1000), 60, mask=mask).x
-    before, after = (findings(xs, method, se)[1] for se in (None, "permutation"))
+    before, after = (findings(xs, method, se)[1] for se in ("normal", None))
     assert before.mean() > 0.1 and (before & after).sum() >= 0.9 * before.sum()
 
 
@@ -57,12 +58,12 @@ def test_one_shared_outlier_is_not_a_finding():
     # One permutation in 300 puts the two outliers together, though r is 1 on 300 rows.
     x = np.random.default_rng(0).normal(size=(300, 12)) * (np.arange(12) > 1)
     x[0, :2] = 1
-    assert estimator("pearson", None)(x).cor[0, 1] > 0.9
+    assert estimator("pearson", "normal")(x).cor[0, 1] > 0.9
     result = estimator("pearson", "permutation")(x)
     assert abs(result.cor[0, 1]) < 0.1 and result.lfsr[0, 1] > 0.5
 
 
-@pytest.mark.parametrize("se", [None, "permutation"])
+@pytest.mark.parametrize("se", ["normal", None])
 def test_a_constant_column_is_uncorrelated(se):
     x = np.random.default_rng(0).normal(size=(300, 12)) + 2 * data(300, 1)
     x[:, 3] = 0.7
@@ -71,6 +72,15 @@ def test_a_constant_column_is_uncorrelated(se):
     assert (result.cor[3] == ~others).all() and (result.lfsr[3, others] == 1).all()
     assert result.cor[0, 1] > 0.5
     np.linalg.cholesky(result.cor)
+
+
+@pytest.mark.parametrize("n", [4, 5, 9, 40])
+def test_from_r_and_n_a_score_is_that_of_the_exact_tail(n):
+    r = np.linspace(0.5, 0.99, 9)
+    exact = stats.norm.isf(stats.t.sf(r * np.sqrt((n - 2) / (1 - r**2)), n - 2))
+    paper = np.arctanh(r) / np.sqrt(1 / (n - 1) + 2 / (n - 1) ** 2)
+    scores = np.arctanh(r) / exact_error(r, np.float64(n), 0.99)
+    np.testing.assert_allclose(scores, np.minimum(exact, paper), rtol=0.03)
 
 
 def test_another_word_for_se_is_refused():

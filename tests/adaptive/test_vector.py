@@ -75,7 +75,7 @@ def test_the_density_integrates_to_the_distribution_function(prior):
 
 def test_a_fitted_prior_shrinks_new_values_without_refitting():
     fit = jc.corshrink_vector(R, se=SE, mode=0.1)
-    again = jc.corshrink_vector([R[0], R[1], 0.99], [N[0], N[1], 1e6], prior=fit.prior)
+    again = jc.corshrink_vector([R[0], R[1], 0.99], [N[0], N[1], 1e6], se="normal", prior=fit.prior)
     assert again.steps == 0 and np.isfinite(again.cor[2])
     assert_close(again.cor[:2], fit.cor[:2], 1e-12)
 

@@ -46,7 +46,8 @@ fn = functools.partial(jc.cov_shrink, lam=0, lam_var=0)
 for result in (jax.jit(jax.vmap(fn))(xs), jc.batched(fn, xs)):
     assert_close(result, centered.mT @ centered / 6, 1e-12)
 case = reference("corshrink_synthetic")["data"]
-assert_close(jc.corshrink_data(array(case["x"])).cor, case["expected"]["unimodal"]["cor"], 1e-4)
+result = jc.corshrink_data(array(case["x"]), se="normal", min_eigenvalue=0)
+assert_close(result.cor, case["expected"]["unimodal"]["cor"], 1e-4)
 print("equal")
 """
     env = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}

@@ -36,6 +36,7 @@ TINY = {
         {"SIZES": (30, 50), "GLASSO_RUNS": 1, "PENALTIES": np.array([0.2, 0.4])},
     ),
     "answers": ("--tpm {tpm} --samples {samples}", {"_SHARED": (4, np.inf)}),
+    "calibration": ("--only edge_test --cells ones --datasets 8 --figure {folder}/grid.png", {}),
     "collapse": ("--seeds 0", {"STEPS": 2}),
     "compiling": ("cov_shrink", {}),
     "downloads": (

@@ -16,7 +16,7 @@ X = data(12, 4)
 R = np.corrcoef(X.T)
 EXPECTED = {
     "corshrink --prior normal": lambda: jc.corshrink_data(X, prior="normal").cor,
-    "corshrink --se permutation": lambda: jc.corshrink_data(X, se="permutation").cor,
+    "corshrink --se normal": lambda: jc.corshrink_data(X, se="normal").cor,
     "cov --transform rank-normal": lambda: np.cov(norm.ppf((rankdata(X, axis=0).T - 0.5) / 12)),
     "cor --method spearman": lambda: pd.DataFrame(X).corr("spearman"),
     "cov": lambda: np.cov(X.T),
@@ -74,7 +74,11 @@ def test_a_penalty_is_cross_validated_by_default(table):
 def test_plin1(shared, tmp_path, capsys):
     (tmp_path / "x.csv").write_bytes((shared / "data/gtex_plin1.csv").read_bytes())
     expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]
-    assert_close(estimate(tmp_path / "x.csv"), expected["cor"], 1e-4)
+    assert_close(
+        estimate(tmp_path / "x.csv", "--se", "normal", "--min-eigenvalue", "0"),
+        expected["cor"],
+        1e-4,
+    )
     assert "null mass 0.3847" in capsys.readouterr().err
 
 
@@ -91,7 +95,11 @@ def test_plin1(shared, tmp_path, capsys):
         (("0.5," * 10_000 + "0.5\n") * 3, "--estimator cor_shrink", "2.1 GB.*0.8 GB.*out.npy"),
         (("0.5," * 20_000 + "0.5\n") * 3, "--estimator cor", "needs about 29.3 GB.*4 GB are free"),
         ("a,b\n5,2\n3,4\n4,5\n", "--edges e.csv", "cannot test corshrink"),
-        ("a,b\n5,2\n3,4\n4,5\n", "--edges e.csv --estimator cor", "too few pairs"),
+        (
+            "a,b,c\n5,2,1\n3,4,2\n4,5,7\n",
+            "--edges e.csv --estimator pcor_shrink",
+            "too few pairs.*--estimator cor",
+        ),
     ],
     ids=range(11),
 )
@@ -126,6 +134,19 @@ def test_edges(tmp_path):
     edges = pd.read_csv(tmp_path / "e.csv")
     assert list(edges.source + edges.target) == ["g1g3", "g0g2"]
     assert_close(edges.r, np.corrcoef(x.T)[[1, 0], [3, 2]], 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["sparse", "skewed", "few columns"])
+def test_edges_of_partial_correlations_where_no_null_can_be_fitted(tmp_path, kind):
+    rng = np.random.default_rng(1)
+    x = {"sparse": rng.random((200, 30)) < 0.05, "skewed": np.exp(1.5 * rng.normal(size=(200, 30)))}
+    chain = rng.normal(size=(200, 3)).cumsum(axis=1)
+    pd.DataFrame(1.0 * x.get(kind, chain)).add_prefix("g").to_csv(tmp_path / "x.csv")
+    command = ["estimate", str(tmp_path / "x.csv"), "--edges", str(tmp_path / "e.csv")]
+    assert main([*command, "--estimator", "pcor_shrink"]) == 0
+    edges = pd.read_csv(tmp_path / "e.csv")
+    assert set(edges.source + edges.target) == (set() if kind in x else {"g0g1", "g1g2"})
 
 
 def test_edges_of_data_with_gaps(tmp_path, capsys):
@@ -201,15 +222,13 @@ def test_compiled_code_is_kept_between_runs(table, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_series_is_pointed_to_the_flag(tmp_path, capsys):
+def test_a_series_has_no_edges(tmp_path, capsys):
     table, edges = tmp_path / "walk.csv", tmp_path / "edges.csv"
     walks = np.random.default_rng(0).normal(size=(80, 22)).cumsum(axis=0)
     pd.DataFrame(walks).add_prefix("c").to_csv(table, index=False)
-    assert estimate(table) is not None
-    assert "pass --dependence serial" in capsys.readouterr().err
     assert estimate(table, "--estimator", "oas", "--dependence", "serial") is None
     assert "--dependence does not apply to oas" in capsys.readouterr().err
-    estimate(table, "--estimator", "cor", "--dependence", "serial", "--edges", str(edges))
+    estimate(table, "--estimator", "cor", "--edges", str(edges))
     assert pd.read_csv(edges).empty
 
 

@@ -231,7 +231,16 @@ def test_plin1_as_a_gct_row(shared, tmp_path):
     write_gct(tmp_path / "x.gct", samples.SAMPID, [row])
     arguments = [tmp_path / "x.gct", "--samples", attributes, "-o", tmp_path / "out.zarr"]
     assert not main(
-        ["genes", *map(str, arguments), "--estimator", "corshrink", "--transform", "none"]
+        [
+            "genes",
+            *map(str, arguments),
+            "--se",
+            "normal",
+            "--min-eigenvalue",
+            "0",
+            "--transform",
+            "none",
+        ]
     )
     cor = xr.open_zarr(tmp_path / "out.zarr").cor.sel(tissue_a=list(x), tissue_b=list(x))
     expected = json.loads((shared / "reference/corshrink_plin1.json").read_text())["unimodal"]

@@ -42,7 +42,9 @@ def test_results_open_whole(again):
     assert list(results["labeled fit"].pcor().columns) == list("abcd")
     assert_close(results["sklearn"].score(x), density.mean(), 1e-10)
     matrix = results["matrix"]
-    shrunk = jc.corshrink_matrix(matrix.empirical, matrix.n, prior=matrix.prior)
+    shrunk = jc.corshrink_matrix(
+        matrix.empirical, matrix.n, se="normal", min_eigenvalue=0, prior=matrix.prior
+    )
     assert_close(shrunk.cor, matrix.cor, 1e-8)
 
 

@@ -132,7 +132,7 @@ def test_imputed_cells_are_conditional_means(store):
 def test_what_imputing_refuses(tmp_path, monkeypatch):
     files, out = Study(X, tmp_path).bed(), tmp_path / "out.zarr"
     with pytest.raises(ValueError, match=r"safe to invert.*pooled"):
-        jc.genes.estimate(files, out, impute=True, estimator="corshrink")
+        jc.genes.estimate(files, out, impute=True, min_eigenvalue=0)
     usage = shutil.disk_usage(tmp_path)._replace(free=10**6)
     monkeypatch.setattr(_create.shutil, "disk_usage", lambda _: usage)
     with pytest.raises(ValueError, match=r"needs about 3\.\d+MB, and its disk has 1.00MB free"):

@@ -22,7 +22,7 @@ def study(tmp_path):
     return Study(X, tmp_path)
 
 
-def test_corshrink_stores_its_extras_and_ends_with_advice(study, tmp_path, capsys):
+def test_corshrink_stores_its_extras(study, tmp_path, capsys):
     results = jc.genes.estimate(
         study.v8(), tmp_path / "out.zarr", transform="none", prior="unimodal"
     )
@@ -31,12 +31,11 @@ def test_corshrink_stores_its_extras_and_ends_with_advice(study, tmp_path, capsy
     for name in ("cor", "lfsr", "sd", "null_mass", "n"):
         assert_close(results[name][3], fields[name], 1e-7, name)
     assert results.sd.attrs["scale"] == "Fisher z" and results.n.dtype.kind == "i"
-    *progress, advice = capsys.readouterr().err.splitlines()
-    assert advice.startswith("20 of 60 genes are mostly one value") and "--se permutation" in advice
+    progress = capsys.readouterr().err.splitlines()
     assert "Checking: 100%" in progress[0] and "<00:00" in progress[-1] and "gene" in progress[-1]
     assert not list(tmp_path.glob(".*"))
-    with pytest.raises(ValueError, match="se=None, not permutation"):
-        jc.genes.estimate(study.v8(), tmp_path / "out.zarr", transform="none", se="permutation")
+    with pytest.raises(ValueError, match="se=permutation, not normal"):
+        jc.genes.estimate(study.v8(), tmp_path / "out.zarr", transform="none", se="normal")
 
     command = ["plot", str(tmp_path / "out.zarr"), "-o", str(tmp_path / "x.png"), "--gene"]
     assert main([*command, "S3"]) == 0 and (tmp_path / "x.png").read_bytes()[1:4] == b"PNG"

@@ -1,11 +1,10 @@
 import json
-import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jaxcorpcor as jc
 from jaxcorpcor import labeled
@@ -124,16 +123,16 @@ def test_fully_shrunk_correlations_have_no_edge():
 def test_what_cannot_be_tested():
     with pytest.raises(ValueError, match="too few pairs"):
         jc.edge_test(np.eye(4))
-    with pytest.warns(UserWarning, match="too few pairs"):
+    with pytest.raises(ValueError, match=r"too few pairs.*n=pair_counts"):
         jc.edge_test(np.corrcoef(data(30, 9).T))
     with pytest.raises(ValueError, match="before any thresholding"):
         jc.edge_test(jc.threshold_cor(network(0), 0.2))
     with pytest.raises(ValueError, match="cov2cor"):
         jc.edge_test(np.cov(data(30, 40).T))
-    with pytest.warns(UserWarning, match="most pairs are null"):
-        assert not jc.edge_test(np.corrcoef((data(100, 40) + 9 * data(100, 40)[:, :1]).T)).converged
-    with pytest.warns(UserWarning, match="too few rows"):
-        jc.edge_test(np.corrcoef(data(3, 40).T))
+    for x in (data(100, 40) + 9 * data(100, 40)[:, :1], data(3, 40)):
+        with pytest.raises(ValueError, match="No null fits"):
+            jc.edge_test(np.corrcoef(x.T))
+        assert np.isnan(jax.jit(jc.edge_test)(np.corrcoef(x.T)).lfdr).all()
 
 
 def edges(test):
@@ -167,43 +166,39 @@ def test_gaps_filled_with_zeros_count_as_nan():
     assert_close(jc.edge_test(np.nan_to_num(r)).lfdr, jc.edge_test(r).lfdr, 1e-12)
 
 
-@pytest.mark.parametrize("p", [10, 25, 60, 500])
-@pytest.mark.parametrize("counted", [True, False])
-@pytest.mark.slow
-def test_noise_with_gaps_gives_no_edges_or_a_warning(p, counted):
-    rng, found = np.random.default_rng(2000), []
-    for _ in range(3 if p > 100 else 40):
-        x = rng.normal(size=(100, p)).astype(np.float32)
-        x[rng.random(x.shape) < np.linspace(0, 0.7, p)] = np.nan
-        x[:, ::12] = 1
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            test = jc.edge_test(jc.cor(x, use="pairwise"), n=jc.pair_counts(x) if counted else None)
-        found.append(0 if caught else edges(test))
-        assert not (caught and counted and p >= 60)
-    assert np.mean(found) < 1
-
-
 @pytest.mark.parametrize(("rows", "most_missing"), [(50, 0.7), (300, 0.9), (1000, 0.9)])
-def test_gaps_in_few_columns_give_no_edges_or_a_warning(rows, most_missing):
-    rng, found = np.random.default_rng(2001), []
-    for _ in range(100):
-        x = rng.normal(size=(rows, 22))
-        x[rng.random(x.shape) < np.linspace(0, most_missing, 22)] = np.nan
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            test = jc.edge_test(pd.DataFrame(x).corr().to_numpy())
-        found.append(0 if caught else edges(test))
-    assert np.mean(found) < 1
+@pytest.mark.parametrize("p", [22, pytest.param(60, marks=pytest.mark.slow)])
+def test_noise_with_gaps_gives_no_edges_or_is_refused(rows, most_missing, p):
+    rng = np.random.default_rng(2001)
+    xs = rng.normal(size=(100, rows, p))
+    xs[rng.random(xs.shape) < np.linspace(0, most_missing, p)] = np.nan
+    rs = np.stack([pd.DataFrame(x).corr() for x in xs])
+    assert np.triu(jc.batched(jc.edge_test, rs).lfdr < 0.2, 1).sum() < len(xs)
 
 
-def test_a_pair_with_fewer_rows_gets_its_own_p_value():
-    r, n = np.array(network(0)), np.full((40, 40), 300)
-    r[0, 1] = r[1, 0] = 0.6
-    n[0, 1] = n[1, 0] = 20
-    r[0, 2] = r[2, 0] = optimize.brentq(lambda v: tail(v, 299) - tail(0.6, 19), 0, 1)
-    test = jc.edge_test(r, n=n)
-    assert test.p_value[0, 1] == pytest.approx(float(test.p_value[0, 2]), 0.02)
+@pytest.mark.parametrize("seed", range(3))
+def test_given_n_equals_pearsons_test_with_benjamini_and_hochberg(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(60, 9)) + rng.normal(size=(60, 1)) * np.linspace(0, 1.5, 9)
+    x[rng.random(x.shape) < 0.2] = x[:, 4] = np.nan
+    frame, pairs = pd.DataFrame(x), np.triu_indices(9, 1)
+    test = jc.edge_test(frame.corr(), n=jc.pair_counts(x))
+    p = frame.corr(lambda a, b: stats.pearsonr(a, b).pvalue).to_numpy()[pairs]
+    known = ~np.isnan(p)
+    found = np.array([np.asarray(m)[pairs] for m in test[:3]])
+    assert (found[:, ~known] == 1).all()
+    p, found = p[known], found[:, known]
+    q = stats.false_discovery_control(p)
+    slopes = optimize.isotonic_regression(np.diff(np.sort(p), prepend=0, append=1) * len(p)).x
+    lfdr = np.clip(slopes[:-1][stats.rankdata(p, "ordinal") - 1], np.maximum(q, 5 * q.min()), 1)
+    np.testing.assert_allclose(found[:2], [p, q], 1e-7)
+    np.testing.assert_allclose(found[2][lfdr < 0.5], lfdr[lfdr < 0.5], 1e-7)
+
+
+def test_given_n_few_null_pairs_seldom_have_an_edge():
+    xs = np.random.default_rng(0).normal(size=(4000, 50, 6))
+    lfdr = jc.batched(lambda x: jc.edge_test(jc.cor(x), n=50).lfdr, xs)
+    assert 0.025 < np.triu(lfdr < 0.2, 1).any(axis=(1, 2)).mean() <= 0.05
 
 
 def test_an_empty_list_says_when_p_values_disagree():

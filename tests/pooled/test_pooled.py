@@ -18,7 +18,7 @@ def pool():
 
 
 def corshrink(x):
-    return jc.corshrink_data(x, prior="normal").cor
+    return jc.corshrink_data(x, se="normal", min_eigenvalue=0, prior="normal").cor
 
 
 def test_the_solve_equals_a_dense_gaussian_posterior():

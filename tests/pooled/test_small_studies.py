@@ -10,6 +10,7 @@ from benchmarks.studies import equally_correlated
 from benchmarks.validation import relabelled, upper
 from jaxcorpcor._pooled import pool as grids
 from jaxcorpcor._pooled.evidence import Pairs, observe, weigh
+from jaxcorpcor._sample.worth import prepare
 from tests.helpers import assert_close
 
 GENES, DONORS, TISSUES = 1000, 30, 8
@@ -40,7 +41,7 @@ def test_bayes_factors_equal_those_of_dense_gaussians():
 @pytest.mark.parametrize(("rho", "n"), [(0.0, 8), (0.6, 30)])
 def test_the_noise_of_pairs_and_of_their_mean_is_as_simulated(rho, n):
     xs = equally_correlated(np.random.default_rng(0), np.full(4000, rho), n, 5)
-    pairs = jc.batched(lambda x: observe(x, None)[0], xs)
+    pairs = jc.batched(lambda x: observe(prepare(x, "pearson", None, None))[0], xs)
     z = np.asarray(pairs.z)
     assert abs(z.mean() - np.arctanh(rho)) < 0.01 and 0.8 < z.var() * np.mean(pairs.w) < 1.05
     target = grids.as_target(np.full(10, np.arctanh(rho)), np.zeros(10))

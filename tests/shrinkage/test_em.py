@@ -94,7 +94,10 @@ def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
     genes = jc.simulate.gtex_genes(jax.random.key(5), 64, mask=~np.isnan(x))
 
     def distances(gene):
-        estimates = jc.cor_shrink(gene.x, missing="em"), jc.corshrink_data(gene.x).cor
+        estimates = (
+            jc.cor_shrink(gene.x, missing="em"),
+            jc.corshrink_data(gene.x, se="normal", min_eigenvalue=0).cor,
+        )
         return [jc.correlation_matrix_distance(cor, gene.cor) for cor in estimates]
 
     em, corshrink = jc.batched(distances, genes)

@@ -73,7 +73,12 @@ SYMMETRIES = {
     **dict.fromkeys(("cor-pairwise", "cor-spearman", "cor-kendall", "pair_counts"), UNITLESS),
     **{name: UNITLESS for name in CASES | LOWERED_ONLY if name.startswith("corshrink_data")},
     **dict.fromkeys(
-        ("corshrink_data-auto", "corshrink_data-serial", "cor_shrink-blocks", "pair_counts-serial"),
+        (
+            "corshrink_data-labels",
+            "corshrink_data-serial",
+            "cor_shrink-blocks",
+            "pair_counts-serial",
+        ),
         Rule("-p", "pp", 0),
     ),
     "pcor_shrink-dependence": Rule("-p", "pp", 0),
@@ -249,7 +254,6 @@ BESIDE_EMPTY = {
     "outlier_weights": LOWERED_ONLY["outlier_weights"].call,
     "residualize": lambda a, t: jc.residualize(a, np.cos(np.arange(len(a)))),
     "shrinkage_fit-em": of(jc.cov_shrink, lam_var=0, missing="em"),
-    "corshrink_data": lambda a, t: jc.corshrink_data(a).cor,
-    "corshrink_data-permutation": lambda a, t: jc.corshrink_data(a, se="permutation").lfsr,
-    "corshrink_data-auto": lambda a, t: jc.corshrink_data(a, min_eigenvalue="auto").cor,
+    "corshrink_data": lambda a, t: jc.corshrink_data(a, se="normal", min_eigenvalue=0).cor,
+    "corshrink_data-permutation": lambda a, t: (r := jc.corshrink_data(a)).cor + r.lfsr,
 }

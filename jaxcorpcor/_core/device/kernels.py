@@ -109,8 +109,10 @@ def transposed(x: Array) -> Array:
     return per_platform(lambda cpu: laid_out() if cpu else x.T)
 
 
-def lag_sums(y: Array) -> Array:
+def lag_sums(y: Array, *, pooled: bool = False) -> Array:
     """Σ_t y_t y_{t+τ} along each row, from τ = 0 on.
+
+    ``pooled`` sums the rows, and at a quarter of the cost wraps the lags around a power of two.
 
     On CPU devices the rows are gathered first. Where JAX 0.10.1 gathers them for an FFT itself, it
     lays them out in an order that the FFT then refuses.
@@ -120,9 +122,11 @@ def lag_sums(y: Array) -> Array:
         return per_platform(lambda cpu: gathered(a) if cpu else a) if shards(a) > 1 else a
 
     n = y.shape[-1]
-    size = 1 << (2 * n - 1).bit_length()
+    size = 1 << (n - 1 if pooled else 2 * n - 1).bit_length()
     # JAX 0.8.1 has no gradient of rfft inside shard_map.
     fft = jnp.fft.fft if inside_shard_map() else jnp.fft.rfft
     rows = whole(y)[None]  # with fewer axes XLA would gather sharded columns on any device
     transform = fft(rows, size)[..., : size // 2 + 1]
-    return whole(jnp.fft.irfft(transform.real**2 + transform.imag**2, size)[0, :, :n])
+    power = transform.real**2 + transform.imag**2
+    power = jnp.sum(power, axis=1, keepdims=True) if pooled else power
+    return whole(jnp.fft.irfft(power, size)[0, :, : size if pooled else n])

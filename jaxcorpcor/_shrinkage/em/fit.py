@@ -65,7 +65,7 @@ def fit_incomplete(
     seen = jnp.isfinite(x)
     w = jnp.where(seen.any(axis=1), w, 0)
     w = divide(w, jnp.sum(w))
-    f = pair_factors(x, given_dependence(dependence, x.shape[1]), w)
+    f = pair_factors(x, given_dependence(dependence, *x.shape), w)
 
     # Standardise each column on its own cells, measuring from one of them as `standardize` does.
     column_weight = mm(w, seen.astype(x.dtype))

@@ -148,19 +148,6 @@ class Preparation:
         """Or as (genes, donors) for each tissue."""
         return np.split(cells, np.cumsum([len(t.donors) for t in self._tissues.values()]), 1)[:-1]
 
-    def depths(self) -> np.ndarray:
-        """(donors, tissues). All are 1 unless they are to be allowed for, as is an empty cell."""
-        depths = np.ones(self._shape)
-        for j, t in self._tissues.items() if self.scale.depths is not None else ():
-            log_depth = self._log_depth(t)
-            depths[t.donors, j] = np.exp(log_depth - log_depth.mean())
-        return depths
-
-    def shared_donors(self) -> np.ndarray:
-        """Of each pair of tissues, for a gene that has every value."""
-        seen = (self.places < self._cells).astype(float)
-        return seen.T @ seen
-
     def inflation(self) -> np.ndarray | None:
         """By how much shared covariates raise each pair's null variance; None if nowhere."""
         factors = np.ones((self._shape[1],) * 2)
