@@ -230,6 +230,7 @@ def judge(estimator: Estimator, cell: dict[str, Any], count: int, seed: int) -> 
     """The promises that apply to a cell."""
     n, p = cell["shape"][0], min(cell["shape"][1], estimator.columns)
     wide = cell["units"] == "offset of 1e9"
+    count = 3 * count if estimator.level < 0.05 else count
     count = max(count // 5, 30) if p > 100 else count
     xs, truth = draw(cell | {"shape": (n, p)}, count, seed)
     i, j = np.triu_indices(p, 1)

@@ -298,7 +298,7 @@ LOWERED_ONLY = {
         lambda a, t: jc.corshrink_data(
             a,
             dependence=np.arange(len(a)) // 3,
-            covariates=np.cos(np.arange(len(a))),
+            covariates=jnp.cos(jnp.arange(len(a), dtype=a.dtype)),
             method="spearman",
         ),
     ),

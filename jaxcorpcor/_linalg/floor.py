@@ -8,7 +8,16 @@ from jax import Array, lax
 
 from .._core.control import rarely
 from .._core.device.reductions import total
-from .._core.numerics import add_diagonal, as_correlation, diagonal_of, mm, rescale, with_diagonal
+from .._core.numerics import (
+    add_diagonal,
+    as_correlation,
+    diagonal_of,
+    divide,
+    mm,
+    rescale,
+    sqrt,
+    with_diagonal,
+)
 from .._core.selective import only_where
 from .spectral import Spectrum, matrix_function, spectrum
 
@@ -38,7 +47,7 @@ def _with_derivative(shift: Array, m: Array, kept: Array) -> Array:
 def _with_derivative_jvp(primals: Any, tangents: Any) -> Any:
     shift, _, kept = primals
     others = add_diagonal(-mm(kept, kept.T), 1)
-    return shift, -jnp.sum(others * tangents[1]) / jnp.sum(kept**2)
+    return shift, -jnp.sum(others * tangents[1]) * divide(1.0, jnp.sum(kept**2))
 
 
 def invertible(m: Array, floor: Array) -> Array:
@@ -54,8 +63,11 @@ def invertible(m: Array, floor: Array) -> Array:
         t, vectors = only_where(~valid, spectrum, (common,), unused)
         as_large = (t[None, :] >= t[:, None]).astype(t.dtype)
         shifts = (mm(as_large, t) - total(t)) / jnp.sum(as_large, axis=1)
-        shift = _with_derivative(jnp.max(shifts), common, vectors * (t > jnp.max(shifts))[None, :])
+        kept = jnp.where((t > jnp.max(shifts))[None, :], vectors, 0)
+        shift = _with_derivative(jnp.max(shifts), common, kept)
         positive = matrix_function(_less, common, Spectrum(t, vectors), (shift,))
-        return rescale(positive, jnp.sqrt((1 - floor) / diagonal_of(positive)))
+        return rescale(positive, sqrt(divide(own, diagonal_of(positive))))
 
-    return as_correlation(rarely(~valid, repair, add_diagonal(m, -floor)))
+    # A column that is unrelated to all others, as a constant one is, takes no part.
+    own = jnp.where(jnp.any(with_diagonal(m, 0) != 0, axis=1), 1 - floor, 0)
+    return as_correlation(rarely(~valid, repair, with_diagonal(m, own)))

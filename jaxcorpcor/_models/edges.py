@@ -153,8 +153,8 @@ def edge_test(r: Data, *, n: Number | None = None) -> EdgeTest:
 
     Given ``n``, κ is n - 1, as for sample correlations, and any number of pairs can be tested.
     Without it this is the test of R's fdrtool (Schäfer and Strimmer 2005; Strimmer 2008), which
-    fits κ to the small entries, so that shrinkage needs no correction. That takes 200 pairs, most
-    of them null, and is refused where no such null fits.
+    fits κ to the small entries, so that shrinkage needs no correction. That takes 200 pairs of
+    about normal values, most of them null, and is refused where no such null fits.
 
     Args:
         r: A symmetric matrix of shape (p, p). NaN, and the zeros of a constant column, are left

@@ -132,7 +132,8 @@ def widened(target: Target, pairs: Pairs, p: int) -> Target:
     The pool's spreads are those of its usual datasets. Pairs differ in proportion to their level,
     so one that is far stronger has a wider spread.
     """
-    above = clip(divide(inner(pairs.w, pairs.z - target.z), total(pairs.w)), 0, jnp.inf)
+    along = pairs.w * target.pattern
+    above = clip(divide(inner(along, pairs.z - target.z), inner(along, target.pattern)), 0, jnp.inf)
     return target._replace(var=target.var + (1 - 2 / p) * (_SPREAD_PER_LEVEL * above) ** 2)
 
 

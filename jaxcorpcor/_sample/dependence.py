@@ -105,7 +105,11 @@ def volatility_factors(variables: Variables) -> Array:
     for _ in range(3):  # r² exceeds ρ² by f/n.
         expected = rows + 2 * jnp.maximum(products - f * partners, 0)
         f = clip(divide(total(fourth), total(expected)), 1, jnp.inf)
-    beyond_chance = clip((f - 1) * sqrt(total(rows) / 8) - 1, 0, 1)
+    # In normal rows x²y² has a variance of 4 in each pair. Correlated columns also share the
+    # kurtosis of their factor, whose variance is 24.
+    shared = (1 - divide(total(rows), total(expected), 1.0)) / 2
+    chance = sqrt(divide(8 + 24 * shared**2 * total(partners), total(rows)))
+    beyond_chance = clip(divide(f - 1, chance) - 1, 0, 1)
     own = clip(divide(fourth, expected) - 1, 0, jnp.inf)
     excess = divide(own[:, None] * own[None, :], f - 1)
     return 1 + beyond_chance * excess

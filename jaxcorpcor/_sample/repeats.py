@@ -52,9 +52,9 @@ def occurrences(z: Array, seen: Array) -> Array:
         order, first = _runs(rows, left, whole)
         start = lax.cummax(jnp.where(first | ~rows[order], index, 0))
         times = jnp.zeros_like(ones).at[order[start]].add(1)
-        halves = (jnp.sum(_runs(rows, half)[1]) for half in (left, whole - left))
-        distinct = jnp.sum(first)
-        copies = (jnp.maximum(*halves) >= _TOLD_APART * distinct) & (distinct >= jnp.max(times))
+        halves = (jnp.sum(_runs(rows, half)[1], dtype=z.dtype) for half in (left, whole - left))
+        distinct, most = jnp.sum(first, dtype=z.dtype), jnp.max(times).astype(z.dtype)
+        copies = (jnp.maximum(*halves) >= _TOLD_APART * distinct) & (distinct >= most)
         return jnp.where(copies, times, ones)
 
     keys = jnp.sort(jnp.where(rows, whole, index.astype(jnp.uint32)))

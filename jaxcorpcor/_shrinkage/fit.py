@@ -150,10 +150,12 @@ def shrinkage_fit(
             and gradients stay finite as columns become constant, and λ is kept above rounding. It
             needs complete data. With more columns than rows it makes real powers, and so
             ``whiten``, many times slower.
-        dependence: By default the rows are independent. ``"serial"`` says that they are in order of
-            time, in which rows that are missing or have weight 0 keep their place. A number f ≥ 1,
-            or a (p, p) matrix of them, says that each correlation has f times the variance that
-            independent rows would give it. Either raises the estimated intensities.
+        dependence: By default the rows are independent, as in corpcor. ``"auto"`` looks for order
+            and repeats in them, and a vector of n labels adds groups of related rows. ``"serial"``
+            says that they are in order of time, in which rows that are missing or have weight 0
+            keep their place. A number f ≥ 1, or a (p, p) matrix of them, says that each correlation
+            has f times the variance that independent rows would give it. Each raises the estimated
+            intensities.
 
     Returns:
         A :class:`ShrinkageFit`.

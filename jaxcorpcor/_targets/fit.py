@@ -119,8 +119,7 @@ def gaussian_fit(
         w: As in :func:`shrinkage_fit`.
         eps: A variance that is added to every column's. Above 0, values and gradients stay finite
             as columns become constant. With ``lam=0`` it gives the plain ridge.
-        dependence: ``"serial"`` for rows in order of time, or a factor, as in
-            :func:`shrinkage_fit`. It raises an estimated λ.
+        dependence: As in :func:`shrinkage_fit`. It raises an estimated λ.
 
     Returns:
         A :class:`Gaussian` with the mean of the rows.

@@ -92,7 +92,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         lam_var: As in :func:`jaxcorpcor.shrinkage_fit`.
         missing: As in :func:`jaxcorpcor.shrinkage_fit`.
         store_precision: Whether ``precision_`` is kept.
-        dependence: As in :func:`jaxcorpcor.shrinkage_fit`.
+        dependence: As in :func:`jaxcorpcor.shrinkage_fit`, but not labels.
         eps: A variance that is added to every column's. It needs complete data.
 
     Attributes:
@@ -173,7 +173,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         """``partial_fit(X, y=None, sample_weight=None)`` gives the ``fit`` to all the rows so far.
 
         Its arguments are those of :meth:`fit`, and it takes O(p²) memory. It is not available with
-        ``missing="em"``, ``lam="likelihood"`` or ``dependence="serial"``, which need all rows at
+        ``missing="em"``, ``lam="likelihood"`` or a word as ``dependence``, which need all rows at
         once.
 
         Example:
@@ -184,7 +184,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         if self.missing == "em" or isinstance(self.lam, str) or isinstance(self.dependence, str):
             raise _NotOffered(
                 "partial_fit keeps moments, but missing='em', lam='likelihood' and "
-                "dependence='serial' need the rows themselves. Use fit, or leave those options out."
+                "dependence='auto' or 'serial' need the rows. Use fit, or leave those options out."
             )
         return self._partial_fit
 
@@ -209,6 +209,8 @@ class ShrinkageCovariance(EmpiricalCovariance):
         return self
 
     def _estimate(self, x: Any, w: Any, count: int, moments: bool = False) -> RunningState | None:
+        if np.ndim(self.dependence) == 1:
+            raise ValueError("dependence cannot hold labels here. Pass them to shrinkage_fit.")
         if count == 1:
             warnings.warn("X has only one sample, so its covariance is 0.", stacklevel=3)
         lam, lam_var = (

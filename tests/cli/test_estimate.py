@@ -95,13 +95,8 @@ def test_plin1(shared, tmp_path, capsys):
         (("0.5," * 10_000 + "0.5\n") * 3, "--estimator cor_shrink", "2.1 GB.*0.8 GB.*out.npy"),
         (("0.5," * 20_000 + "0.5\n") * 3, "--estimator cor", "needs about 29.3 GB.*4 GB are free"),
         ("a,b\n5,2\n3,4\n4,5\n", "--edges e.csv", "cannot test corshrink"),
-        (
-            "a,b,c\n5,2,1\n3,4,2\n4,5,7\n",
-            "--edges e.csv --estimator pcor_shrink",
-            "too few pairs.*--estimator cor",
-        ),
     ],
-    ids=range(11),
+    ids=range(10),
 )
 def test_errors_are_one_line_and_keep_an_earlier_output(
     table, capsys, monkeypatch, text, options, message

@@ -121,6 +121,12 @@ def test_a_code_for_missing_values_is_not_taken_for_a_score(tmp_path, unit, code
         read(study.gct(), study.samples, transform="auto")
 
 
+def test_the_reader_divides_raw_counts_by_default(tmp_path):
+    study = Study(pseudo_bulk([50] * 300, 0.7), tmp_path)
+    x = np.concatenate([x for _, x in jc.io.GeneReader(study.gct(), study.samples).blocks()])
+    assert abs(np.mean([np.corrcoef(gene.T)[0, 1] for gene in x])) < 0.03
+
+
 def test_a_transform_that_looks_wrong_gets_a_warning(tmp_path):
     x = pseudo_bulk([50] * 300, 0.7)
     for values, message in ((x, "raw counts.*auto"), (np.log1p(x), "logarithms already")):

@@ -116,7 +116,8 @@ class GeneReader:
         size_factors: What each sample is divided by first. ``"auto"`` finds that from the genes, if
             the values are counts or else unlogged. ``"none"`` divides by nothing, and any other
             name is that of a column of ``samples``. The default is ``"auto"`` under the
-            transforms ``"auto"`` and ``"log-cpm"``, and otherwise ``"none"``.
+            transforms ``"auto"`` and ``"log-cpm"``, and for raw counts of 200 or more genes if no
+            transform is named. Otherwise it is ``"none"``.
         genes: The genes to keep, as ids, ids without their version, or symbols. A ``Path`` is a
             file that lists them. By default all are kept.
         tissues: The tissues to keep. By default all are kept.
@@ -173,7 +174,7 @@ class GeneReader:
             files = sorted(map(columns_of, sources), key=lambda file: not file.has_symbols)
             if not files:
                 raise ValueError("No expression file was given. Does the pattern match any?")
-            transform = _transform(transform, files)
+            unnamed, transform = isinstance(transform, _Default), _transform(transform, files)
             scales = transform == AUTO or "cpm" in transform
             sizes = size_factors or (AUTO if scales else None)
             column = None if sizes in (AUTO, NO_SIZES) else sizes
@@ -203,7 +204,14 @@ class GeneReader:
             ids[placed] = file.samples
         normalized = all(file.normalized for file in files)
         scale = find_scale(
-            survey, layout, list(ids), transform, sizes, normalized=normalized, ranked=self._ranked
+            survey,
+            layout,
+            list(ids),
+            transform,
+            sizes,
+            normalized=normalized,
+            ranked=self._ranked,
+            divide_counts=unnamed,
         )
         _warn_if_mistaken(scale, survey.genes, size_factors, files)
         self.transform = scale.transform

@@ -179,16 +179,19 @@ def find_scale(
     *,
     normalized: bool,
     ranked: bool,
+    divide_counts: bool,
 ) -> Scale:
     """``sizes`` is auto, none, or the column that the layout has; or None if nothing was said.
 
-    ``ranked`` is whether the auto transform ends in normal scores.
+    ``ranked`` is whether the auto transform ends in normal scores. With ``divide_counts``, a whole
+    table of raw counts is divided even if nothing was said.
     """
     values, kind, used = survey.values, _kind(survey, normalized), layout.source
     lowest = np.fmin.reduce(values, axis=0, initial=np.inf)
     found = _Samples(np.sum(~np.isnan(values), axis=0), lowest, np.sum(values > lowest, axis=0))
     each = survey.genes / max(len(values), 1)
     many = bool(np.median(found.observed[used]) * each >= MANY_GENES)
+    sizes = sizes or (AUTO if divide_counts and kind == COUNTS and many else None)
 
     empty = _empty(found, layout, each)
     if sizes in (AUTO, None) and transform != "none" and not many and empty.any():
