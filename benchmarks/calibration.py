@@ -283,7 +283,7 @@ def main() -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
     add("--cells", default="", help="only those whose name contains this")
-    add("--datasets", type=int, default=200, help="in each cell")
+    add("--datasets", type=int, default=100, help="in each cell")
     add("--mixed", type=int, default=30, help="the cells with several kinds at once")
     add("--seed", type=int, default=1000)
     add("--all", action="store_true", help="print the cells that hold too")

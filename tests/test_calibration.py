@@ -58,6 +58,10 @@ def test_null_data_have_no_calls(kind):
     assert called(jc.pooled_cor(NULLS[kind]).lfsr) <= 0.01
 
 
+def test_many_sparse_columns_have_no_common_effect():
+    assert called(jc.batched(jc.corshrink_data, 1.0 * (normal(2, 100, 300) > 1.645)).lfsr) == 0
+
+
 def test_five_rows_have_no_calls():
     def lfsr(x):
         return jc.corshrink_matrix(jc.cor(x), 5).lfsr

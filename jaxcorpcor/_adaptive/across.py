@@ -159,7 +159,14 @@ def corshrink_across(
     genes, p, _ = r.shape
     floor = check_floor(r[0], repair, min_eigenvalue)
     settings = check_settings(
-        prior, mode, null_weight, clip, max_steps, triangle=False, prior_shape=(p, p)
+        prior,
+        mode,
+        null_weight,
+        clip,
+        max_steps,
+        triangle=False,
+        widened=se is None,
+        prior_shape=(p, p),
     )
     values: Any = [_by_pair(*named, r.shape) for named in (("r", r), ("n", n), ("se", se))]
     check_values(*values)

@@ -15,7 +15,7 @@ from .._sample.dependence import AUTO, effective_counts, given_dependence
 from .._sample.stats import METHODS, method_uses, pairwise_cor, with_constant_column
 from .._sample.worth import check_covariates, prepare
 from .errors import normal_error, permutation_errors
-from .families import DEFAULT_SCALES, Prior, scales_for_rows
+from .families import Prior
 from .repair import Floor, check_floor, repaired
 from .shrink import CorShrinkVector, check_errors, check_settings, check_values, shrink
 
@@ -183,9 +183,9 @@ def corshrink_data(
     check_errors(errors, PERMUTATION)
     given = isinstance(errors, Array)
     permuted = not given and errors == PERMUTATION
-    scales = DEFAULT_SCALES if given else scales_for_rows(len(x))
+    most = None if given else len(x)
     settings = check_settings(
-        prior, mode, null_weight, clip, max_steps, triangle=True, scales=scales
+        prior, mode, null_weight, clip, max_steps, triangle=True, widened=permuted, rows=most
     )
     dependence = AUTO if dependence is None and permuted else given_dependence(dependence, *x.shape)
     data = prepare(x, method, dependence, check_covariates(covariates, len(x)))
@@ -252,7 +252,9 @@ def corshrink_matrix(
     """
     check_matrix("r", r)
     floor = check_floor(r, repair, min_eigenvalue)
-    settings = check_settings(prior, mode, null_weight, clip, max_steps, triangle=True)
+    settings = check_settings(
+        prior, mode, null_weight, clip, max_steps, triangle=True, widened=se is None
+    )
     r = require_symmetric("r", r)
     values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
     check_values(*values)
@@ -306,5 +308,10 @@ def corshrink_vector(
             check_shape(name, value, (), r.shape)
     check_values(r, n, se)
     return shrink(
-        r, n, se, check_settings(prior, mode, null_weight, clip, max_steps, triangle=False)
+        r,
+        n,
+        se,
+        check_settings(
+            prior, mode, null_weight, clip, max_steps, triangle=False, widened=se is None
+        ),
     )

@@ -17,6 +17,9 @@ from .components import Block, Halves, Normal, PointMass, Uniform, left_half, ri
 # Enough scales for σ_max/σ_min up to 46,000 at the standard spacing.
 DEFAULT_SCALES = 32
 _BINS = 100
+# The finest scale of a prior, in standard errors. Errors that depend on r bias skewed values by up
+# to a fifth of themselves, and among many pairs the paper's would take that for a common effect.
+PAPERS_FINEST, FINEST = 0.1, 0.7
 
 
 class Grid(NamedTuple):
@@ -26,17 +29,18 @@ class Grid(NamedTuple):
     used: Array
 
 
-def scales_for_rows(n: int) -> int:
+def scales_for_rows(n: int, finest: float) -> int:
     """Enough scales for any |z - mode| ≤ 3.5 when standard errors come from at most n rows."""
-    return math.ceil(2 * math.log2(70 * math.sqrt(n))) + 1
+    return math.ceil(2 * math.log2(7 / finest * math.sqrt(n))) + 1
 
 
-def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
-    """Scales falling by √2 from 2√max(z² - s²) to min(s)/10, or faster if they would not fit."""
+def _scale_grid(z: Array, s: Array, informative: Array, size: int, finest: float) -> Grid:
+    """Scales falling by √2 from 2√max(z² - s²) to finest·min(s), or faster so as to fit."""
     negated, excess = (jnp.max(v, where=informative, initial=-jnp.inf) for v in (-s, z**2 - s**2))
     present = negated > -jnp.inf
-    smallest = jnp.where(present, -negated / 10, 1)
+    smallest = jnp.where(present, -negated * finest, 1)
     largest = jnp.where(excess > 0, 2 * sqrt(excess), 8 * smallest)
+    largest = largest if finest == PAPERS_FINEST else jnp.maximum(largest, smallest)
     octaves = jnp.log2(largest / smallest)
     last = jnp.maximum(jnp.ceil(2 * octaves - 64 * eps(z)), 0)
     spacing = jnp.where(last < size, 0.5, octaves / (size - 1))
@@ -45,7 +49,7 @@ def _scale_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
     return Grid(jnp.where(used, largest * jnp.exp2(-spacing * j), 0), used)
 
 
-def _bin_grid(z: Array, s: Array, informative: Array, size: int) -> Grid:
+def _bin_grid(z: Array, s: Array, informative: Array, size: int, _: float) -> Grid:
     """Equal bins over the range of z, placed so that none straddles the mode."""
     present = informative.any()
     margin = jnp.min(s, initial=jnp.inf, where=informative) / 10
@@ -63,7 +67,7 @@ class Family(NamedTuple):
     sides: int = 1  # components per point of the grid
     tied: bool = False  # the sides share one weight
     point_mass: bool = True
-    grid: Callable[[Array, Array, Array, int], Grid] = _scale_grid
+    grid: Callable[[Array, Array, Array, int, float], Grid] = _scale_grid
 
     def components(self, points: Array) -> list[Block]:
         """The point mass, if there is one, then the rest; parameters are columns."""

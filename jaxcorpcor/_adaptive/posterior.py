@@ -31,6 +31,7 @@ class FitOptions(NamedTuple):
 
     family: str
     scales: int
+    finest: float
     max_steps: int
 
 
@@ -128,7 +129,7 @@ def fit_prior(scores: Scores, mode: Array, null_count: Array, options: FitOption
     """The penalised maximum-likelihood prior at a given mode, and the posterior under it."""
     family = FAMILIES[options.family]
     z = scores.z - mode
-    grid = family.grid(z, scores.s, scores.informative, options.scales)
+    grid = family.grid(z, scores.s, scores.informative, options.scales, options.finest)
     with_evidence = _with_evidence(family, grid.points, z, scores.s)
     weights, converged, steps = fit_mixture(
         with_evidence(lambda evidence, _: family.combine([e.density for e in evidence])),

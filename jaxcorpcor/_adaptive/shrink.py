@@ -15,7 +15,7 @@ from .._core.requirements import require, require_finite
 from .._core.results import public_result
 from .._sample.bootstrap import check_clip, fisher_z
 from .errors import exact_error, normal_error
-from .families import DEFAULT_SCALES, FAMILIES, Prior
+from .families import DEFAULT_SCALES, FAMILIES, FINEST, PAPERS_FINEST, Prior, scales_for_rows
 from .mode import estimate_mode
 from .posterior import FitOptions, Scores, apply_prior, fit_prior
 
@@ -67,10 +67,14 @@ def check_settings(
     max_steps: int,
     *,
     triangle: bool,
-    scales: int = DEFAULT_SCALES,
+    widened: bool,
+    rows: int | None = None,
     prior_shape: tuple[int, ...] = (),
 ) -> Settings:
-    """Check the options. With ``triangle`` each pair counts once, so the penalty is halved."""
+    """Check the options. With ``triangle`` each pair counts once, so the penalty is halved.
+
+    ``widened`` says that the errors are our default ones, and ``rows`` the most behind one.
+    """
     check_count("max_steps", max_steps, 1)
     check_clip(clip)
     check_shape("null_weight", null_weight, ())
@@ -92,8 +96,10 @@ def check_settings(
         given = jax.tree.map(lambda leaf: jnp.asarray(leaf, clip.dtype), prior)
         require((mode == 0) | (mode == given.mode), "A fitted prior has its own mode. Omit mode.")
         require(jnp.isfinite(given.weights), "prior holds NaN: it was fitted to bad values.")
+    finest = FINEST if widened else PAPERS_FINEST
+    scales = DEFAULT_SCALES if rows is None else scales_for_rows(rows, finest)
     return Settings(
-        FitOptions(family, scales, max_steps),
+        FitOptions(family, scales, finest, max_steps),
         None if isinstance(mode, str) else mode,
         (null_weight - 1) / (2 if triangle else 1),
         clip,

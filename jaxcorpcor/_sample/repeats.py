@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from .._core.control import rarely
 from .._core.device.kernels import sums
+from .._core.numerics import mm
 
-# Coarse values agree by chance. Then far more rows agree in half of the columns than in all.
-_TOLD_APART = 0.9
+_MOST = 0.9
 _ODD = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
 
 
@@ -38,7 +38,11 @@ def occurrences(z: Array, seen: Array) -> Array:
     low = bits.astype(jnp.uint32)
     low = low + (bits >> 32).astype(jnp.uint32) * _ODD[1] if z.dtype.itemsize == 8 else low
     column = jnp.arange(1, p + 1, dtype=jnp.uint32)[:, None]
-    cells = jnp.where(seen, _mixed(low + column * _ODD[0]), 0)
+    # Copies may differ in the gaps of a few columns.
+    counts = mm(seen.astype(z.dtype), jnp.ones_like(z[0]))
+    full = counts == jnp.max(counts)
+    few = _MOST * jnp.sum(counts > 0, dtype=z.dtype) <= jnp.sum(full, dtype=z.dtype)
+    cells = jnp.where(seen & (full | ~few)[:, None], _mixed(low + column * _ODD[0]), 0)
     whole, left, present, nonzero = sums(
         cells,
         jnp.where(2 * column <= p, cells, 0),
@@ -46,7 +50,7 @@ def occurrences(z: Array, seen: Array) -> Array:
         (z != 0).astype(jnp.uint32),
         axis=0,
     )
-    rows, index = (present > 1) & (nonzero > 0), jnp.arange(n, dtype=jnp.int32)
+    rows, index = (present > 1) & (nonzero > 0) & (whole != 0), jnp.arange(n, dtype=jnp.int32)
 
     def counted(ones: Array) -> Array:
         order, first = _runs(rows, left, whole)
@@ -54,7 +58,8 @@ def occurrences(z: Array, seen: Array) -> Array:
         times = jnp.zeros_like(ones).at[order[start]].add(1)
         halves = (jnp.sum(_runs(rows, half)[1], dtype=z.dtype) for half in (left, whole - left))
         distinct, most = jnp.sum(first, dtype=z.dtype), jnp.max(times).astype(z.dtype)
-        copies = (jnp.maximum(*halves) >= _TOLD_APART * distinct) & (distinct >= most)
+        # Coarse values agree by chance. Then far more rows agree in half the columns than in all.
+        copies = (jnp.maximum(*halves) >= _MOST * distinct - 1) & (distinct >= most)
         return jnp.where(copies, times, ones)
 
     keys = jnp.sort(jnp.where(rows, whole, index.astype(jnp.uint32)))

@@ -37,6 +37,7 @@ KINDS = {
     "runs of two": (2 * in_runs(2) + normal(), 1 + 0.8**2),
     "runs of ten": (in_runs(10) + normal(), 1 + 9 * 0.5**2),
     "copies": (in_runs(3)[SHUFFLE], 3),
+    "copies with other gaps": (np.where(normal() > [9] * 11 + [1], np.nan, in_runs(3)[SHUFFLE]), 3),
     "copies of rounded rows": (in_runs(3).round(1)[SHUFFLE], 3),
 }
 
