@@ -293,6 +293,7 @@ def main() -> None:
 
     def failures() -> Iterator[list[str]]:
         for name in args.only:
+            jax.clear_caches()  # A process has room for only so many programs.
             for index, cell in enumerate(cells(args.seed, args.mixed)):
                 estimator, label = ESTIMATORS[name], name_of(cell)
                 if args.cells in label and (cell["signal"] == "none" or estimator.plain):

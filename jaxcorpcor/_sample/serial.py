@@ -149,7 +149,9 @@ def _of_runs(z: Array, seen: Array, n: Array, f: Array) -> Array:
     n = with_diagonal(rescale(n, jnp.sign(diagonal_of(gram))), 0)
     true = jnp.maximum(divide(total(divide(gram**2, n) - jnp.sign(n) * f), total(n)), 0)  # mean ρ²
     excess = divide(2 * (terms - true * overlap) / (1 + true) - inner(n, f - 1), total(n))
-    return jnp.maximum(excess, 0)
+    # What f lacks was taken for a true correlation, and so cost the excess this share of itself.
+    lost = divide(2 * overlap * total(jnp.sign(n)), total(n) ** 2 * (1 + true))
+    return jnp.maximum(excess, 0) / jnp.maximum(1 - lost, 0.5)
 
 
 def serial_factors(z: Array, seen: Array, w: Array | None) -> Array:
