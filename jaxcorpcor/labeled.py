@@ -314,7 +314,7 @@ def edges(r: Any, *, max_lfdr: float = 0.2, n: Any = None) -> pd.DataFrame:
     Args:
         r: A matrix of correlations or partial correlations, with or without labels.
         max_lfdr: The largest local false discovery rate to keep. A value of 1 keeps every pair.
-        n: As in :func:`jaxcorpcor.edge_test`.
+        n: The rows behind sample correlations, such as ``pair_counts(x, dependence="auto")``.
 
     Returns:
         A DataFrame with one row per pair, the strongest first. Its columns are ``source``,
