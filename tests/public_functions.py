@@ -288,7 +288,8 @@ LOWERED_ONLY = {
     ),
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),
-    "corshrink_data-serial": Case(series(gappy), serial("corshrink_data")),
+    # These rows are worth so few that the usual penalty would leave nothing but zeros to compare.
+    "corshrink_data-serial": Case(series(gappy), serial("corshrink_data", null_weight=1)),
     "gaussian_fit-serial": Case(series(tall), serial("gaussian_fit")),
     "outlier_weights": Case(gappy, lambda a, t: jc.outlier_weights(a**3)),
     "learn_pool-serial": Case(datasets, serial("learn_pool")),
@@ -297,6 +298,7 @@ LOWERED_ONLY = {
         gappy,
         lambda a, t: jc.corshrink_data(
             a,
+            null_weight=1,
             dependence=np.arange(len(a)) // 3,
             covariates=jnp.cos(jnp.arange(len(a), dtype=a.dtype)),
             method="spearman",
