@@ -49,7 +49,7 @@ def cca(lam: Callable[[Array], Any]) -> Loss:
 
 
 def _gaussian(target: str, lam: float | None) -> Loss:
-    return w_mse(functools.partial(jc.gaussian_fit, target=target, lam=lam, eps=EPS))
+    return w_mse(functools.partial(jc.gaussian_fit, target=target, lam=lam, eps=EPS, hold=True))
 
 
 LOSSES: dict[str, Loss] = {

@@ -111,9 +111,30 @@ def whitening(n: int, p: int) -> Sides:
 
 
 def learned(n: int, p: int) -> Sides:
+    """The peer is our own fit with the target "identity"."""
     x = _data(1, n, 0, p)[0][0]
-    peer = functools.partial(jc.shrinkage_fit, x, lam="likelihood")
-    return Sides(functools.partial(jc.gaussian_fit, x), peer, peer)
+    return Sides(lambda: jc.gaussian_fit(x).lam, *[lambda: _identity(x).lam] * 2)
+
+
+@jax.jit
+def frechet_in_span(a: jc.LowRank, b: jc.LowRank) -> Array:
+    """For equal means and constant diagonals, by the QR decomposition of both factors."""
+    r, m = jnp.linalg.qr(jnp.hstack([a.factor, b.factor]), mode="r"), a.factor.shape[1]
+    first, second = (
+        v @ v.T + g.diag[0] * jnp.eye(len(r)) for v, g in ((r[:, :m], a), (r[:, m:], b))
+    )
+    lower = jnp.linalg.cholesky(first)
+    shared = jnp.sqrt(jnp.linalg.eigvalsh(lower.T @ second @ lower)).sum()
+    outside = (len(a.diag) - len(r)) * (a.diag[0] ** 0.5 - b.diag[0] ** 0.5) ** 2
+    return jnp.trace(first + second) - 2 * shared + outside
+
+
+def frechet(n: int, p: int, fit: Callable[[Array], jc.Gaussian] = _identity) -> Sides:
+    """The peer always has the target "identity", since no span holds unequal diagonals."""
+    xs = [x - x.mean(axis=0) for x in _data(2, n, 0, p)[0]]
+    ours, plain = ([one(x) for x in xs] for one in (fit, _identity))
+    parts, distance = [g.low_rank() for g in plain], jc.frechet_distance
+    return Sides(lambda: distance(*ours), lambda: frechet_in_span(*parts), lambda: distance(*plain))
 
 
 ROWS: dict[str, tuple[Callable[..., Sides], int, int]] = {
@@ -123,7 +144,12 @@ ROWS: dict[str, tuple[Callable[..., Sides], int, int]] = {
     "The same of 100 x 100, stored": (one_row, 100, 100),
     "`whiten` of 128 x 2,048 with its gradient": (whitening, 128, 2048),
     "The same of 4,096 x 64": (whitening, 4096, 64),
-    'A `"learned"` fit of 100 x 20,000': (learned, 100, 20_000),
+    '`frechet_distance` of two `"identity"` fits of 64 x 2,048': (frechet, 64, 2048),
+    "The same of learned fits": (functools.partial(frechet, fit=jc.gaussian_fit), 64, 2048),
+    'A learned fit of 30 x 448, over an `"identity"` one': (learned, 30, 448),
+    "The same of 200 x 512": (learned, 200, 512),
+    "The same of 2,000 x 100": (learned, 2000, 100),
+    "The same of 100 x 20,000": (learned, 100, 20_000),
 }
 
 
@@ -153,9 +179,9 @@ def main() -> None:
     def row(title: str) -> list[str]:
         runs = np.array([in_new_process("gaussians", "--measure", title) for _ in range(PROCESSES)])
         (warm, first), peer = runs.min(axis=0)[:, 0], runs.min(axis=0)[:, 1]
-        return [title, *(f"{v:.2f}" for v in (warm / peer[0], first / peer[1], warm * 1e3))]
+        return [title, *(f"{v:.2f}" for v in (warm / peer[0], first / peer[1], warm * 1e3, first))]
 
-    print_table(["Work", "Time", "First call", "Ours, ms"], map(row, titles))
+    print_table(["Work", "Time", "First call", "Ours, ms", "Our first, s"], map(row, titles))
 
 
 if __name__ == "__main__":

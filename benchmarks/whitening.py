@@ -34,7 +34,7 @@ def shrinkage(target: str, lam: float | None) -> Layer:
     """The test uses the mean intensity of the batches, which the classifier has learnt with."""
 
     def train(state: Any, h: Array) -> tuple[Array, Any]:
-        g = jc.gaussian_fit(h, target=target, lam=lam, eps=EPS)
+        g = jc.gaussian_fit(h, target=target, lam=lam, eps=EPS, hold=True)
         used = DECAY * state[1] + (1 - DECAY) * g.lam
         return g.whiten(h), (jc.running_update(state[0], h, decay=DECAY), used)
 

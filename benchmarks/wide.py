@@ -158,7 +158,7 @@ def intensities(folder: Path) -> None:
 
 
 def models(folder: Path) -> None:
-    """Five-fold errors of the classifier and the regression under each λ."""
+    """Five-fold errors of the classifier under each λ."""
 
     def table(name: str) -> pd.DataFrame:
         return pd.read_csv(folder / "wide" / name).dropna()
@@ -167,23 +167,15 @@ def models(folder: Path) -> None:
         model = jc.shrinkage_lda(x[~held], y[~held], classes=int(y.max()) + 1, lam=lam)
         return np.sum(np.argmax(x[held] @ model.coef.T + model.intercept, axis=1) != y[held])
 
-    def unexplained(x: Any, y: Any, held: Any, lam: Any) -> float:
-        model = jc.shrinkage_regression(x[~held], y[~held], lam=lam)
-        return np.sum((x[held] @ model.coef + model.intercept - y[held]) ** 2) / y.var()
-
-    def cell(error: Callable[..., float], x: pd.DataFrame, ys: Any, lam: Any) -> str:
+    def cell(x: pd.DataFrame, y: Any, lam: Any) -> str:
         folds = [np.arange(len(x)) % FOLDS == fold for fold in range(FOLDS)]
-        errors = [sum(error(x.to_numpy(float), y, held, lam) for held in folds) for y in ys]
-        return f"{100 * np.mean(errors) / len(x):.1f}"
+        errors = sum(wrong(x.to_numpy(float), y, held, lam) for held in folds)
+        return f"{100 * errors / len(x):.1f}"
 
-    khan, wines, brains = (table(n) for n in ("khan2001.csv.gz", "forina1986.csv", "lu2004.csv"))
-    mice, lipids = table("nutrimouse_gene.csv"), table("nutrimouse_lipid.csv")
+    khan, wines = table("khan2001.csv.gz"), table("forina1986.csv")
     tasks = {
-        "Tumours misclassified": (wrong, khan.iloc[:, 1:], [pd.factorize(khan["class"])[0]]),
-        "Wines misclassified": (wrong, wines.iloc[:, 1:], [pd.factorize(wines["type"])[0]]),
-        "Age of brains, unexplained": (unexplained, brains.iloc[:, 1:], [brains.age.to_numpy()]),
-        "21 lipids of mice, unexplained": (unexplained, mice, lipids.to_numpy().T),
-        "Alcohol of wines, unexplained": (unexplained, wines.iloc[:, 2:], [wines.Alcohol.values]),
+        "Tumours misclassified": (khan.iloc[:, 1:], pd.factorize(khan["class"])[0]),
+        "Wines misclassified": (wines.iloc[:, 1:], pd.factorize(wines["type"])[0]),
     }
     rows = ([name, cell(*task, None), cell(*task, "likelihood")] for name, task in tasks.items())
     print_table(["Held out, %", "The default λ", '`"likelihood"`'], rows)

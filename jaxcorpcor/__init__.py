@@ -11,9 +11,10 @@ from ._batch import batched
 from ._core.docstrings import fill_arguments as _fill_arguments
 from ._gaussian.conditional import Conditional
 from ._gaussian.distribution import Gaussian, LowRank
-from ._gaussian.divergence import frechet_distance, kl_divergence
+from ._gaussian.divergence import kl_divergence
+from ._gaussian.frechet import frechet_distance
 from ._gaussian.known import condition, gaussian
-from ._linalg.definite import is_positive_definite, make_positive_definite, mpower
+from ._linalg.definite import is_positive_definite, make_positive_definite, mexp, mlog, mpower
 from ._linalg.nearest import NearestCorrelation, nearest_correlation
 from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
 from ._linalg.triangle import sm2vec, sm_index, vec2sm
@@ -130,6 +131,8 @@ __all__ = [
     "learn_pool",
     "ledoit_wolf",
     "make_positive_definite",
+    "mexp",
+    "mlog",
     "mpower",
     "nearest_correlation",
     "nonlinear_shrinkage",

@@ -212,6 +212,8 @@ CASES = {
     "pcor2cor": Case(lambda seed: np.eye(5) + spd(seed) / 200, lambda a, t: jc.pcor2cor(a)),
     "pseudoinverse": Case(wide, lambda a, t: jc.pseudoinverse(a, tol=t)),
     "mpower": Case(spd, lambda a, t: jc.mpower(a, t)),
+    "mlog": Case(spd, lambda a, t: jc.mlog(a)),
+    "mexp": Case(correlation, lambda a, t: jc.mexp(a)),
     "fast_svd": Case(wide, lambda a, t: jax.tree.map(jnp.abs, jc.fast_svd(a)[:3])),
     "rank_condition": Case(tall, lambda a, t: jc.rank_condition(a, tol=t)),
     "is_positive_definite": Case(spd, lambda a, t: jc.is_positive_definite(a, tol=t / 100)),
@@ -279,12 +281,14 @@ CASES = {
     "correlation_matrix_distance": Case(spd, lambda a, t: jc.correlation_matrix_distance(a, a * a)),
 }
 
-# Too slow to compile under every transformation, or with parts that derivatives hold still. Their
-# values and gradients have their own tests.
+# Too slow to compile under every transformation. Their values and gradients have their own tests.
 LOWERED_ONLY = {
     "gaussian_fit-learned": Case(wide, lambda a, t: jc.gaussian_fit(a).log_prob(2 * a)),
     "gaussian_fit-identity": Case(
         wide, lambda a, t: jc.gaussian_fit(a, target="identity").mahalanobis(2 * a)
+    ),
+    "gaussian_fit-distance": Case(
+        tall, lambda a, t: jc.gaussian_fit(a, distance=1 - np.eye(a.shape[1])).log_prob(2 * a)
     ),
     "corshrink_data-permutation-spearman": permuted("spearman"),
     "corshrink_data-permutation-kendall": permuted("kendall"),

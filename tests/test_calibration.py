@@ -23,13 +23,20 @@ CELLS = [
 @pytest.mark.parametrize("name", calibration.ESTIMATORS)
 def test_a_sample_of_the_grid(name):
     rng = np.random.default_rng(list(name.encode()))
-    null = [cell for cell in CELLS if cell["signal"] == "none"]
+    null = [cell for cell in CELLS if cell["signal"] == cell["weights"] == "none"]
     cells = [null[i] for i in rng.choice(len(null), 8, replace=False)]
     estimator = calibration.ESTIMATORS[name]
     cells += [calibration.ORDINARY | {"signal": "strong in 3%"}] * bool(estimator.plain)
     for cell in cells:
         for finding in calibration.judge(estimator, cell, 100, seed=7):
             assert finding.holds(), (calibration.name_of(cell), finding)
+
+
+@pytest.mark.parametrize("name", calibration.MODELS)
+def test_a_sample_of_the_grid_for_models(name):
+    for i in np.random.default_rng(list(name.encode())).choice(len(CELLS), 8, replace=False):
+        for finding in calibration.judge_model(calibration.MODELS[name], CELLS[i], 50, seed=7):
+            assert finding.holds(), (calibration.name_of(CELLS[i]), finding)
 
 
 def called(lfsr):

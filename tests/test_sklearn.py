@@ -1,8 +1,10 @@
+import functools
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from scipy.stats import multivariate_normal
 from sklearn.datasets import load_diabetes
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -20,13 +22,16 @@ from jaxcorpcor.sklearn import (
 )
 from tests.helpers import assert_close, count_compilations, data
 
+cov_shrink = functools.partial(jc.cov_shrink, lam_var=0)
+invcov_shrink = functools.partial(jc.invcov_shrink, lam_var=0)
+
 
 def test_as_the_covariance_of_a_discriminant_analysis():
     x, y = data(220, 40), np.arange(220) % 2
     x[y == 1, :10] += 4
     model = LinearDiscriminantAnalysis("lsqr", covariance_estimator=ShrinkageCovariance())
     model.fit(x[:20], y[:20])
-    assert_close(model.covariance_, (jc.cov_shrink(x[:20:2]) + jc.cov_shrink(x[1:20:2])) / 2, 1e-12)
+    assert_close(model.covariance_, (cov_shrink(x[:20:2]) + cov_shrink(x[1:20:2])) / 2, 1e-12)
     assert model.score(x[20:], y[20:]) > 0.9
 
 
@@ -44,20 +49,27 @@ def test_a_search_over_incomplete_data_scores_the_observed_cells():
 def test_a_class_of_two_rows_is_shrunk_fully():
     x, y = data(12, 3), np.arange(12) < 2
     model = LinearDiscriminantAnalysis("lsqr", covariance_estimator=ShrinkageCovariance()).fit(x, y)
-    small = np.median(x[y].var(axis=0, ddof=1)) * np.eye(3)
-    assert_close(model.covariance_, (2 * small + 10 * jc.cov_shrink(x[~y])) / 12, 1e-12)
+    small = np.diag(x[y].var(axis=0, ddof=1))
+    assert_close(model.covariance_, (2 * small + 10 * cov_shrink(x[~y])) / 12, 1e-12)
 
 
-def test_a_fit_that_does_not_converge_warns():
-    with pytest.warns(ConvergenceWarning):
-        ShrinkageCovariance(missing="em", lam=0).fit(data(4, 6, missing=0.2))
+def test_a_fit_that_does_not_converge_warns_and_predicts_nothing():
+    x = data(4, 6, missing=0.2)
+    for model, use in (
+        (ShrinkageCovariance(missing="em", lam=0), "score"),
+        (ShrinkageImputer(lam=0), "transform"),
+    ):
+        with pytest.warns(ConvergenceWarning):
+            model.fit(x)
+        with pytest.raises(ValueError, match="EM did not converge"):
+            getattr(model, use)(x)
 
 
 def test_there_is_one_precision():
     x = data(5, 9)
     stored, lazy = (ShrinkageCovariance(lam=0, store_precision=s).fit(x) for s in (True, False))
     for precision in (stored.precision_, stored.get_precision(), lazy.get_precision()):
-        assert_close(precision, jc.invcov_shrink(x, lam=0), 1e-9)
+        assert_close(precision, invcov_shrink(x, lam=0), 1e-9)
 
 
 def test_they_equal_the_functions_and_rank_variables():
@@ -79,8 +91,8 @@ def test_partial_fit_equals_a_fit_of_all_rows(first, start):
     x = data(30, 4)
     model = getattr(ShrinkageCovariance(), first)(x[:start])
     model = pickle.loads(pickle.dumps(model)).partial_fit(x[start:-1]).partial_fit(x[-1:])
-    assert_close(model.covariance_, jc.cov_shrink(x), 1e-10)
-    assert_close(model.precision_, jc.invcov_shrink(x), 1e-10)
+    assert_close(model.covariance_, cov_shrink(x), 1e-10)
+    assert_close(model.precision_, invcov_shrink(x), 1e-10)
     with pytest.raises(ValueError, match="NaN"):
         model.partial_fit(np.full((1, 4), np.nan))
     assert model.n_samples_seen_ == 30
@@ -92,9 +104,8 @@ def test_the_likelihood_intensity_reaches_every_adapter():
     x, labels = data(30, 40), np.arange(30) % 2
     options = {"lam": "likelihood"}
     model = ShrinkageCovariance(**options).fit(x)
-    assert_close(model.covariance_, jc.cov_shrink(x, **options), 1e-12)
-    with pytest.raises(ValueError, match="need the rows"):
-        model.partial_fit(x)
+    assert_close(model.covariance_, cov_shrink(x, **options), 1e-12)
+    assert not hasattr(model, "partial_fit")
     lda = jc.shrinkage_lda(x, labels, classes=2, **options)
     assert_close(ShrinkageLDA(**options).fit(x, labels).coef_, lda.coef, 1e-12)
     regression = jc.shrinkage_regression(x[:, 1:], x[:, 0], **options)
@@ -132,7 +143,7 @@ def test_twenty_lengths_compile_twice():
         models = [ShrinkageCovariance(dependence="serial").fit(x[:n]) for n in range(100, 160, 3)]
         precision = models[0].precision_
     assert len(compilations) <= 2
-    assert_close(models[0].covariance_, jc.cov_shrink(x[:100], dependence="serial"), 1e-10)
+    assert_close(models[0].covariance_, cov_shrink(x[:100], dependence="serial"), 1e-10)
     assert_close(precision @ models[0].covariance_, np.eye(37), 1e-10)
     assert not hasattr(models[0], "partial_fit")
     assert_close(models[0].fit(x).precision_ @ models[-1].fit(x).covariance_, np.eye(37), 1e-10)
@@ -141,7 +152,7 @@ def test_twenty_lengths_compile_twice():
 @pytest.mark.parametrize("p", [4, 40])
 def test_sample_weight_is_w(p):
     x, w = data(14, p), np.arange(14) % 4 / 2
-    expected = jc.cov_shrink(x, w=w, dependence=1.5)
+    expected = cov_shrink(x, w=w, dependence=1.5)
     whole = ShrinkageCovariance(dependence=1.5).fit(x, sample_weight=w)
     parts = ShrinkageCovariance(dependence=1.5).fit(x[:9], sample_weight=w[:9])
     for model in (whole, parts.partial_fit(x[9:], sample_weight=w[9:])):
@@ -186,10 +197,36 @@ def test_partial_fit_compiles_once_for_batches_of_any_size():
         for batch in np.split(x[5:], [1, 40, 700]):
             model.partial_fit(batch)
     assert not compilations
-    assert_close(model.covariance_, jc.cov_shrink(x), 1e-10)
+    assert_close(model.covariance_, cov_shrink(x), 1e-10)
 
 
 @pytest.mark.parametrize("lam", [None, 0])
 def test_the_imputer_gives_the_collinear_value(lam):
     x = np.tile([[1.0, 3], [-1, -1]], (10, 1))
     assert_close(ShrinkageImputer(lam=lam).fit(x).transform([[2, np.nan]]), [[2, 5]], 1e-8)
+
+
+def test_no_prediction_depends_on_units():
+    x, gaps, units = data(30, 8), data(30, 8, missing=0.2), np.geomspace(1e-6, 1e6, 8)[None, :]
+    y = x.sum(axis=1) + data(30, 1, 1)[:, 0]
+    for predict in (
+        lambda u: ShrinkageCovariance().fit(x * u).mahalanobis(x * u),
+        lambda u: ShrinkageCovariance(missing="em").fit(gaps * u).mahalanobis(gaps * u),
+        lambda u: ShrinkageImputer().fit_transform(gaps * u) / u,
+        lambda u: jc.shrinkage_fit(gaps * u, missing="em").condition(gaps * u).mean / u,
+        lambda u: ShrinkageLDA().fit(x * u, y > np.median(y)).predict_proba(x * u),
+        lambda u: ShrinkageRegression().fit(x * u, y).predict(x * u),
+    ):
+        assert_close(predict(units), predict(units**0), 1e-6)
+
+
+def test_regression_takes_several_responses():
+    x, y = np.split(data(30, 8), [5], axis=1)
+    each = [ShrinkageRegression().fit(x, column).predict(x) for column in y.T]
+    assert_close(ShrinkageRegression().fit(x, y).predict(x), np.transpose(each), 1e-10)
+
+
+def test_partial_fit_takes_routed_metadata():
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = ShrinkageCovariance().set_partial_fit_request(sample_weight=True)
+        assert model.get_metadata_routing().partial_fit.requests == {"sample_weight": True}

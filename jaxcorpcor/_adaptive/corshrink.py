@@ -102,7 +102,7 @@ def _as_matrix(
 
 def _uses(method: Any, covariates: Any, **_: Any) -> Use:
     """Residuals need the values, whatever the method."""
-    return method_uses(method) if covariates is None else Use.VALUES
+    return method_uses(method) if covariates is None else Use.SPREAD
 
 
 @compiled_with(quickly=True, autotuned=True, uses=_uses)

@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 
 from .._core.inputs import to_array
-from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
+from .._core.narrowing import check_narrowed, check_ties
 
 
 def read(x: Any, start: int, stop: int, ranks: bool) -> np.ndarray:
     """Those datasets of an array on the host, in the dtype that JAX will use."""
     part = converted(x[start:stop])
     if part.ndim > 2:
-        warn_if_narrowed("xs", part, axis=1)
+        check_narrowed("xs", part, axis=1)
     if ranks:
-        warn_if_falsely_tied("xs", part, axis=1)
+        check_ties("xs", part, axis=1)
     with np.errstate(over="ignore"):
         return part.astype(jax.dtypes.canonicalize_dtype(part.dtype), copy=False)
 

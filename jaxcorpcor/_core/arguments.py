@@ -54,7 +54,7 @@ def check_key(key: Any) -> None:
         )
 
 
-def _labels(value: Any) -> list[Any]:
+def labels_of(value: Any) -> list[Any]:
     if hasattr(value, "iloc"):
         return list(value.axes)
     indexes = getattr(value, "indexes", None)
@@ -70,7 +70,7 @@ def warn_if_misaligned(arguments: dict[str, Any], *, axis: int = 0) -> None:
 
     ``axis`` is the one that later arguments share with the first.
     """
-    labelled = [(name, axes) for name, value in arguments.items() if (axes := _labels(value))]
+    labelled = [(name, axes) for name, value in arguments.items() if (axes := labels_of(value))]
     for name, axes in labelled:
         first, known = labelled[0]
         own = axes[axis] if name != first else axes[-1]

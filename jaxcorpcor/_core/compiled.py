@@ -22,11 +22,20 @@ import numpy as np
 from jax import Array
 
 from .arguments import bind, check_key, warn_if_misaligned
+from .axes import axes_of
 from .device import backend
 from .device.host import single_threaded_blas, staged
 from .device.memory import check_call
+from .fitted import Fitted, columns_of, matched
 from .inputs import default_float, float_type, is_traced, numbered, to_array
-from .narrowing import keeping_order, warn_if_narrowed, warn_if_out_of_range
+from .narrowing import (
+    check_narrowed,
+    check_narrowed_beside,
+    check_range,
+    keeping_order,
+    relative,
+    without_offsets,
+)
 from .requirements import Caution, Local, collected, collecting, spoil
 from .sharding import on_any_mesh, placed, varying, varying_axes
 
@@ -41,8 +50,10 @@ Data: TypeAlias = Annotated[Any, "data"]
 """Any other array-like that sets the dtype."""
 Number: TypeAlias = Annotated[Any, "number"]
 """A number or an array of them, traced and cast to the dtype of the data."""
+Weights: TypeAlias = Annotated[Any, "weights"]
+"""The same, where only their ratios matter."""
 Grouping: TypeAlias = Annotated[Any, "grouping"]
-"""The same, but a vector holds labels of any kind, which are numbered."""
+"""Numbers, but a vector holds labels of any kind, which are numbered."""
 Key: TypeAlias = Annotated[Array, "key"]
 """One random key."""
 
@@ -51,12 +62,13 @@ class Use(enum.Enum):
     """What a call uses of its samples, and so what narrowing them to float32 must keep."""
 
     VALUES = enum.auto()
+    SPREAD = enum.auto()  # Offsets change nothing but a ``mean`` in the result.
     ORDER = enum.auto()
 
 
 def _role(annotation: Any) -> str | None:
     for candidate in (annotation, *get_args(annotation)):
-        if candidate in (Sample, Ranked, Data, Number, Grouping):
+        if candidate in (Sample, Ranked, Data, Number, Weights, Grouping):
             return str(candidate.__metadata__[0])
     return None
 
@@ -88,16 +100,31 @@ def _is_static(name: str, value: Any, parameter: inspect.Parameter, role: str | 
     return value is None
 
 
-def _converted(name: str, value: Any, role: str, use: Use) -> Any:
-    """An array-like as an array, with a warning if narrowing it would show."""
+def _converted(name: str, value: Any, role: str, use: Use, model: Any) -> tuple[Any, Any]:
+    """An array-like as an array that narrowing will not harm, and any offset that was taken out."""
     array = numbered(name, value) if role == "grouping" else to_array(name, value)
     if role == "ranked" or (role == "sample" and use is Use.ORDER):
-        return keeping_order(array)
-    if role == "sample":
-        warn_if_narrowed(name, array)
+        return keeping_order(array), None
+    if role == "sample" and model is not None:
+        check_narrowed_beside(name, array, model, _least_sd)
+    elif role == "sample" and use is Use.SPREAD:
+        return without_offsets(name, array)
+    elif role == "sample":
+        check_narrowed(name, array)
     elif role == "data":
-        warn_if_out_of_range(name, array)
-    return array
+        check_range(name, array)
+    return relative(array) if role == "weights" else array, None
+
+
+def _least_sd(model: Any) -> np.ndarray:
+    return np.sqrt(np.fmin.reduce(np.reshape(np.asarray(model.var), (-1, model.var.shape[-1]))))
+
+
+def _with_offset(result: Any, offset: np.ndarray | None) -> Any:
+    if offset is not None and isinstance(result, Fitted):
+        return result._with(mean=result.mean + offset)
+    has_mean = offset is not None and "mean" in getattr(result, "_fields", ())
+    return result._replace(mean=result.mean + offset) if has_mean else result
 
 
 class _Shown(str):
@@ -124,10 +151,11 @@ def compiled(
     autotuned: bool = False,
     like: str = "",
     collective: bool = False,
-    uses: Callable[..., Use] = lambda **_: Use.VALUES,
+    uses: Callable[..., Use] = lambda **_: Use.SPREAD,
     shared_axis: int = 0,
     checks: Callable[..., None] = lambda **_: None,
     one_blas_thread: Callable[..., bool] = lambda **_: False,
+    fits_rows: bool = False,
 ) -> Callable[P, T]:
     """Make ``fn`` a public function: array-likes accepted, compiled, bad values caught.
 
@@ -145,6 +173,7 @@ def compiled(
         shared_axis: The axis along which later arguments line up with the first.
         checks: Looks at its arguments, by name, as they were given.
         one_blas_thread: From its arguments by name, whether BLAS's other threads would only spin.
+        fits_rows: It gives a model that is made of the rows; see ``Fitted``.
     """
     signature = inspect.signature(fn)
     roles = {name: _role(p.annotation) for name, p in signature.parameters.items()}
@@ -152,7 +181,7 @@ def compiled(
 
     def body(traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> T:
         arrays = {k: v for k, v in traced.items() if roles[k] and not isinstance(v, records[k])}
-        data = [v for k, v in arrays.items() if roles[k] not in ("number", "grouping")]
+        data = [v for k, v in arrays.items() if roles[k] not in ("number", "weights", "grouping")]
         whole = [v for k, v in traced.items() if k == "self" or (roles[k] and k not in arrays)]
         data += [v for v in jax.tree.leaves(whole) if v.dtype.kind == "f"]
         dtype = np.result_type(*(float_type(v.dtype) for v in data)) if data else default_float()
@@ -204,21 +233,31 @@ def compiled(
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arguments = bind(fn.__name__, signature, args, kwargs)
+        first = next(iter(arguments.values()), None)
+        if isinstance(first, Fitted):
+            arguments = {
+                k: matched(k, v, first._columns, axes_of(call)) for k, v in arguments.items()
+            }
+        arguments = {k: v._opened() if isinstance(v, Fitted) else v for k, v in arguments.items()}
         for name, value in arguments.items():
             if signature.parameters[name].annotation == Key:
                 check_key(value)
         warn_if_misaligned(arguments, axis=shared_axis)
         checks(**arguments)
         use = uses(**arguments)
-        traced, static = {}, []
+        traced, static, offsets = {}, [], {}
         for name, value in arguments.items():
             role = roles[name]
             if _is_static(name, value, signature.parameters[name], role):
                 static.append((name, value))
             elif isinstance(value, records[name]):
                 traced[name] = type(value)(*(_field(name, field) for field in cast(tuple, value)))
+            elif role:
+                traced[name], offsets[name] = _converted(
+                    name, value, role, use, arguments.get("self")
+                )
             else:
-                traced[name] = _converted(name, value, role, use) if role else value
+                traced[name] = value
         if collected.get() is not None:
             return body(traced, tuple(static))
         arrays = {k: staged(v) for k, v in traced.items()}
@@ -239,11 +278,21 @@ def compiled(
                     warnings.warn(message, stacklevel=2)
                 elif not ok:
                     raise ValueError(message)
-        return result
+        result = _with_offset(result, next(iter(offsets.values()), None))
+        if isinstance(result, Fitted):
+            result = result._with(_columns=columns_of(first))
+            has_rows = fits_rows or (isinstance(first, Fitted) and first._has_rows())
+            result = result._closed() if has_rows and result._is_wide() else result
+        return cast(T, result)
 
     readable = [_readable(parameter) for parameter in signature.parameters.values()]
     call.__signature__ = signature.replace(parameters=readable)  # type: ignore[attr-defined]
     return call
+
+
+def uses_values(**_: Any) -> Use:
+    """For ``uses``, where offsets matter."""
+    return Use.VALUES
 
 
 def compiled_with(**options: Any) -> Callable[[Callable[P, T]], Callable[P, T]]:

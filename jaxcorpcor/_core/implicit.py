@@ -1,5 +1,7 @@
 """What the solvers share, whose derivative is that of their solution and not of their steps."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,3 +33,18 @@ def _refuse(primals: Any, tangents: Any) -> Any:
         "This function has no derivative of so high an order. Solvers have first derivatives, "
         "real powers second, and inverses and densities any; see docs/derivatives.md."
     )
+
+
+def with_derivative_of(plain: Callable[..., Array]) -> Callable[[Callable], Callable[..., Array]]:
+    """For a quicker way to the value of ``plain``. The first argument of both is static."""
+
+    def decorate(quick: Callable[..., Array]) -> Callable[..., Array]:
+        own = jax.custom_jvp(quick, nondiff_argnums=(0,))
+
+        @own.defjvp
+        def _(first: Any, at: Any, change: Any) -> tuple[Array, Array]:
+            return own(first, *at), jax.jvp(functools.partial(plain, first), at, change)[1]
+
+        return own
+
+    return decorate

@@ -102,6 +102,20 @@ def isolated(fn: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def held_unless(ok: Array, tree: T) -> T:
+    """``tree``, through which no derivative passes unless ``ok``.
+
+    A model that has too few rows as yet is NaN. Where a loop leaves such a step out of its loss,
+    the gradient of the other steps must not become NaN with it.
+    """
+
+    def held(leaf: Any) -> Any:
+        real = isinstance(leaf, Array) and leaf.dtype.kind == "f"
+        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if real else leaf
+
+    return jax.tree.map(held, tree)
+
+
 def spoil(ok: Array, tree: T) -> T:
     """Unless ``ok``: NaN in every float, -1 in every integer and false in every flag."""
     # A product, not a selection, so that the gradient is NaN too rather than a plausible 0.

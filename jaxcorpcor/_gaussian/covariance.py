@@ -9,6 +9,9 @@ from .._core.control import rarely
 from .._core.device.reductions import every, total
 from .._core.numerics import diagonal_of
 from .._core.requirements import caution
+from .._core.selective import only_where
+from .._linalg.gram import CONDITION, as_factor, refined_factor
+from .dense import Dense
 from .factor import Cholesky, Factor, cholesky, is_definite, rounding
 from .low_rank import Form
 
@@ -43,11 +46,12 @@ def with_logdet(
     return Covariance(scale, form, factor, ridge, logdet, whole)
 
 
-def factorized(scale: Array, form: Form) -> Covariance:
+def factorized(scale: Array, form: Form, summands: tuple | None = None) -> Covariance:
     """Factorise one covariance.
 
     A diagonal part makes the matrix positive definite even where it is lost in the rounding of
-    the rest. The core then gets as much on its diagonal as a factorisation needs.
+    the rest. The core then gets as much on its diagonal as a factorisation needs. But given the
+    ``summands`` A, w and d of a dense form w·AᵀA + diag(d), the factor keeps what the core lost.
     """
     (core, surplus), frozen = form.lifted(), lax.stop_gradient(form)
     lost = rarely(
@@ -57,7 +61,12 @@ def factorized(scale: Array, form: Form) -> Covariance:
     )
     ridge = jnp.where(every(frozen.diagonal > 0), rounding(core), jnp.nan).astype(core.dtype)
     ridge = jnp.where(lost, ridge, 0)
-    upper = cholesky(core, ridge).T
+    if summands is None or not isinstance(form, Dense):
+        upper = cholesky(core, ridge).T
+    else:
+        upper = cholesky(frozen.core, ridge).T
+        rough = jnp.any(CONDITION * diagonal_of(upper) ** 2 < diagonal_of(core))
+        upper = as_factor(core, only_where(rough, refined_factor, (upper, *summands), upper).T).T
     logdet = 2 * total(jnp.log(diagonal_of(upper))) - surplus
     return with_logdet(scale, form, Cholesky(upper), ridge, logdet)
 

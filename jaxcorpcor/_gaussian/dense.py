@@ -16,7 +16,7 @@ from .._linalg.rotations import jacobi
 from .._linalg.second_order import smooth_function
 from .._linalg.spectral import Spectrum, compose, null_tolerance, spectrum
 from .conditional import Given, given_dense
-from .factor import Factor, cholesky, rounding
+from .factor import Factor, is_definite
 
 # The error, relative to the smallest eigenvalue, that a decomposition may leave. It is less
 # where units cause it, since those cost a correlation matrix no digits.
@@ -70,16 +70,17 @@ class Dense(NamedTuple):
         shrunk = self.diagonal > 0
         return jnp.where(shrunk, 1 / jnp.sqrt(jnp.where(shrunk, self.diagonal, 1)), scale)
 
-    def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
+    def whitened(self, factor: Factor, y: Array, scale: Array, *, undo: bool) -> Array:
         """(D^(-1/2) C D^(-1/2))^(-1/2) D^(-1/2) y, or with ``undo`` the inverse of that.
 
         D is ``diagonal``. If there is none it is I, for the variables as ``scale`` multiplies them.
         """
         per_unit = self._per_unit(scale)
         m = rescale(self.core, per_unit)
+        roots = _roots(m, factor.root(self.core).T * per_unit[:, None])
         if undo:
-            return mm(y, square_root(m, _roots(m)) / per_unit[None, :])
-        return mm(y, per_unit[:, None] * inverse_square_root(m, _roots(m)))
+            return mm(y, square_root(m, roots) / per_unit[None, :])
+        return mm(y, per_unit[:, None] * inverse_square_root(m, roots))
 
     def colored(self, factor: Factor, noise: Array, scale: Array) -> Array:
         """Rows of covariance C from rows of covariance I, in whatever way is cheapest."""
@@ -94,15 +95,20 @@ class Dense(NamedTuple):
         # With the whole diagonal part in d the rest may be singular, and its root have no
         # derivative. After EM, or with no such part, the smallest eigenvalue takes its place.
         sd = jnp.sqrt(diagonal_of(self.core))
-        cor, floor = rescale(self.core, 1 / sd), self.least_eigenvalue()
+        cor, floor = rescale(self.core, 1 / sd), jnp.min(self.diagonal / sd / sd)
         t, vectors = spectrum(cor)
         tol = null_tolerance(t)
-        least = jnp.where(t[0] > tol, t[0], 0)
+        moved = mm(mm(cor - lax.stop_gradient(cor), vectors[:, 0]), vectors[:, 0])
+        least = jnp.where(t[0] > tol, t[0] + moved, 0)
         shift = jnp.where((floor > 0) & (t[0] > 0.75 * floor), floor, least) / 2
         rest, half = Spectrum(t - lax.stop_gradient(shift), vectors), jnp.full_like(shift, 0.5)
         tol = jnp.where(shift > 0, 0, tol)
         root = smooth_function(nonzero_power, add_diagonal(cor, -shift), rest, (half,), tol)
         return shift * sd**2, sd[:, None] * root
+
+    def turned(self) -> "Dense":
+        """The same C in a form that holds no row of the data."""
+        return self
 
     def given(self, y: Array, seen: Array, ridge: Array) -> Given:
         """For rows that are 0 where they are not seen."""
@@ -119,21 +125,20 @@ def _by_rotations(m: Array, roots: Spectrum) -> Spectrum:
     return select(t[0] > 0, Spectrum(jnp.sqrt(jnp.abs(t)), vectors), roots)
 
 
-def _of_factor(m: Array) -> Spectrum:
+def _of_factor(m: Array, lower: Array) -> Spectrum:
     order = jnp.argsort(-diagonal_of(m))  # LAPACK loses least with the largest rows first
-    ordered = m[order][:, order]
-    lower = cholesky(ordered)
-    lower = jnp.where(jnp.isnan(lower), cholesky(ordered, rounding(ordered)), lower)
-    vectors, s, _ = thin_svd(jnp.where(jnp.isfinite(lower), lower, 0))
+    lower = jnp.where(jnp.isfinite(lower), lower, 0)[order]
+    lower = jnp.linalg.qr(lower.T, mode="r").T
+    vectors, s, _ = thin_svd(lower)
     white = mm(compose(vectors, 1 / s), lower)
     error = jnp.max(jnp.abs(add_diagonal(mm(white, white.T), -1)))
-    lost = is_graded(jnp.sqrt(diagonal_of(m))) & ~(error <= _GRADED_ERROR) & jnp.isfinite(m).all()
+    lost = is_graded(jnp.sqrt(diagonal_of(m))) & ~(error <= _GRADED_ERROR) & is_definite(m)
     roots = Spectrum(s, vectors[jnp.argsort(order)])
     return only_where(lost, _by_rotations, (jnp.where(lost, m, 0), roots), roots)
 
 
-def _roots(m: Array) -> Spectrum:
-    """The spectrum of the square root of ``m``.
+def _roots(m: Array, lower: Array) -> Spectrum:
+    """The spectrum of the square root of ``m``, whose factor is ``lower``.
 
     ``eigh`` errs by a rounding of the largest eigenvalue. Where that would show in the smallest, as
     with variables in very unequal units, the SVD of a factor takes over: it loses half the digits.
@@ -142,4 +147,4 @@ def _roots(m: Array) -> Spectrum:
     m = lax.stop_gradient(m)
     s, _ = roots = root_spectrum(m)
     allowed = jnp.where(is_graded(diagonal_of(m)), _GRADED_ERROR, _ERROR).astype(m.dtype)
-    return only_where(eps(m) * s[-1] ** 2 > allowed * s[0] ** 2, _of_factor, (m,), roots)
+    return only_where(eps(m) * s[-1] ** 2 > allowed * s[0] ** 2, _of_factor, (m, lower), roots)

@@ -1,8 +1,8 @@
 """The Gaussian class."""
 
-import contextlib
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,10 @@ from jax import Array
 from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
 from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
 from .._core.control import rarely
+from .._core.fitted import Fitted
 from .._core.inputs import check_count, choose
 from .._core.numerics import sqrt, with_diagonal
-from .._core.requirements import caution, require, require_each, spoil
+from .._core.requirements import caution, held_unless, require, require_each, spoil
 from .._core.results import public_result
 from .conditional import Conditional, Given
 from .covariance import Covariance, factorized
@@ -23,6 +24,7 @@ from .dense import Dense
 from .factor import Cholesky
 from .low_rank import DiagonalPlus, Form
 from .rows import broadcast_map, checked_rows, members, over_columns, over_rows
+from .saving import tell_export, tell_flax
 
 FORMS: dict[str, Any] = {"dense": Dense, "low_rank": DiagonalPlus}  # as pickles name them
 
@@ -40,15 +42,10 @@ class LowRank(NamedTuple):
     factor: Array
 
 
-class _Fields(NamedTuple):
-    mean: Array
-    var: Array
-    lam: Array
-    parts: Covariance
-
-
 @public_result
-class Gaussian(_Fields):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gaussian(Fitted):
     """The normal distribution N(mean, Σ), with Σ positive definite and already factorised.
 
     Make one with :func:`gaussian_fit`, :func:`gaussian` or :meth:`ShrinkageFit.gaussian`. Σ is held
@@ -59,8 +56,8 @@ class Gaussian(_Fields):
     indexed like an array of that shape, and its methods broadcast against it. Under a
     transformation, a bad row spoils only its own result.
 
-    It is a named tuple, since that is what Flax can save, and so a ``for`` loop gives its fields.
-    For the members of a batch, loop over ``range(len(g))``.
+    A Gaussian that was fitted to a labelled table matches labelled rows to its columns by label.
+    Its results are plain arrays, with the columns in the order of the fit.
 
     Attributes:
         mean: The mean, of shape (p,).
@@ -75,35 +72,55 @@ class Gaussian(_Fields):
         [1 1 1 1]
     """
 
-    __slots__ = ()
+    mean: Array
+    var: Array
+    lam: Array
+    parts: Covariance
+
     _shown = "mean", "var", "lam"
+    _ROWS = "parts"
+
+    def __post_init__(self) -> None:
+        tell_flax(Gaussian)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch, or () for a single distribution."""
         return np.shape(self.lam)
 
-    def __getitem__(self, index: Any) -> "Gaussian":  # type: ignore[override]
+    def __getitem__(self, index: Any) -> "Gaussian":
         return members(self, self.batch_shape, index)
 
     def __len__(self) -> int:
-        return self.batch_shape[0] if self.batch_shape else len(self._fields)
+        if not self.batch_shape:
+            raise TypeError("This is one Gaussian, not a batch such as jax.vmap gives.")
+        return self.batch_shape[0]
+
+    def __iter__(self) -> Iterator["Gaussian"]:
+        return (self[i] for i in range(len(self)))
 
     def __bool__(self) -> bool:
         return True
 
-    def _replace(self, **fields: Any) -> "Gaussian":
-        return Gaussian(**self._asdict() | fields)
-
     def __reduce__(self) -> tuple:
         scale, form, factor, *rest = self.parts
         parts = scale, form_name(form), form._asdict(), *factor, *rest
-        return self._restored, (self.mean, self.var, self.lam, *parts)
+        return self._restored, (self.mean, self.var, self.lam, *parts), {"_columns": self._columns}
 
     @classmethod
     def _restored(cls, *state: Any) -> "Gaussian":
         mean, var, lam, scale, kind, form, upper, *rest = state
         return cls(mean, var, lam, Covariance(scale, FORMS[kind](**form), Cholesky(upper), *rest))
+
+    def _is_wide(self) -> bool:
+        return isinstance(self.parts.form, DiagonalPlus)
+
+    @compiled
+    def _without_rows(self) -> Covariance:
+        def one(parts: Covariance) -> Covariance:
+            return spoil(~jnp.isnan(parts.logdet), factorized(parts.scale, parts.form.turned()))
+
+        return broadcast_map(one, [self.parts], [self.batch_shape])
 
     def _checked(self, *others: Any) -> "Gaussian":
         """In the dtype that it shares with the others. A failed member gives NaN by itself."""
@@ -120,7 +137,10 @@ class Gaussian(_Fields):
         return broadcast_map(fn, [self._checked()], [self.batch_shape])
 
     def _by_row(self, fn: Callable[..., Any], x: Array, *more: Array) -> Any:
-        return over_rows(fn, self._checked(x), self.batch_shape, x, *more)
+        def one(g: Gaussian, x: Array, *more: Array) -> Any:
+            return fn(g, held_unless(~jnp.isnan(g.lam), x), *more)
+
+        return over_rows(one, self._checked(x), self.batch_shape, x, *more)
 
     def _rows(self, name: str, x: Array, *, gaps: bool = False) -> Array:
         return checked_rows(name, x, self.mean.shape[-1], gaps=gaps)
@@ -340,8 +360,8 @@ class Gaussian(_Fields):
         """
 
         def one(g: Gaussian, x: Array) -> Array:
-            scale, form, *_ = g.parts
-            return form.whitened(g._deviations(x), scale, undo=False)
+            scale, form, factor, *_ = g.parts
+            return form.whitened(factor, g._deviations(x), scale, undo=False)
 
         return self._by_row(one, self._rows("x", x))
 
@@ -363,8 +383,8 @@ class Gaussian(_Fields):
         """
 
         def one(g: Gaussian, z: Array) -> Array:
-            scale, form, *_ = g.parts
-            return g.mean[None, :] + scale[None, :] * form.whitened(z, scale, undo=True)
+            scale, form, factor, *_ = g.parts
+            return g.mean[None, :] + scale[None, :] * form.whitened(factor, z, scale, undo=True)
 
         return self._by_row(one, self._rows("z", z))
 
@@ -449,7 +469,11 @@ class Gaussian(_Fields):
             >>> print(jc.gaussian([4, 1, 9]).marginal([2, 0]).var)
             [9. 4.]
         """
-        return self._marginal(_positions(indices, self.mean.shape[-1]))
+        indices = _positions(indices, self.mean.shape[-1])
+        result = self._marginal(indices)
+        if self._columns is None or not isinstance(indices, np.ndarray):
+            return result._with(_columns=None)
+        return result._with(_columns=tuple(self._columns[i] for i in indices))
 
     @compiled
     def _marginal(self, indices: Array) -> "Gaussian":
@@ -497,8 +521,11 @@ def in_units(form: Form, unit: Array) -> LowRank:
 def refitted(g: Gaussian, indices: Array | slice, d: Array) -> Gaussian:
     """Some variables of one Gaussian, with d added to their variances; NaN if that is singular."""
     scale = g.parts.scale[indices]
-    unit, form = g.parts.form.refitted(indices, d / scale / scale)
-    parts, mean = factorized(scale * unit, form), g.mean[indices]
+    (unit, form), summands = g.parts.form.refitted(indices, d / scale / scale), None
+    if isinstance(g.parts.form, Dense) and g.parts.factor is not None:
+        _, weight, rows = g.parts.form.summands(g.parts.factor)
+        summands = rows[:, indices], weight, d / scale / scale
+    parts, mean = factorized(scale * unit, form, summands), g.mean[indices]
     ok = jnp.isfinite(parts.logdet + jnp.sum(mean))
     return spoil(ok, Gaussian(mean, g.var[indices] + d, g.lam, parts))
 
@@ -516,8 +543,4 @@ def _positions(indices: Any, p: int) -> Any:
     return indices
 
 
-with contextlib.suppress(AttributeError):  # If JAX renames this, only serialising an export fails.
-    for _cls in (Gaussian, LowRank, Conditional, Covariance, Cholesky, *FORMS.values()):
-        jax.export.register_namedtuple_serialization(
-            _cls, serialized_name=f"jaxcorpcor.{_cls.__name__}"
-        )
+tell_export(Gaussian, (LowRank, Conditional, Covariance, Cholesky, *FORMS.values()))

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from .._core.axes import ROWS, axes
-from .._core.compiled import Data, Sample, compiled_with
+from .._core.compiled import Data, Sample, compiled_with, uses_values
 from .._core.inputs import check_matrix, check_shape, float_type, to_array
-from .._core.narrowing import warn_if_narrowed_beside
+from .._core.narrowing import check_narrowed_beside
 from .._core.requirements import require, require_finite, require_symmetric
 from .conditional import Conditional
 from .covariance import caution_if_lost, factorized
@@ -42,8 +42,8 @@ def _sd(cov: Any) -> np.ndarray:
 
 
 def _check_offsets(cov: Any, mean: Any, x: Any = None) -> None:
-    warn_if_narrowed_beside("mean", mean, cov, _sd)
-    warn_if_narrowed_beside("x", x, cov, _sd)
+    check_narrowed_beside("mean", mean, cov, _sd)
+    check_narrowed_beside("x", x, cov, _sd)
 
 
 @compiled_with(checks=_check_offsets)
@@ -85,7 +85,7 @@ def gaussian(cov: Data | LowRank, *, mean: Data | None = None) -> Gaussian:
 
 
 @axes(ROWS, x=ROWS)
-@compiled_with(like="x", shared_axis=-1, checks=_check_offsets)
+@compiled_with(like="x", shared_axis=-1, uses=uses_values, checks=_check_offsets)
 def condition(cov: Data, x: Sample, *, mean: Data | None = None) -> Conditional:
     """Predict the missing cells of each row from its other cells, under N(mean, cov).
 

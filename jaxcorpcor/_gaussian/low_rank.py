@@ -33,8 +33,11 @@ from .._core.numerics import (
     mm,
     rescale,
     tangent_product,
+    with_diagonal,
 )
+from .._linalg.gram import is_rough, principal_rows
 from .._linalg.root import divided, root_spectrum, square_root
+from .._linalg.spectral import Spectrum
 from .conditional import Given, given_low_rank
 from .dense import Dense
 from .factor import Cholesky, Factor
@@ -136,10 +139,13 @@ class DiagonalPlus(NamedTuple):
         c, rows = self._inverse_rows(factor)
         return divide(1.0, self.diagonal) + c * jnp.sum(rows**2, axis=0)
 
-    def whitened(self, y: Array, scale: Array, *, undo: bool) -> Array:
+    def whitened(self, factor: Factor, y: Array, scale: Array, *, undo: bool) -> Array:
         """With S² = K, C^(1/2) = I + w·Aᵀ(I + S)⁻¹A and C^(-1/2) = I - w·Aᵀ(S + S²)⁻¹A."""
         m = self.lifted()[0]
-        roots = root_spectrum(m, 1)
+        frozen = lax.stop_gradient(m)
+        roots = Spectrum(jnp.sqrt(diagonal_of(frozen)), jnp.eye(len(m), dtype=m.dtype))
+        unturned = jnp.any(jnp.abs(with_diagonal(frozen, 0)) > 0)
+        roots = rarely(unturned, lambda _: root_spectrum(frozen, 1), roots)
         root = square_root(m, roots)
         if undo:
             # Times 1: XLA's GPU compiler fails on rows that a batch of small forms shares.
@@ -150,7 +156,7 @@ class DiagonalPlus(NamedTuple):
         return self.expand(y, self.weight * scores)
 
     def colored(self, factor: Factor, noise: Array, scale: Array) -> Array:
-        return self.whitened(noise, scale, undo=True)
+        return self.whitened(factor, noise, scale, undo=True)
 
     def summands(self, factor: Factor) -> tuple[Array, Array, Array]:
         return self.diagonal, self.weight, self.a
@@ -158,7 +164,7 @@ class DiagonalPlus(NamedTuple):
     def low_rank(self) -> tuple[Array, Array]:
         # Just above 0 the root has a derivative, and that of its square is right.
         weight = self.weight + jnp.where(self.weight > 0, 0, eps(self.z) ** 2)
-        return self.diagonal, jnp.sqrt(weight) * self.a.T
+        return self.diagonal, jnp.sqrt(weight) * self.turned().z.T
 
     def given(self, y: Array, seen: Array, ridge: Array) -> Given:
         return given_low_rank(self.diagonal, self.weight, self.a, self.null, y, seen, ridge)
@@ -166,6 +172,16 @@ class DiagonalPlus(NamedTuple):
     def refitted(self, indices: Array | slice, added: Array) -> tuple[Array, "Form"]:
         diagonal = self.diagonal[indices] + added
         return diagonal_plus(diagonal, self.weight, self.z[:, indices], self.row_scale, self.null)
+
+    def turned(self, *, seen: bool = True) -> "DiagonalPlus":
+        """Its rows are A's principal components, so its core is diagonal.
+
+        Unless they are to be ``seen`` one by one, derivatives hold the turn still.
+        """
+        root, size = jnp.sqrt(self.over_rho()), divide(self.weight, self.floor)
+        z, products = principal_rows(self.z * root, self.row_scale, size, seen)
+        core, ones = add_diagonal(self.weight * products, self.floor), jnp.ones_like(self.null)
+        return self._replace(core=core, z=z / root, row_scale=ones, null=0 * ones)
 
 
 Form = Dense | DiagonalPlus
@@ -186,7 +202,13 @@ def diagonal_plus(
     # One number goes to the rows, and XLA then finds any products of z that it already has.
     z, u = (z * (1 / unit)[None, :], u) if unit.ndim else (z, u / unit)
     core = add_diagonal(weight * rescale(own_products(z, exactly=False), u), 1)
-    return unit * ones, DiagonalPlus(ones, core, jnp.ones_like(weight), weight, z, u, null)
+    form = DiagonalPlus(ones, core, jnp.ones_like(weight), weight, z, u, null)
+    # Beside strong factors, only rows at right angles keep the digits of the weak directions.
+    return unit * ones, rarely(
+        is_rough(jnp.linalg.norm(lax.stop_gradient(core)), len(ones)),
+        lambda f: f.turned(seen=False),
+        form,
+    )
 
 
 def _core_solve(factor: Factor, rows: Array) -> Array:

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from .._core import limits
 from .._core.device.backend import per_platform
-from .._core.device.kernels import after
 from .._core.implicit import first_order_only
 from .._core.numerics import divide, mm
 from .rotations import MAX_JACOBI, svd_by_rotations
@@ -29,7 +28,7 @@ def _by_library(m: Array) -> tuple[Array, Array, Array]:
         u, d, vt = jnp.linalg.svd(m, full_matrices=False)
         return u, d, vt
     q, r = jnp.linalg.qr(m)
-    u, d, vt = jnp.linalg.svd(after(q, r))
+    u, d, vt = jnp.linalg.svd(r)
     return mm(q, u), d, vt
 
 

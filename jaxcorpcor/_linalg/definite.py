@@ -10,7 +10,7 @@ from .._core.numerics import add_diagonal, variable_sizes
 from .._core.requirements import require, require_finite, require_symmetric
 from .graded import is_graded, own_rounding, spectrum_in_any_units
 from .second_order import smooth_function
-from .spectral import Spectrum, matrix_function
+from .spectral import Spectrum, matrix_function, spectrum
 from .svd import check_tolerance
 
 
@@ -79,6 +79,66 @@ def mpower(m: Data, alpha: Number, *, pseudo: bool = False, tol: Number | None =
             "m is singular, so a negative power does not exist. Pass pseudo=True.",
         )
     return smooth_function(nonzero_power if pseudo else _power, m, eigen, (alpha,), tol)
+
+
+def _log(t: Array, _: Array) -> Array:
+    return jnp.log(t)
+
+
+def _exp(t: Array, shift: Array, _: Array) -> Array:
+    return jnp.exp(t - shift)
+
+
+@compiled
+def mlog(m: Data) -> Array:
+    """The logarithm of a positive definite matrix, as in log-Euclidean means and tangent spaces.
+
+    For the eigendecomposition m = V diag(t) Vᵀ the result is V diag(log t) Vᵀ. Its first and
+    second derivatives hold at repeated eigenvalues.
+
+    Args:
+        m: A positive definite matrix of shape (p, p).
+
+    Returns:
+        A symmetric matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.mlog([[2, 1], [1, 2]])[0])
+        [0.549 0.549]
+    """
+    m, eigen, tol = _decomposed(m, None)
+    require(
+        eigen.values > tol,
+        "m is singular or indefinite, so it has no logarithm. Pass a shrunk estimate.",
+    )
+    return smooth_function(_log, m, eigen, (), jnp.zeros((), m.dtype))
+
+
+@compiled
+def mexp(m: Data) -> Array:
+    """The exponential of a symmetric matrix, which undoes :func:`mlog`.
+
+    For the eigendecomposition m = V diag(t) Vᵀ the result is V diag(exp t) Vᵀ. Its first and
+    second derivatives hold at repeated eigenvalues.
+
+    Args:
+        m: A symmetric matrix of shape (p, p).
+
+    Returns:
+        A positive definite matrix of shape (p, p).
+
+    Example:
+        >>> print(jc.mexp(jc.mlog([[2, 1], [1, 2]]))[0])
+        [2. 1.]
+    """
+    m = require_symmetric("m", m)
+    require_finite("m", m)
+    t, vectors = spectrum(m)
+    require(jnp.exp(t[-1]) < jnp.inf, "The exponential of m is beyond the dtype's range.")
+    # Divided differences judge a gap beside the size of its ends, so those are moved clear of 0.
+    shift = 1 - t[0]
+    eigen, zero = Spectrum(t + shift, vectors), jnp.zeros((), m.dtype)
+    return smooth_function(_exp, add_diagonal(m, shift), eigen, (shift,), zero)
 
 
 @compiled

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core import limits
 from .._core.device.reductions import every, largest
-from .._core.implicit import first_order_only
+from .._core.implicit import first_order_only, with_derivative_of
 from .._core.numerics import divide, eps, mm, symmetrize
 
 
@@ -98,6 +98,23 @@ def _matrix_function_jvp(f: Callable[..., Array], primals: Any, tangents: Any) -
     values, dvalues = jax.jvp(lambda params: f(t, *params), (params,), (dparams,))
     tangent = rotate_scale(vectors, differences(f, t, params), dm) + compose(vectors, dvalues)
     return symmetrize(compose(vectors, values)), symmetrize(tangent)
+
+
+@with_derivative_of(lambda f, m, eigen, a, y: mm(matrix_function(f, m, eigen, (a,)), y))
+def function_times(f: Callable[..., Array], m: Array, eigen: Spectrum, a: Array, y: Array) -> Array:
+    """f(m, a) y, without that matrix, so that many values of a cost little more than one."""
+    t, vectors = eigen
+    return mm(vectors, f(t, a).reshape(-1, *(1,) * (y.ndim - 1)) * mm(vectors.T, y))
+
+
+@with_derivative_of(
+    lambda f, m, eigen, a, b: jnp.sum(mm(b, matrix_function(f, m, eigen, (a,))) * b, axis=1)
+)
+def function_diagonal(
+    f: Callable[..., Array], m: Array, eigen: Spectrum, a: Array, b: Array
+) -> Array:
+    """Likewise the diagonal of b f(m, a) bᵀ."""
+    return mm(mm(b, eigen.vectors) ** 2, f(eigen.values, a))
 
 
 def positive_part_differences(t: Array) -> Array:

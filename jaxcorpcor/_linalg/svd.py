@@ -170,7 +170,8 @@ def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
 
     Args:
         m: A matrix of shape (n, p).
-        tol: As in :func:`fast_svd`.
+        tol: As in :func:`fast_svd`. Without it, a matrix that has full rank once its rows and
+            columns are of one size is inverted whole, whatever their units.
 
     Returns:
         A matrix of shape (p, n).
@@ -182,9 +183,8 @@ def pseudoinverse(m: Data, *, tol: Number | None = None) -> Array:
     """
     m = _checked(m, tol)
     inverse, rank = inverse_and_rank(m, tol)
-    if tol is None and m.dtype == jnp.float32:  # float64 keeps to R's tolerance
-        inverse, rank = _inverse_in_any_units(m, (inverse, rank))
     if tol is None:
+        inverse, rank = _inverse_in_any_units(m, (inverse, rank))
         caution(_hidden_by_units(m, rank), UNEQUAL_UNITS)
     return as_pseudoinverse(m, inverse)
 

@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from .._core.axes import axes
 from .._core.compiled import Number, Sample, compiled
-from .._core.device.kernels import after
 from .._core.inputs import check_dataset
 from .._core.numerics import divide, eps, mm, symmetrize
 from .._core.requirements import require_finite
@@ -104,7 +103,7 @@ def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> C
     lam = chosen_intensities(jnp.hstack([x, y]), lam)[0]
     k = min(x.shape[1], y.shape[1], n - 1)
 
-    def whitened(table: Array, lam: Array) -> tuple[ShrinkageFit, Array]:
+    def whitened(table: Array) -> tuple[ShrinkageFit, Array]:
         fit, z = shrinkage_fit(table, lam=lam, lam_var=0.0), standardize(table, None).z
         if z.shape[1] <= n:
             return fit, fit.apply_power(z.T, -0.5)
@@ -117,8 +116,8 @@ def shrinkage_cca(x: Sample, y: Sample, *, lam: Number | str | None = None) -> C
         sign = jnp.where(deciding < 0, -jnp.sign(d), jnp.sign(d))
         return fit.apply_power(rotation, -0.5).T * sign[:, None], sign
 
-    fit_x, white_x = whitened(x, lam)
-    fit_y, white_y = whitened(y, after(white_x, lam))
+    fit_x, white_x = whitened(x)
+    fit_y, white_y = whitened(y)
     d, a, b = (part[..., :k] for part in _svd_of_product(white_x, white_y))
     (x_weights, x_sign), (y_weights, y_sign) = weights(fit_x, a), weights(fit_y, b)
     return CanonicalCorrelation(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.axes import axes
-from .._core.compiled import Number, Sample, compiled
+from .._core.compiled import Number, Sample, Weights, compiled, compiled_with, uses_values
 from .._core.inputs import check_count, check_shape
 from .._core.numerics import divide, mm
 from .._core.requirements import require, require_finite
@@ -36,31 +36,31 @@ class Discriminant(NamedTuple):
 
 
 @axes(labels="n", cat="pq", coef="qp", intercept="q")
-@compiled
+@compiled_with(uses=uses_values)
 def shrinkage_lda(
     x: Sample,
     labels: Number,
     *,
     classes: int,
     lam: Number | str | None = None,
-    lam_var: Number | None = None,
+    lam_var: Number | None = 0,
 ) -> Discriminant:
     """A linear classifier for more variables than rows, as in R's sda (Zuber and Strimmer 2009).
 
-    Let R* be the shrunk correlations of the rows less their class means, and s their shrunk
+    Let R* be the shrunk correlations of the rows less their class means, and s their
     standard deviations. For d = (class mean - pooled mean) / s::
 
         cat ∝ R*^(-1/2) d,    coef = R*⁻¹ d / s
 
-    The shares of the classes are shrunk too. It takes O(np) memory. Unless ``lam_var`` is 0, the
-    result depends on the units of the columns.
+    The shares of the classes are shrunk too. It takes O(np) memory.
 
     Args:
         x: Complete data of shape (n, p).
         labels: The class of each row, from 0 to ``classes - 1``.
         classes: The number of classes. Under ``jit`` it must be static.
         lam: The intensity λ: a number, ``"likelihood"``, or by default corpcor's estimate.
-        lam_var: As in :func:`shrinkage_fit`.
+        lam_var: The intensity with which the variances are shrunk to their median. None estimates
+            it, as sda does. Only at 0 is the result the same in any units.
 
     Returns:
         A :class:`Discriminant`.
@@ -79,7 +79,7 @@ def shrinkage_lda(
 def weighted_lda(
     x: Sample,
     labels: Number,
-    w: Number | None,
+    w: Weights | None,
     count: Number | None,
     classes: int,
     lam: Number | str | None,
@@ -110,16 +110,14 @@ def weighted_lda(
     lam, estimated = chosen_intensities(residuals, lam, w, count, within)
     fit = shrinkage_fit(residuals, lam=lam, lam_var=estimated if lam_var is None else lam_var, w=w)
     means = first - first[:1] + offsets
-    require(
-        (fit.var > 0) | jnp.all(means == 0, axis=0),
-        "A column of x is constant within every class, and has no variance to shrink to: most "
-        "are constant, or lam_var is 0. Drop such columns.",
-    )
-    fit = dataclasses.replace(fit, var=jnp.where(fit.var > 0, fit.var, 1))
+    # A column that is constant within every class gets what one row between them would give it.
+    between = mm(u, (means - mm(u, means)[None, :]) ** 2) / n
+    var = jnp.where(fit.var > 0, fit.var, jnp.where(between > 0, between, 1))
+    fit = dataclasses.replace(fit, var=var)
     pooled = mm(prior, means)[None, :]
     difference, inflation = (means - pooled).T, (1 - mm(weights, weights)) * n / (n - classes)
 
     t = difference / jnp.sqrt(inflation * fit.var[:, None] * ((1 - prior) / (n * prior))[None, :])
     coef = fit.solve(difference).T / inflation
     intercept = jnp.log(prior) - jnp.sum(coef * (first[:1] + (means + pooled) / 2), axis=1)
-    return Discriminant(fit._after(coef).apply_power(t, -0.5), coef, intercept)
+    return Discriminant(fit.apply_power(t, -0.5), coef, intercept)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arguments import check_key, warn_if_misaligned
-from .._core.compiled import Key, Number, Sample, compiled
+from .._core.compiled import Key, Number, Sample, compiled_with, uses_values
 from .._core.control import scan
 from .._core.inputs import check_count, check_shape, is_traced
 from .._core.numerics import clip as clip_values
@@ -43,7 +43,7 @@ def _group_rows(groups: Any) -> np.ndarray:
     return table
 
 
-@compiled
+@compiled_with(uses=uses_values)
 def _bootstrap(
     key: Key,
     statistic: Callable[..., Array],

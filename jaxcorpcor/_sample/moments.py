@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.axes import LIKE_DATA, axes
-from .._core.compiled import Number, Sample, compiled, compiled_with
+from .._core.compiled import Sample, Use, Weights, compiled, compiled_with
 from .._core.device.reductions import both_everywhere
 from .._core.inputs import check_dataset, check_shape
 from .._core.numerics import divide, mm, sqrt
@@ -20,6 +20,8 @@ INCOMPLETE = (
     "x contains NaN, and this function needs complete data. Drop those rows or give them "
     "weight 0; for missing cells use corshrink_data, or missing='em' on a shrinkage estimator."
 )
+# Σw² of weights that sum to 1. Beyond it the effective rows, 1/Σw², round to one.
+MOST_CONCENTRATED = 2 / 3
 BAD_WEIGHTS = "w has a negative, NaN or infinite entry. Use a weight of 0 to leave a row out."
 
 
@@ -61,6 +63,13 @@ def rescaled(data: Standardized, factor: Array) -> Standardized:
     return data._replace(z=data.z * factor[None, :], columns=columns)
 
 
+def has_rows(w: Array, least: int) -> Array:
+    """Whether weights leave so many rows, and for a variance more than one effective row."""
+    w = w / jnp.max(w)
+    spread = jnp.sum(w**2) < MOST_CONCENTRATED * jnp.sum(w) ** 2
+    return (jnp.sum(w > 0) >= least) & (spread | (least < 2))
+
+
 def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
     """Check a dataset's shape and its weights, and normalise them to sum to 1."""
     check_dataset("x", x, min_rows=min_rows)
@@ -68,11 +77,13 @@ def row_weights(x: Array, w: Array | None, min_rows: int) -> Array:
         return jnp.full(len(x), 1 / len(x), x.dtype)
     check_shape("w", w, (len(x),))
     require(jnp.isfinite(w) & (w >= 0), BAD_WEIGHTS)
+    enough = has_rows(w, min_rows)
     require(
-        jnp.sum(w > 0) >= min_rows,
-        f"w gives positive weight to fewer than {min_rows} rows. Weight more of them.",
+        enough,
+        f"w gives positive weight to fewer than {min_rows} rows, or nearly all of it to one. "
+        "Weight more of them.",
     )
-    w = jnp.where(w > 0, w, 0) / lax.stop_gradient(jnp.max(w))
+    w = jnp.where((w > 0) & enough, w, 0) / lax.stop_gradient(jnp.max(w))
     return w / jnp.sum(w)
 
 
@@ -205,7 +216,7 @@ def standardize(
 
 
 @compiled
-def wt_moments(x: Sample, *, w: Number | None = None) -> Moments:
+def wt_moments(x: Sample, *, w: Weights | None = None) -> Moments:
     """The weighted mean and variance of each column.
 
     With the weights scaled to sum to 1, they are::
@@ -229,7 +240,7 @@ def wt_moments(x: Sample, *, w: Number | None = None) -> Moments:
 
 
 @compiled
-def wt_var(x: Sample, *, w: Number | None = None) -> Array:
+def wt_var(x: Sample, *, w: Weights | None = None) -> Array:
     """The weighted variance of a vector.
 
     With the weights scaled to sum to 1, it is Σ w (x - mean)² / (1 - Σ w²).
@@ -251,9 +262,9 @@ def wt_var(x: Sample, *, w: Number | None = None) -> Array:
 
 
 @axes(LIKE_DATA)
-@compiled_with(like="x")
+@compiled_with(like="x", uses=lambda center, **_: Use.SPREAD if center else Use.VALUES)
 def wt_scale(
-    x: Sample, *, w: Number | None = None, center: bool = True, scale: bool = True
+    x: Sample, *, w: Weights | None = None, center: bool = True, scale: bool = True
 ) -> Array:
     """Standardise each column: (x - mean) / √var, with the moments of :func:`wt_moments`.
 

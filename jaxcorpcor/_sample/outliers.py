@@ -19,6 +19,9 @@ from .._core.requirements import require_no_infinity
 
 _ROUNDS = 6
 _QUARTILE = 0.6745  # of the standard normal
+# The upper quartile of |x| over its median is 1.7 in normal values, and under this beside a fifth
+# of bad ones. Beyond it a column is quiet in most rows, and the others are no outliers.
+_UPPER = 2.5
 _FARTHEST = 1e6  # in robust units; its square stays in range
 # In robust units. A rare value does not stand out by itself, and a wild one cannot hide.
 _SD_RANGE = 0.7, 3.0
@@ -36,7 +39,8 @@ _LARGE, _VAST = 10.0, 22.0
 def _robust_scores(x: Array, seen: Array) -> Array:
     """Of one column. Ties with the median are left out of the scale, which they could make 0."""
     x = jnp.where(seen, x / 2 - quantile(x / 2, 0.5, seen), 0)
-    scale = jnp.nan_to_num(quantile(jnp.abs(x), 0.5, x != 0))
+    middle, upper = (quantile(jnp.abs(x), q, x != 0) for q in (0.5, 0.75))
+    scale = jnp.nan_to_num(jnp.maximum(middle, upper / _UPPER))
     return jnp.clip(divide(x, scale) * _QUARTILE, -_FARTHEST, _FARTHEST)
 
 

@@ -33,7 +33,7 @@ METHODS = ("pearson", "kendall", "spearman")
 def method_uses(method: Any, **_: Any) -> Use:
     """All but Pearson's see only ranks."""
     method = choose("method", method, METHODS, abbreviate=True)
-    return Use.VALUES if method == "pearson" else Use.ORDER
+    return Use.SPREAD if method == "pearson" else Use.ORDER
 
 
 def between_columns(x: Any, y: Any = None, **_: Any) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.axes import COLUMNS, axes
-from .._core.compiled import Data, Grouping, Number, Sample, compiled_with
+from .._core.compiled import Data, Grouping, Number, Sample, Weights, compiled_with
 from .._core.numerics import symmetrize
 from .._core.requirements import require
 from .._linalg.svd import pseudoinverse
@@ -32,7 +32,7 @@ def _protected_cor(x: Array, w: Array | None, fit: ShrinkageFit, protect: Array)
 def _fit(
     x: Array,
     lam: Array | float | str | None,
-    lam_var: Array | float | None,
+    lam_var: Array | float | str | None,
     w: Array | None,
     missing: str,
     dependence: Dependence,
@@ -48,7 +48,7 @@ def var_shrink(
     x: Sample,
     *,
     lam_var: Number | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -64,7 +64,7 @@ def var_shrink(
 
     Args:
         x: As in :func:`shrinkage_fit`.
-        lam_var: As in :func:`shrinkage_fit`.
+        lam_var: The intensity λ_var, which by default is estimated.
         w: As in :func:`shrinkage_fit`.
         protect: As in :func:`cov_shrink`.
         missing: As in :func:`shrinkage_fit`.
@@ -86,7 +86,7 @@ def cor_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -124,8 +124,8 @@ def cov_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    lam_var: Number | None = None,
-    w: Number | None = None,
+    lam_var: Number | str | None = "auto",
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -168,7 +168,7 @@ def invcor_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -207,8 +207,8 @@ def invcov_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    lam_var: Number | None = None,
-    w: Number | None = None,
+    lam_var: Number | str | None = "auto",
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -253,7 +253,7 @@ def pcor_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -294,8 +294,8 @@ def pvar_shrink(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    lam_var: Number | None = None,
-    w: Number | None = None,
+    lam_var: Number | str | None = "auto",
+    w: Weights | None = None,
     protect: Number | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
@@ -335,7 +335,7 @@ def powcor_shrink(
     alpha: Number,
     *,
     lam: Number | str | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
 ) -> Array:
@@ -370,7 +370,7 @@ def crossprod_powcor_shrink(
     alpha: Number,
     *,
     lam: Number | str | None = None,
-    w: Number | None = None,
+    w: Weights | None = None,
     missing: str = "error",
     dependence: Grouping | str | None = None,
 ) -> Array:

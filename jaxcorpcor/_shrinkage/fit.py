@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import limits
-from .._core.compiled import Grouping, Number, Sample, compiled_with
+from .._core.compiled import Grouping, Number, Sample, Weights, compiled_with
 from .._core.device.reductions import count, every
 from .._core.inputs import choose
-from .._core.requirements import require
+from .._core.requirements import held_unless, require
 from .._sample.dependence import Dependence, Factors, factors
-from .._sample.moments import Standardized, given_eps, standardize
+from .._sample.moments import Standardized, given_eps, has_rows, standardize
 from .em.fit import fit_incomplete
 from .forms import tall_form, wide_form
 from .intensity import (
@@ -36,6 +36,12 @@ def intensity_option(lam: Array | str | None) -> Array | str | None:
     if isinstance(lam, str) and lam != "likelihood":
         raise ValueError(f"lam must be a number in [0, 1], None or 'likelihood', not {lam!r}.")
     return lam if lam is None or isinstance(lam, str) else given_intensity("lam", lam)
+
+
+def check_automatic(lam_var: str) -> None:
+    """The one word that ``lam_var`` may be."""
+    if lam_var != "auto":
+        raise ValueError(f"lam_var must be a number in [0, 1], None or 'auto', not {lam_var!r}.")
 
 
 def chosen_intensities(
@@ -111,13 +117,13 @@ def by_em(missing: Any = "error", **_: Any) -> bool:
 fitting = compiled_with(one_blas_thread=by_em)
 
 
-@fitting
+@compiled_with(one_blas_thread=by_em, fits_rows=True)
 def shrinkage_fit(
     x: Sample,
     *,
     lam: Number | str | None = None,
-    lam_var: Number | None = None,
-    w: Number | None = None,
+    lam_var: Number | str | None = "auto",
+    w: Weights | None = None,
     missing: str = "error",
     eps: Number | None = None,
     dependence: Grouping | str | None = None,
@@ -131,7 +137,8 @@ def shrinkage_fit(
         v* = (1 - λ_var) v + λ_var median(v)
 
     Derivatives flow through the estimated intensities, so a model that is trained through this fit
-    can learn to move them, and collapse its features. Train through :func:`gaussian_fit` instead.
+    can learn to move them, and collapse its features. Train through :func:`gaussian_fit` with
+    ``hold=True`` instead.
 
     Args:
         x: Data of shape (n, p), with one observation per row. A constant column is uncorrelated
@@ -140,12 +147,14 @@ def shrinkage_fit(
             corpcor, for the least error in the correlations. That is too little shrinkage for a
             density or an inverse, so for those pass ``"likelihood"``, which maximises the
             likelihood of held-out rows and needs complete data. Either estimate needs three rows.
-        lam_var: The intensity λ_var of the variances, which by default is estimated. Unless it is
-            0, each variance depends on the units of the other columns.
+        lam_var: The intensity λ_var of the variances, which None estimates. Unless it is 0,
+            each variance depends on the units of the other columns. ``"auto"`` is corpcor's
+            estimate, but 0 with ``missing="em"``, whose predictions then hold in any units.
         w: One non-negative weight per row; only their ratios matter. A row of weight 0 is ignored
             whatever it holds, which lets datasets of different lengths share a batch.
         missing: ``"error"`` refuses NaN. ``"em"`` treats it as missing at random and fits by
-            penalised EM, for up to 1,000 columns. On complete data both give the same result.
+            penalised EM, for up to 1,000 columns. On complete data both give the same
+            correlations.
         eps: A variance that is added to every column's, as in batch normalisation. Above 0, values
             and gradients stay finite as columns become constant, and λ is kept above rounding. It
             needs complete data. With more columns than rows it makes real powers, and so
@@ -168,7 +177,12 @@ def shrinkage_fit(
     """
     use_em = choose("missing", missing, ("error", "em")) == "em"
     lam, eps = intensity_option(lam), None if eps is None else given_eps(eps)
+    if isinstance(lam_var, str):
+        check_automatic(lam_var)
+        lam_var = jnp.zeros((), x.dtype) if use_em else None
     min_rows = 2 if isinstance(lam, Array) and lam_var is not None else 3
+    if w is not None:
+        lam, lam_var, eps = held_unless(has_rows(w, min_rows), (lam, lam_var, eps))
     if use_em and x.ndim == 2 and x.shape[1] > limits.EM.columns:
         gaps = jnp.isnan(x).any(axis=1)
         require(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Grouping, Number, Sample, compiled
+from .._core.compiled import Grouping, Sample, Weights, compiled
 from .._core.device.products import own_products, row_products
 from .._core.device.reductions import largest, total
 from .._core.inputs import check_shape
@@ -176,7 +176,7 @@ def variance_noise(data: Standardized, f: Factors | None) -> Array:
 
 @compiled
 def estimate_lambda(
-    x: Sample, *, w: Number | None = None, dependence: Grouping | str | None = None
+    x: Sample, *, w: Weights | None = None, dependence: Grouping | str | None = None
 ) -> Array:
     """corpcor's estimate of the intensity λ with which correlations are shrunk towards 0.
 
@@ -204,7 +204,7 @@ def estimate_lambda(
 
 @compiled
 def estimate_lambda_var(
-    x: Sample, *, w: Number | None = None, dependence: Grouping | str | None = None
+    x: Sample, *, w: Weights | None = None, dependence: Grouping | str | None = None
 ) -> Array:
     """corpcor's estimate of the intensity with which variances are shrunk towards their median.
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
 from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
-from .._core.device.kernels import after
 from .._core.device.reductions import both_everywhere
+from .._core.fitted import Fitted
 from .._core.inputs import check_count
 from .._core.numerics import clip_rounding, rescale, sqrt, with_diagonal
-from .._core.requirements import require, require_each, spoil
+from .._core.requirements import held_unless, require, require_each, spoil
 from .._core.results import public_result
 from .._gaussian.conditional import Conditional
 from .._gaussian.covariance import Covariance, with_logdet
@@ -33,7 +33,7 @@ _SINGULAR = "The covariance is singular, so it has no density. Fit with lam > 0.
 @public_result
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ShrinkageFit:
+class ShrinkageFit(Fitted):
     """The shrinkage estimate Σ* = diag(√var) R* diag(√var), made by :func:`shrinkage_fit`.
 
     A fit to complete data holds O(np) numbers, and only the methods that return a p x p matrix
@@ -42,7 +42,7 @@ class ShrinkageFit:
     Each method factorises anew. To score rows again and again, or under a batch of fits, take
     :meth:`gaussian`. Of a batch from ``jax.vmap``, ``fits[i]`` picks one. If λ is 0 and there are
     too few rows, inverses are pseudo-inverses, which ignore whatever lies outside the span of the
-    rows.
+    rows. Labelled rows are matched by label, as under a :class:`Gaussian`.
 
     Attributes:
         lam: The intensity λ in R* = (1 - λ) R + λ I.
@@ -63,8 +63,11 @@ class ShrinkageFit:
     _form: Form = dataclasses.field(repr=False)
     _has_eps: Array | None = dataclasses.field(repr=False)
 
+    _ROWS = "_form"
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_form": (form_name(self._form), self._form._asdict())}
+        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return state | {"_form": (form_name(self._form), self._form._asdict())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -122,10 +125,12 @@ class ShrinkageFit:
                 "or use mpower(fit.cor(), alpha).",
             )
 
-    def _after(self, earlier: Array) -> "ShrinkageFit":
-        """The same fit, to be factorised only once ``earlier`` is known."""
-        form: Any = self._form
-        return dataclasses.replace(self, _form=form._replace(core=after(earlier, form.core)))
+    def _is_wide(self) -> bool:
+        return not isinstance(self._form, Dense)
+
+    @compiled
+    def _without_rows(self) -> Form:
+        return spoil(self.converged, self._form.turned())
 
     def _root(self) -> Array:
         return self.power(0.5) * sqrt(self.var)[None, :]
@@ -141,7 +146,7 @@ class ShrinkageFit:
         if x.shape[-1:] == self.mean.shape:
             unknown = jnp.broadcast_to(jnp.isnan(self.mean) & self.converged, x.shape)
             require_each(~unknown | jnp.isnan(x), f"x has a value in {_UNOBSERVED}.")
-        return x
+        return held_unless(self.converged, x)
 
     @compiled_with(like="self")
     def gaussian(self) -> Gaussian:

@@ -9,9 +9,8 @@ eigenvalues t of R, g_i = a_iᵀ(λI + cR)⁻¹a_i and d_i = 1 - c·k_i·g_i, tw
 In terms of ρ = c/λ = κ·exp(-u), for u = logit λ, all that L and its slope in u need of the data are
 the diagonals of a few functions of AAᵀ. They are written with s = λ/e = 1/(1 + ρt).
 
-A row that the others determine, being repeated or a residual, would be predicted without error and
-take λ to 0. So a row's whole direction is left out while the rows are fewer than the columns, and
-beyond that its copies are.
+A row that the others determine, as a residual is, would be predicted without error and take λ to 0.
+So a row's whole direction is left out while the rows are fewer than the columns.
 """
 
 import functools
@@ -20,22 +19,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._core.control import rarely
-from .._core.device.reductions import count, largest, total
+from .._core.device.reductions import count, total
 from .._core.numerics import divide, eps, mm, once, symmetrize
+from .._linalg.gram import refined_spectrum
 from .._linalg.spectral import Spectrum, differences, spectrum
-from .._sample.copies import noise_of_copies
 from .._sample.moments import Standardized
 from .intensity import is_wide, row_scale
 
 # An eigenvalue this far below the lower edge of Marchenko and Pastur's law is a repeated row's.
 _REPEATED = 0.05
-# With more rows per column than this, equal rows are taken for chance, as in discrete data.
-_COPIES_MATTER = 4
-_FEW_ROWS = 256  # that can all be compared with each other, however few the columns
+_FAINT = 0.6  # of the digits: if half of the eigenvalues lose so many, they are found again
 
 
 class Terms(NamedTuple):
@@ -54,7 +49,6 @@ class Rows(NamedTuple):
     h: Array
     kappa: Array  # averaged over the rows left out, the scatter of the others has expectation R/κ
     columns: Array  # that vary
-    copies: Array  # per row, the weight of all that equal it over its own
     leverage: Array  # per row, its share in the mean that was taken from it
     eigen: Spectrum
     threshold: Array  # up to which an eigenvalue is 0
@@ -70,9 +64,9 @@ class Rows(NamedTuple):
         """The same. Its slopes have first derivatives in the data."""
         return self.at_any_logit()(u)
 
-    def left_out(self) -> Callable[[Array], tuple[Terms, Array, Array]]:
-        """The terms, and each row's 1/d and k."""
-        (t, vectors), w, k = self.eigen, self.w, divide(1.0, 1 - self.copies * self.w)
+    def left_out(self) -> Callable[[Array], tuple[Terms, Array]]:
+        """The terms, and each row's 1/d."""
+        (t, vectors), w, k = self.eigen, self.w, divide(1.0, 1 - self.w)
         basis = vectors if self.a is None else mm(self.a, vectors)
         squares = (basis**2).T
 
@@ -84,11 +78,11 @@ class Rows(NamedTuple):
 
         # With few rows d is a quotient of two diagonals, in which nothing cancels.
         whole = diagonals(lambda t: jnp.ones_like(t)[None, :])[0]
-        below = jnp.where(self.few_rows, whole, 1 - self.copies * self.leverage)
+        below = jnp.where(self.few_rows, whole, 1 - self.leverage)
         real = below > 16 * eps(w)
-        beta = jnp.where(real, self.copies, 0) / jnp.where(real, below, 1)
+        beta = 1 / jnp.where(real, below, jnp.inf)
 
-        def at(u: Array) -> tuple[Terms, Array, Array]:
+        def at(u: Array) -> tuple[Terms, Array]:
             odds = jnp.exp(-u)
             g, rest, g_slope, rest_slope = diagonals(_table, self.kappa * odds)
             # One broadcast, so that a reverse pass has one sum.
@@ -107,59 +101,38 @@ class Rows(NamedTuple):
                 total(q * ((1 + x) * (g_slope - g * growth) - x * g)),
                 total(w * growth - rho_g) + self.columns * odds / (1 + odds),
             )
-            return terms, per_d, k
+            return terms, per_d
 
         return at
 
-    def rank_share(self) -> Array:
-        """The rank over the rows' degrees of freedom, where L has allowed for that already."""
-        rank = count(self.eigen.values > self.threshold, self.w.dtype)
-        return jnp.where(self.few_rows, rank / (count(self.w > 0, rank.dtype) - 1), 1)
 
-
-def _copies(rows: Array, scale: Array, w: Array, most: int) -> Array:
-    """Rows count as equal if they are so in two arbitrary projections. ``most`` have a weight."""
-    if len(w) > most:
-        used = jnp.argsort(w == 0)[:most]
-        return jnp.ones_like(w).at[used].set(_copies(rows[used], scale[used], w[used], most))
-    probes = np.cos(np.array([[1], [2**0.5]]) * np.arange(1, rows.shape[1] + 1) ** 2)
-    # One at a time: XLA's GPU compiler fails on a batched product with two columns.
-    keys = jnp.stack([mm(rows, probe) for probe in jnp.asarray(probes, w.dtype)])
-    keys = lax.stop_gradient(divide(keys, scale[None, :]))
-    first, second = jnp.abs(keys[:, :, None] - keys[:, None, :])
-    equal = jnp.maximum(first, second) <= 16 * eps(w) * largest(jnp.abs(keys))
-    return divide(total(jnp.where(equal, w[None, :], 0), axis=1), w, 1.0)
-
-
-def rows_of(data: Standardized, gram: Array, leverage: Array | None = None) -> Rows:
+def rows_of(
+    data: Standardized, gram: Array, leverage: Array | None = None, *, refine: bool = False
+) -> Rows:
+    """``refine`` keeps eigenvalues that are below the rounding of the Gram matrix."""
     w, scale, eigen = data.w, row_scale(data), spectrum(gram)
     a = None if is_wide(data) else data.z * scale[:, None]
-    columns, used = total(data.own_share), (w > 0).astype(w.dtype)
-    copies = rarely(
-        total(used) <= _COPIES_MATTER * columns,
-        lambda _: _copies(gram if a is None else a, scale, w, _COPIES_MATTER * data.z.shape[1]),
-        jnp.ones_like(w),
-    )
-    distinct, t = total(used / copies), eigen.values
-    rounding = 16 * eps(t) * jnp.maximum(t[-1], 1)
-    if len(w) <= max(2 * _COPIES_MATTER * len(t), _FEW_ROWS):
-        noise = noise_of_copies(t, rounding, lambda: gram if a is None else mm(a, a.T), scale)
-        rounding = jnp.maximum(rounding, noise)
-        distinct = jnp.where(noise > 0, count(t > noise, t.dtype), distinct)
+    columns, used, top = total(data.own_share), count(w > 0, w.dtype), eigen.values[-1]
+    rounding = 16 * eps(top) * jnp.maximum(top, 1)
+    if refine:
+        faint = 2 * count(eigen.values > eps(top) ** _FAINT * top, w.dtype) <= jnp.minimum(
+            used, columns
+        )
+        rows = (data.z, scale) if a is None else (a.T, jnp.ones_like(data.sd))
+        eigen = refined_spectrum(faint, eigen, *rows)
+        rounding = jnp.where(faint, eps(top) ** 0.5 / 8, 1) * rounding
+    t = eigen.values
     rank = count(t > rounding, t.dtype)
-    few_rows = (distinct < columns + 0.5) | ((rank < columns - 0.5) & (distinct < 2 * columns))
+    few_rows = (used < columns + 0.5) | ((rank < columns - 0.5) & (used < 2 * columns))
     edge = (1 - jnp.sqrt(jnp.minimum(divide(rank, columns), 1))) ** 2
     middle = jnp.abs(jnp.arange(len(t), 0, -1, dtype=t.dtype) - (rank + 1) / 2)
-    repeated = (
-        _REPEATED * edge * total(jnp.maximum(1 - middle, 0) * t)
-    )  # of the median above rounding
-    threshold = jnp.where(few_rows, jnp.maximum(repeated, rounding), rounding / 16)
-    copies = once(jnp.where(few_rows, 1, copies))
-    leverage = w if leverage is None else leverage
-    threshold, rows = once(lax.stop_gradient(threshold)), total(used / copies)
+    median = total(jnp.maximum(1 - middle, 0) * t)  # of those above rounding
+    threshold = jnp.where(few_rows, jnp.maximum(_REPEATED * edge * median, rounding), rounding / 16)
+    threshold = once(lax.stop_gradient(threshold))
+    distinct = jnp.where(few_rows, count(t > threshold, t.dtype) + 1, used)
     kappa = divide(1.0, data.h * mm(w, divide(1 - 2 * w - data.concentration + 2 * w**2, 1 - w)))
-    shared = w, data.h, kappa, columns, copies, leverage
-    return Rows(gram, a, *shared, eigen, threshold, few_rows, rows)
+    shared = w, data.h, kappa, columns, w if leverage is None else leverage
+    return Rows(gram, a, *shared, eigen, threshold, few_rows, distinct)
 
 
 def _table(t: Array, rho: Array) -> Array:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compiled import Grouping, Number, Sample, compiled, compiled_with
+from .._core.compiled import Grouping, Number, Sample, compiled, compiled_with, uses_values
 from .._core.device.backend import local_devices
 from .._core.device.memory import ALWAYS_FITS, check_fits, free_memory
 from .._core.inputs import check_count, check_dataset, check_shape, default_float, float_type
-from .._core.narrowing import warn_if_narrowed_beside
+from .._core.narrowing import check_narrowed_beside
 from .._core.numerics import divide, rescale, symmetrize, with_diagonal
-from .._core.requirements import require
+from .._core.requirements import held_unless, require
 from .._sample.dependence import given_factors
-from .._sample.moments import BAD_WEIGHTS, given_eps, with_eps
+from .._sample.moments import BAD_WEIGHTS, MOST_CONCENTRATED, given_eps, with_eps
 from .fit import from_estimates
 from .forms import tall_form
 from .intensity import Estimates, given_intensity, intensity_from_sums, usable_intensity
@@ -43,14 +43,19 @@ def _checked(name: str, state: Any) -> RunningState:
     return state
 
 
+def holds_rows(state: RunningState, least: int) -> Array:
+    """As ``has_rows``."""
+    return (state.count >= least) & (state.typical_weight < MOST_CONCENTRATED * state.weight)
+
+
 def squared_weights(name: str, state: RunningState, least: int) -> Array:
     """Σw² of the normalised weights, for a state that must hold at ``least`` so many rows."""
-    concentration = divide(_checked(name, state).typical_weight, state.weight)
     require(
-        (state.count >= least) & (concentration < 1),
-        f"The state holds fewer than {least} rows of positive weight. Update it with more.",
+        holds_rows(_checked(name, state), least),
+        f"The state holds fewer than {least} rows of positive weight, or nearly all of its weight "
+        "is on one. Update it with more.",
     )
-    return concentration
+    return divide(state.typical_weight, state.weight)
 
 
 def _in_range(state: RunningState) -> RunningState:
@@ -94,7 +99,7 @@ def running_init(p: int, *, dtype: Any = None) -> RunningState:
 def _check_single_row(state: Any, x: Any, **_: Any) -> None:
     """One row has no spread of its own to compare its rounding with."""
     if isinstance(state, RunningState) and np.shape(x) == (1, *state.mean.shape):
-        warn_if_narrowed_beside("x", x, state, _spread)
+        check_narrowed_beside("x", x, state, _spread)
 
 
 def _spread(state: RunningState) -> np.ndarray:
@@ -104,7 +109,7 @@ def _spread(state: RunningState) -> np.ndarray:
     return np.where(sd > 0, sd, 1) if count >= _ROWS_FOR_SPREAD else np.full_like(sd, np.inf)
 
 
-@compiled_with(collective=True, checks=_check_single_row)
+@compiled_with(collective=True, uses=uses_values, checks=_check_single_row)
 def running_update(
     state: RunningState,
     x: Sample,
@@ -240,8 +245,9 @@ def running_fit(
     dtype = state.mean.dtype
     f = given_factors(dependence, len(state.mean))
     lam, lam_var, eps, f = jax.tree.map(lambda v: jnp.asarray(v, dtype), (lam, lam_var, eps, f))
-    eps = given_eps(eps)
-    concentration = squared_weights("state", state, 3 if lam is None or lam_var is None else 2)
+    least = 3 if lam is None or lam_var is None else 2
+    state, lam, lam_var, eps = held_unless(holds_rows(state, least), (state, lam, lam_var, eps))
+    eps, concentration = given_eps(eps), squared_weights("state", state, least)
     h, squares = 1 / (1 - concentration), jnp.diagonal(state.m2)
     # Once decay leaves so little of a column's variance, its kurtosis would overflow.
     faded = (squares < float(np.finfo(dtype).tiny) ** 0.4) & (eps == 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.axes import axes
-from .._core.compiled import Data, Grouping, Number, Sample, compiled
+from .._core.compiled import Data, Grouping, Number, Sample, compiled, compiled_with, uses_values
 from .._core.control import select
 from .._core.inputs import check_count, check_matrix, check_shape, choose
 from .._core.numerics import mm
@@ -66,7 +66,7 @@ def correlation_matrix_distance(a: Data, b: Data) -> Array:
 
 
 @axes(penalties="q", losses="q")
-@compiled
+@compiled_with(uses=uses_values)
 def cross_validate_penalty(
     estimator: Callable[[Array, Array], Any],
     x: Sample,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled
+from .._core.compiled import Sample, Weights, compiled
 from .._core.device.products import symmetric_product
 from .._core.numerics import add_diagonal, mm
 from .._core.results import public_result
@@ -59,7 +59,7 @@ def _shrunk(s: Array, unit: Array, noise: Array, total: Array) -> LinearShrinkag
 
 
 @compiled
-def ledoit_wolf(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
+def ledoit_wolf(x: Sample, *, w: Weights | None = None) -> LinearShrinkage:
     """The covariance estimator of Ledoit and Wolf (2004a), equal to scikit-learn's.
 
     Let S be the covariance of the centred rows x with denominator n, and μ its mean variance. The
@@ -89,7 +89,7 @@ def ledoit_wolf(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
 
 
 @compiled
-def oas(x: Sample, *, w: Number | None = None) -> LinearShrinkage:
+def oas(x: Sample, *, w: Weights | None = None) -> LinearShrinkage:
     """Oracle approximating shrinkage (Chen et al. 2010) of a covariance, equal to scikit-learn's.
 
     It is :func:`ledoit_wolf` with an intensity that assumes normal data, again at most 1::

@@ -27,7 +27,7 @@ class Scatter(NamedTuple):
     gram: Callable[[], Array]  # the smaller of AᵀA and AAᵀ
     concentration: Any  # Σw²
     kurtosis: Callable[[Array], Array]  # h²·Σ w ‖centered‖⁴, in the units of a given variance
-    wide: tuple[Array, Array] | None  # centered and row_scale, if p > n
+    rows: tuple[Array, Array] | None  # centered and row_scale, unless it is of a state
 
 
 def of_rows(x: Array, w: Array | None, min_rows: int) -> Scatter:
@@ -52,8 +52,7 @@ def of_rows(x: Array, w: Array | None, min_rows: int) -> Scatter:
         return jnp.sum(divide(squares**2, weights))
 
     var = jnp.sum(a**2, axis=0) if p > n else diagonal_of(gram())
-    wide = (centered, row_scale) if p > n else None
-    return Scatter(origin + offset, var, gram, concentration, kurtosis, wide)
+    return Scatter(origin + offset, var, gram, concentration, kurtosis, (centered, row_scale))
 
 
 def of_state(state: RunningState, min_rows: int) -> Scatter:

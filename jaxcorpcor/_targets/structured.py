@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.compiled import Number, Sample, compiled
+from .._core.compiled import Number, Sample, Weights, compiled
 from .._core.device.products import symmetric_product
 from .._core.inputs import check_shape, choose
 from .._core.numerics import add_diagonal, divide, eps, inner, mm, rescale, with_diagonal
@@ -71,7 +71,7 @@ def _given(target: Array, p: int) -> Array:
 
 @compiled
 def target_shrinkage(
-    x: Sample, *, target: Number | str = "constant", w: Number | None = None
+    x: Sample, *, target: Number | str = "constant", w: Weights | None = None
 ) -> LinearShrinkage:
     """A covariance that is shrunk towards a pattern of correlations (Ledoit and Wolf 2003, 2004b).
 

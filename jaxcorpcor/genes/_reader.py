@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.inputs import default_float
-from .._core.narrowing import warn_if_falsely_tied, warn_if_narrowed
+from .._core.narrowing import check_narrowed, check_ties
 from .._pooled.learn import sample_size
 from ..io import GeneReader
 from ..io._arrange.layout import Columns
@@ -84,9 +84,9 @@ class RunReader(GeneReader):
         """Of each block: its start, its genes' cells, and which genes are mostly tied somewhere."""
         for start, cells, tied in self._prepared(size, starts.__contains__):
             for tissue in self._preparation.by_tissue(cells):
-                warn_if_narrowed("The input", tissue, axis=1)
+                check_narrowed("The input", tissue, axis=1)
                 if ranks:
-                    warn_if_falsely_tied("The input", tissue, axis=1)
+                    check_ties("The input", tissue, axis=1)
             with np.errstate(over="ignore"):
                 cells = cells.astype(default_float(), copy=False)
             yield start, cells, tied

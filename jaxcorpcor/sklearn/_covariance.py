@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.compiled import Grouping, Number, Sample
+from .._core.requirements import spoil
 from .._sample.padding import padded
 from .._shrinkage.fit import fitting, shrinkage_fit
 from .._shrinkage.running import running_fit, running_init, running_merge, running_update
@@ -24,6 +25,8 @@ _PIECE = 256  # rows
 
 def _precision(cov: np.ndarray) -> np.ndarray:
     """As ``invcov_shrink``: through the correlations, so that units do not matter."""
+    if np.isnan(cov).any():
+        raise ValueError("EM did not converge, so there is no estimate. Fit with a larger lam.")
     sd = np.sqrt(np.diagonal(cov))
     scale = np.divide(1, sd, np.zeros_like(sd), where=sd > 0)
     scales, rounding = np.outer(scale, scale), max(len(cov), 16) * np.finfo(float).eps
@@ -63,8 +66,9 @@ def _estimates(
     found: dict[str, Any] = {
         name: getattr(fit, name) for name in ("mean", "var", "lam", "lam_var", "converged", "steps")
     }
+    # Where EM finds no maximum, its last step is a nearly singular matrix and no estimate.
     fit = dataclasses.replace(fit, converged=jnp.array(True))
-    found["cov"] = fit.cov()
+    found["cov"] = spoil(found["converged"], fit.cov())
     if precision:  # It is not used where a variance is 0.
         found["invcov"] = dataclasses.replace(fit, var=jnp.where(fit.var > 0, fit.var, 1)).invcov()
     if moments and not isinstance(x, RunningState):
@@ -72,8 +76,21 @@ def _estimates(
     return found
 
 
-class _NotOffered(ValueError, AttributeError):
-    """A clear error to a caller, and no such method to scikit-learn's ``hasattr``."""
+def _goes_on(model: Any) -> bool:
+    if model.missing == "em" or isinstance(model.lam, str) or isinstance(model.dependence, str):
+        raise AttributeError(
+            "partial_fit keeps moments, but missing='em', lam='likelihood' and "
+            "dependence='auto' or 'serial' need the rows. Use fit, or leave those options out."
+        )
+    return True
+
+
+def _as_state(seen: Any) -> RunningState | None:
+    """What ``partial_fit`` goes on from. A fit of few rows puts off taking their moments."""
+    if isinstance(seen, np.ndarray):  # as release 0.3 saved its rows
+        seen = seen, row_weights(seen, None)
+    with jax.enable_x64(True):
+        return _updated(None, *seen) if type(seen) is tuple else seen
 
 
 class ShrinkageCovariance(EmpiricalCovariance):
@@ -81,15 +98,16 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
     It also serves as the ``covariance_estimator`` of ``LinearDiscriminantAnalysis``, and in
     nilearn. Rows are padded to a few sizes, so most new lengths do not compile. Two rows cannot
-    estimate an intensity, and are shrunk fully. If most columns are constant the covariance is
+    estimate an intensity, and are shrunk fully. If a column is constant the covariance is
     singular, and distances need ``eps``.
 
-    So that ``partial_fit`` can go on from it, a fit to fewer than three rows per column keeps those
-    rows, and so does a pickle of it. With options that rule out ``partial_fit``, no rows are kept.
+    A pickle holds no row. So that ``partial_fit`` can go on from it, it holds three more p x p
+    matrices of moments, unless the options rule that out.
 
     Args:
         lam: As in :func:`jaxcorpcor.shrinkage_fit`.
-        lam_var: As in :func:`jaxcorpcor.shrinkage_fit`.
+        lam_var: The intensity with which the variances are shrunk to their median. None estimates
+            it, as ``cov_shrink`` does. Unless it is 0, the result depends on the units.
         missing: As in :func:`jaxcorpcor.shrinkage_fit`.
         store_precision: Whether ``precision_`` is kept.
         dependence: As in :func:`jaxcorpcor.shrinkage_fit`, but not labels.
@@ -97,7 +115,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
 
     Attributes:
         location_: The column means.
-        covariance_: The shrunk covariance.
+        covariance_: The shrunk covariance, or NaN if EM did not converge.
         lam_: The intensity that was used for the correlations.
         lam_var_: The intensity that was used for the variances.
         n_samples_seen_: The rows of positive weight in the last ``fit``, and in any
@@ -117,7 +135,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         self,
         *,
         lam: float | str | None = None,
-        lam_var: float | None = None,
+        lam_var: float | None = 0,
         missing: str = "error",
         store_precision: bool = True,
         dependence: Any = None,
@@ -168,29 +186,32 @@ class ShrinkageCovariance(EmpiricalCovariance):
         self._seen: Any = (state or (x.copy(), w)) if goes_on else None
         return self
 
-    @property
-    def partial_fit(self) -> Callable[..., "ShrinkageCovariance"]:
-        """``partial_fit(X, y=None, sample_weight=None)`` gives the ``fit`` to all the rows so far.
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {"_seen": _as_state(state["_seen"])} if "_seen" in state else state
 
-        Its arguments are those of :meth:`fit`, and it takes O(p²) memory. It is not available with
-        ``missing="em"``, ``lam="likelihood"`` or a word as ``dependence``, which need all rows at
-        once.
+    @available_if(_goes_on)
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None
+    ) -> "ShrinkageCovariance":
+        """Add rows, and give the ``fit`` to all the rows so far, in O(p²) memory.
+
+        It is not available with ``missing="em"``, ``lam="likelihood"`` or a word as
+        ``dependence``, which need all rows at once.
+
+        Args:
+            X: Complete rows of shape (m, p).
+            y: It is ignored.
+            sample_weight: One non-negative weight per row, on the scale of the earlier ones.
+
+        Returns:
+            This estimator.
 
         Example:
             >>> model = jc.sklearn.ShrinkageCovariance(lam=0.2).fit([[1, 1], [2, 3], [3, 2]])
             >>> print(model.partial_fit([[6, 2]]).location_)
             [3. 2.]
         """
-        if self.missing == "em" or isinstance(self.lam, str) or isinstance(self.dependence, str):
-            raise _NotOffered(
-                "partial_fit keeps moments, but missing='em', lam='likelihood' and "
-                "dependence='auto' or 'serial' need the rows. Use fit, or leave those options out."
-            )
-        return self._partial_fit
-
-    def _partial_fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None
-    ) -> "ShrinkageCovariance":
         fitted, seen = hasattr(self, "covariance_"), getattr(self, "_seen", None)
         if fitted and seen is None:
             raise ValueError(
@@ -199,10 +220,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
             )
         x = self._validated(X, reset=not fitted)
         with jax.enable_x64(True):
-            if isinstance(seen, np.ndarray):  # as release 0.3 saved its rows
-                seen = seen, row_weights(seen, None)
-            state: Any = _updated(None, *seen) if type(seen) is tuple else seen
-            state = _updated(state, x, row_weights(x, sample_weight))
+            state = _updated(_as_state(seen), x, row_weights(x, sample_weight))
             count = int(state.count)
             self._estimate(running_merge(state, state) if count == 1 else state, None, count)
         self._seen = state
@@ -230,7 +248,7 @@ class ShrinkageCovariance(EmpiricalCovariance):
         self.covariance_, self.location_, self.n_samples_seen_ = found["cov"], found["mean"], count
         self.lam_, self.lam_var_ = float(found["lam"]), float(found["lam_var"])
         self.__dict__.pop("precision_", None)
-        if "invcov" in found and self.lam_ > 0 and np.all(found["var"] > 0):
+        if "invcov" in found and found["converged"] and self.lam_ > 0 and np.all(found["var"] > 0):
             self.precision_ = found["invcov"]
         return found.get("state")
 

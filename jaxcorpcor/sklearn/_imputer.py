@@ -38,7 +38,7 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
 
     The model is the normal distribution of :func:`jaxcorpcor.shrinkage_fit` with ``missing="em"``.
     Variances are not shrunk, so the units of the columns do not matter. A fit to complete data with
-    more columns than rows holds those rows, standardised, and so does a pickle of it.
+    more columns than rows holds their span, but not the rows.
 
     Args:
         lam: The intensity λ of the correlations, in [0, 1]. By default it is estimated.
@@ -95,7 +95,6 @@ class ShrinkageImputer(TransformerMixin, BaseEstimator):
             fit,
             mean=np.nan_to_num(fit.mean),
             var=np.where(fit.var > 0, fit.var, 1),
-            converged=np.array(True),
         )
         if not self._kept().all():
             empty = np.flatnonzero(~self._kept()).tolist()

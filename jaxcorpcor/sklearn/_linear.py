@@ -8,6 +8,7 @@ from scipy.special import log_softmax
 from sklearn.base import (
     BaseEstimator,
     ClassifierMixin,
+    MultiOutputMixin,
     RegressorMixin,
 )
 from sklearn.utils.multiclass import check_classification_targets
@@ -32,7 +33,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
 
     Args:
         lam: As in :func:`jaxcorpcor.shrinkage_lda`.
-        lam_var: As in :func:`jaxcorpcor.shrinkage_fit`.
+        lam_var: As in :func:`jaxcorpcor.shrinkage_lda`.
 
     Attributes:
         classes_: The classes, sorted.
@@ -52,7 +53,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
     lam: float | str | None = None
     lam_var: float | None = None
 
-    def __init__(self, *, lam: float | str | None = None, lam_var: float | None = None) -> None:
+    def __init__(self, *, lam: float | str | None = None, lam_var: float | None = 0) -> None:
         self.lam = lam
         self.lam_var = lam_var
 
@@ -160,7 +161,7 @@ class ShrinkageLDA(ClassifierMixin, BaseEstimator):
         return np.exp(self.predict_log_proba(X))
 
 
-class ShrinkageRegression(RegressorMixin, BaseEstimator):
+class ShrinkageRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The regression of :func:`jaxcorpcor.shrinkage_regression` for scikit-learn, in float64.
 
     Always give ``SelectFromModel`` and ``RFE`` the option
@@ -172,10 +173,10 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
         lam_var: As in :func:`jaxcorpcor.shrinkage_regression`.
 
     Attributes:
-        car_: The correlation of y with each whitened variable.
-        coef_: The coefficients, of shape (p,).
+        car_: The correlation of y with each whitened variable, in the shape of ``coef_``.
+        coef_: The coefficients, of shape (p,), or (k, p) for k responses.
         intercept_: The constant.
-        feature_importances_: The squares of ``car_``.
+        feature_importances_: The squares of ``car_``, summed over the responses.
 
     Example:
         >>> model = jc.sklearn.ShrinkageRegression(lam=0.5).fit([[1], [2], [3]], [2, 4, 6])
@@ -185,9 +186,11 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
 
     # For instances that were saved without them.
     lam: float | str | None = None
-    lam_var: float | None = 0
+    lam_var: float | str | None = 0
 
-    def __init__(self, *, lam: float | str | None = None, lam_var: float | None = 0) -> None:
+    def __init__(
+        self, *, lam: float | str | None = None, lam_var: float | str | None = "auto"
+    ) -> None:
         self.lam = lam
         self.lam_var = lam_var
 
@@ -196,7 +199,7 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
 
         Args:
             X: Complete data of shape (n, p).
-            y: The response, with one number per row.
+            y: The response, of shape (n,), or k of them, of shape (n, k).
             sample_weight: One non-negative weight per row. A weight of 2 counts as two rows.
 
         Returns:
@@ -207,23 +210,26 @@ class ShrinkageRegression(RegressorMixin, BaseEstimator):
             >>> print(model.coef_)
             [1.]
         """
-        x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        x, y = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, ensure_min_samples=3
+        )
         w = row_weights(x, sample_weight)
         rows = padded_like(x, w), padded_like(y.astype(np.float64), w), w, counted_rows(w, 3)
         with jax.enable_x64(True):
             model = weighted_regression(*rows, self.lam, self.lam_var)
-        self.car_, self.coef_ = np.array(model.car), np.array(model.coef)
-        self.intercept_, self.feature_importances_ = float(model.intercept), self.car_**2
+        self.car_, self.coef_ = np.array(model.car).T, np.array(model.coef).T
+        self.intercept_ = np.array(model.intercept)[()]
+        self.feature_importances_ = np.sum(np.atleast_2d(self.car_) ** 2, axis=0)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The fitted value of each row, ``X @ coef_ + intercept_``.
+        """The fitted value of each row, ``X @ coef_.T + intercept_``.
 
         Args:
             X: Rows of shape (m, p).
 
         Returns:
-            One value per row.
+            One value per row and response.
 
         Example:
             >>> model = jc.sklearn.ShrinkageRegression(lam=0.5).fit([[1], [2], [3]], [2, 4, 6])

@@ -37,7 +37,7 @@ def counted_rows(w: np.ndarray, least: int) -> float:
 
 
 def warn_unless(converged: Any, steps: Any) -> None:
-    """As in scikit-learn, a fit that did not converge is a warning."""
+    """As in scikit-learn, a fit that did not converge is a warning. It then predicts nothing."""
     if not converged:
         message = f"EM stopped after {steps} steps without converging. Raise lam."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

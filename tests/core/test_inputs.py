@@ -46,14 +46,32 @@ def test_numbers_do_not_widen_float32_data():
     )
 
 
-def test_visible_narrowing_warns():
+def test_an_offset_is_taken_out_before_narrowing():
+    x = np.arange(100.0)[:, None] + np.random.default_rng(0).normal(size=(100, 2))
+    whole = np.int64(10 * x)
     with jax.enable_x64(False):
-        jc.cor(X + 100)
-        for bad in (X + 1e8, X * 1e-60):
-            with pytest.warns(UserWarning, match="jax_enable_x64"):
-                jc.cor(bad)
-        with pytest.warns(UserWarning, match="jax_enable_x64"):
-            jc.batched(jc.cor, X[None] + 1e8)
+        assert_close(jc.cor(x[:, 0] + 1.7e9, x[:, 1]), np.corrcoef(x.T)[0, 1], 1e-5)
+        assert_close(jc.cov(whole + 10**15), np.cov(whole.T), 1e-5)
+        fit = jc.shrinkage_fit(x + 1.7e9, lam=0, lam_var=0)
+        assert_close(fit.cov(), np.cov(x.T), 1e-5)
+        for mean in (fit.mean, jc.wt_moments(x + 1.7e9).mean):
+            assert_close(mean, x.mean(axis=0) + 1.7e9, 1e-7)
+        for lost in (
+            lambda: fit.log_prob(x[0] + 1.7e9),
+            lambda: jc.cor(X * 1e-60),
+            lambda: jc.batched(jc.cor, X[None] + 1e8),
+            lambda: jc.shrinkage_regression(x + 1.7e9, x[:, 0]),
+        ):
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                lost()
+
+
+def test_weights_mean_the_same_at_any_size_and_need_two_rows():
+    with jax.enable_x64(False):
+        for size in (1e60, 1e-60):
+            assert_close(jc.wt_moments(X, w=np.full(8, size)).var, X.var(axis=0, ddof=1), 1e-5)
+        with pytest.raises(ValueError, match="nearly all of it to one"):
+            jc.wt_moments(X, w=[1] + [1e-8] * 7)
 
 
 @pytest.mark.parametrize(

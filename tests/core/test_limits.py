@@ -45,7 +45,7 @@ def test_work_past_its_limit(call, p, limit):
 
 def test_complete_data_need_no_em_at_any_width():
     x = WIDE[:, :2000]
-    assert_close(jc.shrinkage_fit(x, missing="em").var, jc.var_shrink(x), 1e-12)
+    assert_close(jc.shrinkage_fit(x, missing="em", lam_var=None).var, jc.var_shrink(x), 1e-12)
 
 
 @pytest.mark.slow

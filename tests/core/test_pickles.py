@@ -85,3 +85,14 @@ def test_every_result_class_is_exported_under_its_own_name():
     assert all(not isinstance(c, type) for c in classes), classes
     for cls in filter(inspect.isclass, (getattr(jc, name) for name in jc.__all__)):
         assert cls.__module__ == "jaxcorpcor" and pickle.loads(pickle.dumps(cls)) is cls
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as released", "pickled anew"])
+def test_models_of_release_0_4_give_what_they_gave(again):
+    x, calls, gave = pickle.loads(RELEASED.with_name("models.pickle").read_bytes())
+    calls = pickle.loads(pickle.dumps(calls)) if again else calls
+    for (model, name, rows), expected in zip(calls, gave, strict=True):
+        assert_close(np.array(getattr(model, name)(rows)), expected, 1e-9, repr(model))
+    assert_close(
+        calls[6][0].partial_fit(2 * x).covariance_, jc.cov_shrink(np.vstack([x, 2 * x])), 1e-9
+    )

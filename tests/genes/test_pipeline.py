@@ -90,10 +90,10 @@ def test_nothing_is_left_to_compile_after_the_first_pass(
     assert waited and counts and not any(counts)
 
 
-def test_float32_warns_of_a_tissue_whose_spread_it_would_lose(tmp_path):
+def test_float32_refuses_a_tissue_whose_spread_it_would_lose(tmp_path):
     study = Study(X[:3] + np.array([0, 0, 1e9]), tmp_path)
     options = {"estimator": "cor", "transform": "none", "dtype": "float32", "progress": False}
-    with pytest.warns(UserWarning, match="cannot hold the spread"):
+    with pytest.raises(ValueError, match="cannot hold the spread"):
         jc.genes.estimate(study.gct(), tmp_path / "out.zarr", samples=study.samples, **options)
 
 

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import linalg
 
 import jaxcorpcor as jc
 from tests.helpers import array, assert_close, assert_gradient, data, reference, tolerance
@@ -124,3 +125,18 @@ def test_gradients_of_a_singular_matrix(fn):
 def test_second_derivatives_are_refused_where_they_are_not_offered():
     with pytest.raises(NotImplementedError, match="no derivative of so high an order"):
         jax.hessian(lambda m: jc.make_positive_definite(m).sum())(np.eye(2))
+
+
+def test_the_logarithm_and_the_exponential_equal_scipys(dtype):
+    m = np.cov(np.random.default_rng(0).normal(size=(5, 9)))
+    assert_close(jc.mlog(m.astype(dtype)), linalg.logm(m), tolerance(dtype))
+    assert_close(jc.mexp((m - 1).astype(dtype)), linalg.expm(m - 1), tolerance(dtype))
+    with pytest.raises(ValueError, match="no logarithm"):
+        jc.mlog((m - 1).astype(dtype))
+
+
+def test_they_have_derivatives_at_repeated_eigenvalues(dtype):
+    change = np.cov(np.random.default_rng(0).normal(size=(5, 9))).astype(dtype)
+    for fn, size, slope in ((jc.mlog, 2, 1 / 2), (jc.mexp, 0, 1), (jc.mexp, -3, np.exp(-3))):
+        near = size * np.eye(5, dtype=dtype) + np.finfo(dtype).eps * change
+        assert_close(jax.jvp(fn, (near,), (change,))[1], slope * change, tolerance(dtype))

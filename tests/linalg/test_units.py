@@ -31,7 +31,7 @@ def test_a_positive_definite_matrix(units, dtype):
     root = np.asarray(jax.jit(jc.mpower)(s, 0.5), float)
     assert_close(root @ root / scale, r, 1e-4)
     assert_close(jc.mpower(s, -1) * scale, np.linalg.inv(r), 1e-4)
-    assert_close(jc.pseudoinverse(s.astype(np.float32)) * scale, np.linalg.inv(r), 1e-4)
+    assert_close(jc.pseudoinverse(s) * scale, np.linalg.inv(r), 1e-4)
 
 
 @over_units
@@ -60,13 +60,11 @@ def test_what_float32_cannot_do_is_a_warning():
     x = (data(200, 3) * UNITS["three"]).astype(np.float32)
     assert_close(jc.pseudoinverse(x) * UNITS["three"][:, None], np.linalg.pinv(data(200, 3)), 1e-4)
     singular = np.cov(np.column_stack([x, x[:, 1]]).T).astype(np.float32)
-    large = np.diag(np.geomspace(1e-4, 1e8, 257)).astype(np.float32)
     for fn, m in (
         (jc.fast_svd, x),
         (jc.rank_condition, x),
         (jc.pseudoinverse, singular),
         (jc.cor2pcor, singular),
-        (jc.is_positive_definite, large),
     ):
         with pytest.warns(UserWarning, match="unequal units"):
             fn(m)
@@ -95,3 +93,17 @@ def test_graphical_lasso_on_breast_cancer_data_is_optimal(penalty, dtype):
         np.abs(gradient + penalties * np.sign(precision)),
     )
     assert excess.max() < (1e-8 if dtype == np.float64 else 5e-4)
+
+
+@pytest.mark.slow
+def test_hundreds_of_variables():
+    r = np.eye(300) + 0.3
+    for span in (1, 4):
+        scale = np.outer(*[np.logspace(-span, span, 300)] * 2)
+        s = (r * scale).astype(np.float32)
+        assert jc.is_positive_definite(s)
+        assert_close(jc.mpower(s, -1) * scale, np.linalg.inv(r), 1e-3)
+
+
+def test_the_pseudoinverse_keeps_a_small_variable_in_float64():
+    assert_close(jc.pseudoinverse(np.diag([1e17, 1]))[1, 1], 1, 1e-12)

@@ -4,8 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import RidgeCV
+from sklearn.metrics import r2_score
 
 import jaxcorpcor as jc
+from benchmarks import features
 from tests.helpers import assert_close, assert_gradient, data, weighted_sum
 
 LABELS = np.array([0, 1, 2, 0, 0, 1, 0, 2, 0, 0, 1, 0, 0, 0])
@@ -68,7 +71,11 @@ def assert_fields(actual, expected, rtol):
 def test_lda_and_regression_equal_dense_formulas(p, dtype):
     x = data(14, p + 1)
     typed = x.astype(dtype)
-    assert_fields(jc.shrinkage_lda(typed, LABELS, classes=3), slow_lda(x, LABELS), ACCURACY[dtype])
+    assert_fields(
+        jc.shrinkage_lda(typed, LABELS, classes=3, lam_var=None),
+        slow_lda(x, LABELS),
+        ACCURACY[dtype],
+    )
     model = jc.shrinkage_regression(typed[:, 1:], typed[:, 0], lam_var=None)
     assert_fields(model, slow_regression(x[:, 1:], x[:, 0]), ACCURACY[dtype])
 
@@ -117,7 +124,7 @@ def test_equal_to_sda_care_and_whitening(shared, dtype):
     names, labels = np.unique(khan["class"][:63], return_inverse=True)
     x, lu = khan.iloc[:, 1:].to_numpy(dtype), lu.to_numpy(dtype)
     models = {
-        "khan_lda": jc.shrinkage_lda(x[:63], labels, classes=4),
+        "khan_lda": jc.shrinkage_lda(x[:63], labels, classes=4, lam_var=None),
         "lu_regression": jc.shrinkage_regression(lu[:, 1:], lu[:, 0], lam_var=None),
         "nutrimouse_cca": jc.shrinkage_cca(genes.to_numpy(dtype), lipids.to_numpy(dtype)),
     }
@@ -150,7 +157,9 @@ def test_regression_does_not_depend_on_units(dtype):
     _, r, _ = slow_shrinkage(x.astype(float))
     sd = x.std(axis=0)
     coef = np.linalg.solve(r[1:, 1:], r[0, 1:]) * sd[0] / sd[1:]
-    assert_close(jc.shrinkage_regression(x[:, 1:], x[:, 0] / 1000).coef, coef / 1000, 2e-4)
+    assert_close(
+        jc.shrinkage_regression(x[:, 1:], x[:, 0] / 1000, lam_var=0).coef, coef / 1000, 2e-4
+    )
 
 
 def test_lda_without_variance_shrinkage_ignores_units_and_constant_columns():
@@ -159,5 +168,47 @@ def test_lda_without_variance_shrinkage_ignores_units_and_constant_columns():
     other = jc.shrinkage_lda(np.pad(x * factors, ((0, 0), (0, 30))), LABELS, classes=3, lam_var=0)
     assert_close(other.coef[:, :20] * factors[None, :], plain.coef, 1e-9)
     assert not other.coef[:, 20:].any()
-    with pytest.raises(ValueError, match="constant within every class"):
-        jc.shrinkage_lda(np.column_stack([x, LABELS]), LABELS, classes=3, lam_var=0)
+    telling = np.column_stack([x[:, 1:], LABELS])
+    _, coef, intercept = map(np.asarray, jc.shrinkage_lda(telling, LABELS, classes=3))
+    assert np.array_equal(np.argmax(telling @ coef.T + intercept, axis=1), LABELS)
+
+
+def ridge_by_refitting(x, y):
+    """The coefficients at the posterior mean of log λ/(1 - λ), with a refit for each row."""
+    (n, p), z = x.shape, (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)
+
+    def slopes(z, y, odds):
+        z = z - z.mean(axis=0)
+        return np.linalg.solve(z.T @ z + (n - 1) * odds * np.eye(p), z.T @ y)
+
+    def error(i, odds):
+        a, b = np.delete(z, i, axis=0), np.delete(y, i)
+        return y[i] - b.mean() - (z[i] - a.mean(axis=0)) @ slopes(a, b, odds)
+
+    grid = np.linspace(-9, 7, 33) + np.log1p(p / n)
+    weights = np.array([sum(error(i, np.exp(u)) ** 2 for i in range(n)) for u in grid]) ** (-n / 2)
+    return slopes(z, y, np.exp(weights @ grid / weights.sum())) / x.std(axis=0, ddof=1)
+
+
+@pytest.mark.parametrize("p", [5, 40])
+def test_the_default_regression_equals_refitting_for_each_response(p, dtype):
+    x, y = np.split(data(14, p + 2), [p], axis=1)
+    expected = np.transpose([ridge_by_refitting(x, column) for column in y.T])
+    model = jc.shrinkage_regression(x.astype(dtype), y.astype(dtype))
+    assert_close(model.coef, expected, 5 * ACCURACY[dtype])
+    assert_close(model.intercept, y.mean(axis=0) - x.mean(axis=0) @ expected, 5 * ACCURACY[dtype])
+
+
+def test_care_takes_several_responses():
+    x, y = np.split(data(14, 7), [5], axis=1)
+    each = zip(*(slow_regression(x, column) for column in y.T), strict=True)
+    assert_fields(jc.shrinkage_regression(x, y, lam_var=None), map(np.transpose, each), 1e-8)
+
+
+@pytest.mark.slow
+def test_regression_on_nearly_dead_features_is_as_good_as_a_tuned_ridge(shared):
+    x, digits = features.read(shared / "data")
+    _, coef, intercept, _ = map(np.asarray, jc.shrinkage_regression(x[:200], digits[:200]))
+    ridge = RidgeCV(np.logspace(-2, 5, 15)).fit(x[:200], digits[:200])
+    ours = r2_score(digits[200:], x[200:] @ coef + intercept)
+    assert ours > ridge.score(x[200:], digits[200:]) - 0.03

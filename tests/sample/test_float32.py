@@ -30,15 +30,15 @@ def test_ranks_are_those_of_the_values_as_given(values):
     assert_close(jc.rank_inverse_normal(gappy), expected, 1e-6, nan=True)
 
 
-def test_a_batch_warns_of_false_ties_only_where_it_ranks():
+def test_a_batch_refuses_false_ties_only_where_it_ranks():
     xs = np.column_stack(CROWDED[:2])[None]
     jc.batched(jc.cor, xs)
-    with pytest.warns(UserWarning, match="tied.*jax_enable_x64"):
+    with pytest.raises(ValueError, match=r"tied.*jax_enable_x64"):
         jc.batched(functools.partial(jc.cor, method="spearman"), xs)
 
 
-def test_a_matrix_beyond_the_range_warns():
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
+def test_a_matrix_beyond_the_range_is_refused():
+    with pytest.raises(ValueError, match="jax_enable_x64"):
         jc.is_positive_definite(np.diag([1, 1e-50]))
 
 

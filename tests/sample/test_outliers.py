@@ -73,3 +73,9 @@ def test_stocks_with_bad_days_are_as_good_as_with_tylers_estimator():
     for bad in (0, 3, 25):
         plain, ours, tyler = bad_days(bad, slice(1, None, 2))
         assert ours < min(plain, tyler + 0.005)
+
+
+def test_a_column_that_is_quiet_in_most_rows_makes_no_outliers():
+    x = normal(SHAPES[0], 0)
+    x[:, :60, 0] *= 0.01
+    assert np.all(each(x) > 0) and np.mean(each(x) == 1) > 0.97

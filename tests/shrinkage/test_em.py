@@ -57,7 +57,9 @@ def test_equals_textbook_em(dtype):
 def test_with_nothing_missing_it_is_the_default(shape, lam):
     x, w = data(*shape), np.arange(shape[0])
     x[:, 2] = 0.7
-    em, default = (jc.shrinkage_fit(x, w=w, lam=lam, missing=m) for m in ("em", "error"))
+    em, default = (
+        jc.shrinkage_fit(x, w=w, lam=lam, lam_var=None, missing=m) for m in ("em", "error")
+    )
     assert em.steps == 0
     for read in (lambda f: [f.lam, f.lam_var], lambda f: f.mean, jc.ShrinkageFit.invcov):
         assert_close(read(em), read(default), 1e-10)

@@ -104,7 +104,7 @@ def test_the_models_take_it():
     independent = jc.shrinkage_lda(x, labels, classes=3, lam=1).coef
     means = np.stack([x[labels == k].mean(axis=0) for k in range(3)])
     assert_close(
-        independent, (means - x.mean(axis=0)) / jc.var_shrink(residuals)[None] * 21 / 23, 1e-10
+        independent, (means - x.mean(axis=0)) / residuals.var(axis=0, ddof=1)[None] * 21 / 23, 1e-10
     )
 
 

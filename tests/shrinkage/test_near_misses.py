@@ -53,12 +53,12 @@ def test_a_low_rank_and_tight_classes_keep_their_small_intensity():
 
 
 @pytest.mark.slow
-def test_a_rounded_band_passed_series_gets_a_warning(dtype):
+def test_a_rounded_band_passed_series_is_not_taken_for_a_low_rank(dtype):
     spectrum = np.fft.rfft(np.random.default_rng(3).normal(size=(120, 100)), axis=0)
     x = np.fft.irfft(spectrum[:12], 120, axis=0)[:64].round(2).astype(dtype)
-    for fit in (lambda x: jc.shrinkage_fit(x, lam="likelihood"), jc.nonlinear_shrinkage):
-        with pytest.warns(UserWarning, match="nearly determine.*dependence='serial'"):
-            fit(x)
+    assert jc.shrinkage_fit(x, lam="likelihood").lam > 0.5  # The columns are independent.
+    with pytest.warns(UserWarning, match="nearly determine.*dependence='serial'"):
+        jc.nonlinear_shrinkage(x)
 
 
 @pytest.mark.parametrize("alpha", [-8, 2.5, 8])
@@ -108,10 +108,10 @@ def test_single_rows_and_condition_have_the_usual_checks():
         for row in x:
             state = jc.running_update(state, row[None])
         state = jc.running_init(3)
-        with pytest.warns(UserWarning, match="cannot hold the spread"):
+        with pytest.raises(ValueError, match="cannot hold the spread"):
             for row in x + 1e8:
                 state = jc.running_update(state, row[None])
-        with pytest.warns(UserWarning, match="cannot hold the spread"):
+        with pytest.raises(ValueError, match="cannot hold the spread"):
             jc.condition(np.cov(x.T), [1e8 + 1, np.nan, 1e8], mean=np.full(3, 1e8))
     frame = pd.DataFrame(x, columns=list("abc"))
     with pytest.warns(UserWarning, match="labels of cov and x differ"):

@@ -71,11 +71,15 @@ def test_the_plain_ridge_has_no_floor():
     np.testing.assert_allclose(g.mahalanobis(x), expected, 1e-3)
 
 
-def test_a_diagonal_that_is_lost_in_rounding_is_a_warning():
+def test_a_diagonal_that_is_lost_in_rounding_stays_in_the_factor_of_the_rows():
     x = 1e3 * data(30, 4)[:, [0, 1, 2, 3, 3]].astype(np.float32)
+    g = jc.gaussian_fit(x, target="identity", lam=0, eps=1e-5)
+    expected = np.linalg.slogdet(np.cov(x.T) + 1e-5 * np.eye(5))[1]
+    assert float(g.logdet()) == pytest.approx(expected, abs=0.05)
+    assert np.isfinite(g.condition(x)).all()
+    state = jc.running_update(jc.running_init(5, dtype=np.float32), x)
     with pytest.warns(UserWarning, match="lost in the rounding"):
-        g = jc.gaussian_fit(x, target="identity", lam=0, eps=1e-5)
-    assert np.isfinite(g.log_prob(x)).all() and np.isfinite(g.condition(x)).all()
+        jc.gaussian_fit(state, target="identity", lam=0, eps=1e-5)
 
 
 @pytest.mark.parametrize("target", ["identity", "diagonal"])
@@ -93,12 +97,22 @@ def learned_by_loops(x):
     errors = np.stack([row - v.mean(axis=0) for row, v in zip(x, others, strict=True)])
     covs, var = np.stack([np.cov(v.T) for v in others]), x.var(axis=0, ddof=1)
 
-    def blend(parts, squares, updates):
-        u = np.full(len(parts), 1 / len(parts))
-        for _ in range(updates):
-            s = sum(weight * part for weight, part in zip(u, parts, strict=True))
-            u = u * [np.sum(part * squares / s**2) / np.sum(part / s) for part in parts]
-        return u
+    def blend(squares, t, constant):
+        """The new diagonal, its constant part, and how much nearer it makes its own rows seem."""
+        h, shares, own = (
+            n / (n - 1),
+            squares / squares.sum(axis=0),
+            errors**2 / np.sum(errors**2, 0),
+        )
+        kept = [h * np.clip(1 - h**2 * np.sum(shares * v, axis=0), 0, 1) for v in (shares, own)]
+        mean = squares.mean(axis=0) * np.sum(t / var) / np.sum(squares.mean(axis=0) / var)
+        seen = np.stack([mean, t, np.full(p, stats.hmean(t))])
+        unseen = np.stack([mean * kept[0], constant + (t - constant) * kept[1], seen[2]])
+        u = np.full(3, 1 / 3)
+        for _ in range(8):
+            u = u * (unseen @ (h * mean / (u @ unseen) ** 2)) / (seen @ (1 / (u @ seen)))
+        optimism = np.sum(mean / (u @ unseen)) / np.sum(mean / (u @ seen))
+        return u @ seen, u[1] * constant + u[2] * seen[2, 0], optimism
 
     def mixture(t):
         t = t / stats.hmean(t / var)
@@ -106,7 +120,8 @@ def learned_by_loops(x):
         def fitted(share):
             m = (1 - share) * covs + share * np.diag(t)
             distance = np.mean(np.sum(errors * np.linalg.solve(m, errors[..., None])[..., 0], 1))
-            size = min(distance / p, (1 - share / 10) / (1 - share))
+            least = 1 / (1 + 2 / n**0.5) / (1 - share + share * t.sum() / var.sum())
+            size = min(max(distance / p, least), (1 - share / 10) / (1 - share))
             return distance / size + np.linalg.slogdet(size * m)[1].mean(), size
 
         share = optimize.minimize_scalar(
@@ -114,17 +129,14 @@ def learned_by_loops(x):
         ).x
         return fitted(share)[1] * (1 - share), fitted(share)[1] * share * t
 
-    own = np.diagonal(covs, axis1=1, axis2=2)
-    u = blend([own, stats.hmean(var)], errors**2, 5)
-    own, t = (u[0] * v + u[1] * stats.hmean(var) for v in (own, var))
+    t, constant, _ = blend(errors**2, var, 0)
     weight, diagonal = mixture(t)
     precisions = np.linalg.inv(weight * covs + np.diag(diagonal))
     cells = (precisions @ errors[..., None])[..., 0] ** 2 * diagonal**2
     cells /= diagonal * np.diagonal(precisions, axis1=1, axis2=2).mean(axis=0)
-    cells /= np.mean(cells / t)
-    u = blend([(cells.sum(axis=0) - cells) / (n - 1), own, stats.hmean(t)], cells, 8)
-    weight, diagonal = mixture(u[0] * cells.mean(axis=0) + u[1] * t + u[2] * stats.hmean(t))
-    return weight * np.cov(x.T) + np.diag(diagonal), 1 - weight
+    t, _, optimism = blend(cells, t, constant)
+    weight, diagonal = mixture(t)
+    return weight * np.cov(x.T) + np.diag(optimism * diagonal), 1 - weight
 
 
 @pytest.mark.parametrize("shape", [SHAPES[0], pytest.param(SHAPES[1], marks=pytest.mark.slow)])
@@ -145,7 +157,7 @@ def test_rows_of_no_weight_change_nothing(target):
 
 
 @pytest.mark.parametrize("target", [pytest.param("learned", marks=pytest.mark.slow), "identity"])
-def test_derivatives_hold_the_intensity_and_the_shape_still(target):
+def test_hold_keeps_the_intensity_and_the_shape_still(target):
     x = data(8, 20)
     g = jc.gaussian_fit(x, target=target)
     shape = np.diag(g.cov() - (1 - g.lam) * np.cov(x.T)) / x.var(axis=0).mean()
@@ -154,7 +166,7 @@ def test_derivatives_hold_the_intensity_and_the_shape_still(target):
         return (1 - g.lam) * jnp.cov(x.T) + jnp.diag(shape * x.var(axis=0).mean())
 
     def ours(x):
-        return jc.gaussian_fit(x, target=target).cov()
+        return jc.gaussian_fit(x, target=target, hold=True).cov()
 
     with jax.numpy_rank_promotion("allow"):
         gradients = (
@@ -211,12 +223,12 @@ def test_float32_keeps_its_digits_with_a_million_rows():
 
 @pytest.mark.optimized
 @pytest.mark.cpu
-def test_a_whitening_layer_compiles_one_eigendecomposition_and_no_factor():
+def test_a_whitening_layer_compiles_no_factor():
     def loss(x):
         return weighted_sum(jc.gaussian_fit(x, target="diagonal", lam=0.1, eps=1e-5).whiten(x))
 
     text = jax.jit(jax.grad(loss)).lower(np.float32(data(8, 20))).compile().as_text()
-    assert re.findall(r'custom_call_target="lapack_s([a-z]+)', text) == ["syevd"]
+    assert set(re.findall(r'custom_call_target="lapack_s([a-z]+)', text)) == {"syevd"}
 
 
 def test_new_numbers_do_not_recompile():

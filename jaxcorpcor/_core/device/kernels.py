@@ -91,15 +91,6 @@ def stored(make: Callable[[], Array]) -> Array:
     return cond(always, make, lambda: jnp.zeros(shape.shape, shape.dtype))
 
 
-def after(earlier: Array, value: Array) -> Array:
-    """``value``, once the finite array ``earlier`` has been computed.
-
-    Under ``vmap`` a factorisation waits for XLA's CPU threads from within one of them. Two that do
-    not depend on each other can then take both threads of a small machine, and never return.
-    """
-    return value + 0 * lax.stop_gradient(earlier[(0,) * earlier.ndim])
-
-
 def transposed(x: Array) -> Array:
     """``x.T``, on a CPU laid out as that, which a flat array forces: 10% of pairwise Pearson."""
 

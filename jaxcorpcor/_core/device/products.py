@@ -113,7 +113,7 @@ def _wide_product_jvp(primals: Any, tangents: Any) -> Any:
 def own_products(z: Array, *, exactly: bool = True) -> Array:
     """z zᵀ, symmetric ``exactly`` or to rounding. Its derivative takes one product, not two."""
     products = mm(*lax.stop_gradient((z, z.T)))
-    return _as_row_products(z, symmetrize(products) if exactly else products)
+    return as_row_products(z, symmetrize(products) if exactly else products)
 
 
 def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
@@ -132,7 +132,7 @@ def row_products(z: Array, columns: Callable[[Any, int], Array]) -> Array:
         return mm(panel, panel.T)
 
     total = plain() if p <= _WIDE else _on_one_cpu(lambda: _over_panels(p, product), plain, z)
-    return _as_row_products(z, symmetrize(total))
+    return as_row_products(z, symmetrize(total))
 
 
 def _over_panels(p: int, product: Callable[[Any, int], Array]) -> Array:
@@ -146,13 +146,12 @@ def _over_panels(p: int, product: Callable[[Any, int], Array]) -> Array:
 
 
 @jax.custom_jvp
-def _as_row_products(z: Array, products: Array) -> Array:
+def as_row_products(z: Array, products: Array) -> Array:
+    """``products``, which are z zᵀ, with their derivative."""
     return products
 
 
-@_as_row_products.defjvp
+@as_row_products.defjvp
 def _row_products_jvp(primals: Any, tangents: Any) -> Any:
     z, products = primals
-    if _WIDE < z.shape[1] <= VERY_LONG_SUM:  # as in `stored_product`
-        products = symmetrize(tangent_product(*lax.stop_gradient((z, z.T))))
-    return _as_row_products(z, products), 2 * symmetrize(tangent_product(tangents[0], z.T))
+    return as_row_products(z, products), 2 * symmetrize(tangent_product(tangents[0], z.T))
