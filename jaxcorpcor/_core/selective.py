@@ -133,7 +133,7 @@ def _run(work: _Work, axes: _Axes, left: Array, state: T, operands: list) -> T:
             return state
         if work.step is None:
             return _in_rounds(work, axes, left, state, operands)
-        return cond(jnp.any(left), some, lambda: state)
+        return some() if left.ndim else cond(left, some, lambda: state)
 
     def one_more_axis(size: Any, batched: list, left: Array, state: T, operands: list) -> Any:
         left, state = jax.tree.map(
@@ -164,9 +164,17 @@ def only_where(needed: Array, fn: Callable[..., T], operands: tuple, otherwise: 
     It must close over no array, and be safe for members that do not need it.
     """
     leaves, tree = jax.tree.flatten(operands)
-    traced_once = jax.jit(lambda leaves: fn(*jax.tree.unflatten(tree, leaves)))
-    work = _Work(lambda _, v: traced_once(v), lambda _, v: (jnp.array(False), traced_once(v)))
-    return _run(work, ((),) * len(leaves), needed, otherwise, leaves)
+    # An operand that is also to be replaced is read from the state, which saves a copy of it.
+    places = {id(leaf): k for k, leaf in enumerate(jax.tree.leaves(otherwise))}
+    own, rest = [places.get(id(v)) for v in leaves], [v for v in leaves if id(v) not in places]
+
+    @jax.jit
+    def finish(state: T, rest: list) -> T:
+        others, old = iter(rest), jax.tree.leaves(state)
+        return fn(*jax.tree.unflatten(tree, [next(others) if k is None else old[k] for k in own]))
+
+    work = _Work(finish, lambda state, rest: (jnp.array(False), finish(state, rest)))
+    return _run(work, ((),) * len(rest), needed, otherwise, rest)
 
 
 def only_for_pairs(

@@ -51,7 +51,8 @@ def factorized(scale: Array, form: Form, summands: tuple | None = None) -> Covar
 
     A diagonal part makes the matrix positive definite even where it is lost in the rounding of
     the rest. The core then gets as much on its diagonal as a factorisation needs. But given the
-    ``summands`` A, w and d of a dense form w·AᵀA + diag(d), the factor keeps what the core lost.
+    ``summands`` of a dense form w·AᵀA + diag(d), the factor keeps what the core lost. They are a
+    ``Partial`` that gives A, then w and d.
     """
     (core, surplus), frozen = form.lifted(), lax.stop_gradient(form)
     lost = rarely(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._core.axes import COLUMNS, PER_ROW, ROWS, axes
 from .._core.compiled import Data, Key, Number, Sample, compiled, compiled_with
@@ -524,7 +525,7 @@ def refitted(g: Gaussian, indices: Array | slice, d: Array) -> Gaussian:
     (unit, form), summands = g.parts.form.refitted(indices, d / scale / scale), None
     if isinstance(g.parts.form, Dense) and g.parts.factor is not None:
         _, weight, rows = g.parts.form.summands(g.parts.factor)
-        summands = rows[:, indices], weight, d / scale / scale
+        summands = Partial(jnp.asarray, rows[:, indices]), weight, d / scale / scale
     parts, mean = factorized(scale * unit, form, summands), g.mean[indices]
     ok = jnp.isfinite(parts.logdet + jnp.sum(mean))
     return spoil(ok, Gaussian(mean, g.var[indices] + d, g.lam, parts))

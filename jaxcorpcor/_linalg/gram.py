@@ -5,6 +5,7 @@ below a thousandth of the signal. A first decomposition still tells the strong d
 weak. In its basis the products are taken again, and each is then right to its own size.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,7 +63,7 @@ def principal_rows(z: Array, scale: Array, weight: Array, seen: bool) -> tuple[A
 
     They are the principal components, and depend on AᵀA alone, so they hold no row of A. They are
     exact enough for I + weight·BBᵀ. Any turn leaves AᵀA as it is, so derivatives may hold this
-    one still, unless the rows are to be ``seen``.
+    one still, unless the rows are to be ``seen``. If they are not, they are taken to be rough.
     """
     frozen, units = lax.stop_gradient((z, scale))
     eigen = spectrum(rescale(mm(frozen, frozen.T), units))
@@ -73,7 +74,7 @@ def principal_rows(z: Array, scale: Array, weight: Array, seen: bool) -> tuple[A
 
     first = eigen, mm(eigen.vectors.T * units[None, :], frozen)
     rough = is_rough(weight * eigen.values[-1], z.shape[1])
-    (t, vectors), rows = only_where(rough, refined, first, first)
+    (t, vectors), rows = only_where(rough, refined, first, first) if seen else refined(*first)
     rows = _as_product(vectors.T * scale[None, :], z, rows)
     products = jnp.diag(jnp.maximum(t, 0))
     rows = _following(rows, as_row_products(rows, products)) if seen else rows
@@ -116,14 +117,16 @@ def _following(rows: Array, products: Array) -> Array:
     return sign * _as_product(turn, rows, rows)
 
 
-def refined_factor(upper: Array, rows: Array, weight: Array, diagonal: Array) -> Array:
-    """The upper Cholesky factor of diag(diagonal) + weight·rowsᵀrows, from a rough one.
+def refined_factor(
+    upper: Array, rows: Callable[[], Array], weight: Array, diagonal: Array
+) -> Array:
+    """The upper Cholesky factor of diag(diagonal) + weight·AᵀA, from a rough one.
 
-    This is the second step of shifted Cholesky QR (Fukaya and others 2020).
+    ``rows`` gives A. This is the second step of shifted Cholesky QR (Fukaya and others 2020).
     """
     lower, identity = upper.T, jnp.eye(len(upper), dtype=upper.dtype)
     inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    white = mm(rows, inverse.T)
+    white = mm(rows(), inverse.T)
     m = weight * mm(white.T, white) + mm(inverse * diagonal[None, :], inverse.T)
     return mm(lower, jnp.linalg.cholesky(m * (1 + len(m) ** 0.5 * eps(m) * identity))).T
 

@@ -92,7 +92,7 @@ def _covariance(scatter: Scatter, weight: Array, share: Array, eps: Array) -> Co
         if len(centered) < len(ones):
             null = row_scale * (1 - scatter.concentration) ** 0.5
             return factorized(*diagonal_plus(share + eps, weight, centered, row_scale, null))
-        summands = centered * row_scale[:, None], weight, (share + eps) * ones
+        summands = scatter.anew, weight, (share + eps) * ones
     s = weight * _sample_cov(scatter)
     core, diagonal = (s + share, eps) if share.ndim == 2 else (s, share + eps)
     parts = factorized(ones, Dense(diagonal * ones, add_diagonal(core, diagonal)), summands)

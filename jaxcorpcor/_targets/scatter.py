@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._core.device.products import own_products
 from .._core.numerics import diagonal_of, divide, mm, rescale, sqrt
@@ -28,6 +29,11 @@ class Scatter(NamedTuple):
     concentration: Any  # Σw²
     kurtosis: Callable[[Array], Array]  # h²·Σ w ‖centered‖⁴, in the units of a given variance
     rows: tuple[Array, Array] | None  # centered and row_scale, unless it is of a state
+    anew: Partial | None = None  # makes A from x, so that a rare use need not keep it in memory
+
+
+def _scaled_rows(x: Array, origin: Array, offset: Array, row_scale: Array) -> Array:
+    return used_rows(x - origin[None, :] - offset[None, :], row_scale, True) * row_scale[:, None]
 
 
 def of_rows(x: Array, w: Array | None, min_rows: int) -> Scatter:
@@ -52,7 +58,8 @@ def of_rows(x: Array, w: Array | None, min_rows: int) -> Scatter:
         return jnp.sum(divide(squares**2, weights))
 
     var = jnp.sum(a**2, axis=0) if p > n else diagonal_of(gram())
-    return Scatter(origin + offset, var, gram, concentration, kurtosis, (centered, row_scale))
+    anew = Partial(_scaled_rows, x, origin, offset, row_scale)
+    return Scatter(origin + offset, var, gram, concentration, kurtosis, (centered, row_scale), anew)
 
 
 def of_state(state: RunningState, min_rows: int) -> Scatter:

@@ -52,7 +52,7 @@ def test_a_number_multiplies_the_intensities(dtype):
     state = jc.running_update(jc.running_init(8, dtype=dtype), x)
     for fit in (
         jc.shrinkage_fit(x, dependence=2),
-        jc.shrinkage_fit(x, dependence=2, missing="em"),
+        jc.shrinkage_fit(x, dependence=2, missing="em", lam_var=None),
         jc.running_fit(state, dependence=2),
     ):
         assert_close([fit.lam, fit.lam_var], [2 * lam, 2 * lam_var], 1e-4)
