@@ -102,4 +102,6 @@ def judge_model(model: Model, cell: dict[str, Any], count: int, seed: int) -> It
         peer = make_pipeline(StandardScaler(), model.peer)
         theirs = [peer.fit(np.float64(a), v).predict(c) for a, v, c in zip(x, y, new, strict=True)]
         values = score(found) - score(np.array(theirs))
-    yield Measure(model.promise, values.mean(), values.std() / count**0.5, model.low, model.high)
+    if len(values) > 1:
+        error = values.std() / len(values) ** 0.5
+        yield Measure(model.promise, values.mean(), error, model.low, model.high)

@@ -206,7 +206,7 @@ def diagonal_plus(
     # Beside strong factors, only rows at right angles keep the digits of the weak directions.
     return unit * ones, rarely(
         is_rough(jnp.linalg.norm(lax.stop_gradient(core)), len(ones)),
-        lambda f: f.turned(seen=False),
+        jax.checkpoint(lambda f: f.turned(seen=False)),
         form,
     )
 

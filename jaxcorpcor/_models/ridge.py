@@ -33,13 +33,18 @@ def _trust(data: Standardized) -> Array:
     """The scale of each column: 1, but less if it is at one end in most rows, as a dead unit is.
 
     Standardising magnifies its few other values, and the next one may be a thousand times as large.
-    So its variance counts by the share of those rows, and not at all if one of them has it all.
+    So its variance counts by the share of those rows, and not at all if one of them has it all. That
+    last doubt goes as far as the other such columns prove to be indicators, with just two values.
     """
     z, w = data.z, data.w
     ends = (end(jnp.where(w[:, None] > 0, z, 0), axis=0) for end in (jnp.min, jnp.max))
-    share = 1 - jnp.maximum(*(mm(w, (z == end[None, :]).astype(w.dtype)) for end in ends))
-    spread = 1 - data.h**2 * mm(w**2, z**4)
-    return jnp.where(share < _FEW, sqrt(2 * share) * spread, 1)
+    low, high = (z == end[None, :] for end in ends)
+    share = 1 - jnp.maximum(mm(w, low.astype(w.dtype)), mm(w, high.astype(w.dtype)))
+    rare, spread = (share < _FEW) & (data.sd > 0), 1 - data.h**2 * mm(w**2, z**4)
+    proof, two_valued = jnp.where(rare, spread, 0), jnp.all(low | high | (w[:, None] == 0), axis=0)
+    indicators = divide(jnp.sum(jnp.where(two_valued, proof, 0)), jnp.sum(proof))
+    trust = jnp.where(share < _FEW, sqrt(2 * share) * (spread + (1 - spread) * indicators), 1)
+    return divide(trust, jnp.max(trust))
 
 
 def _best_odds(data: Standardized, y: Array, gram: Array, eigen: Spectrum) -> Array:
@@ -60,7 +65,11 @@ def _best_odds(data: Standardized, y: Array, gram: Array, eigen: Spectrum) -> Ar
 
     rows, columns = 1 / mm(w, w), jnp.sum(data.own_share)
     grid = jnp.linspace(_LEAST, _MOST, _GRID, dtype=w.dtype) + jnp.log1p(columns / rows)
-    evidence = -rows / 2 * jnp.log(jax.vmap(errors)(jnp.exp(grid)))
+    # A mean square is less certain by as much as a few rows carry the response.
+    kurtosis = divide(mm(divide(1.0, w), y**4), jnp.sum(y**2, axis=0) ** 2)
+    evidence = (
+        -rows / jnp.maximum(kurtosis - 1, 2)[None, :] * jnp.log(jax.vmap(errors)(jnp.exp(grid)))
+    )
     return jnp.exp(mm(grid, jax.nn.softmax(evidence, axis=0)))
 
 

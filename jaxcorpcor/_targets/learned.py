@@ -131,6 +131,7 @@ def learned_target(data: Standardized, f: Factors | None) -> tuple[Array, Array]
     own, floors = _moments(data, data.z**2), _least_variance(data)
     least = jnp.minimum(1 / (1 + _SHORTFALL / jnp.sqrt(count)), _KEPT)
 
+    @jax.checkpoint  # which halves the memory of a gradient
     def one_round(index: Array, last: _Estimate) -> _Estimate:
         total, fourth, cross = last.errors
         errors = total * divide(mm(last.t, live.astype(h.dtype)), jnp.sum(total))

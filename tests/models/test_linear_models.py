@@ -186,7 +186,8 @@ def ridge_by_refitting(x, y):
         return y[i] - b.mean() - (z[i] - a.mean(axis=0)) @ slopes(a, b, odds)
 
     grid = np.linspace(-9, 7, 33) + np.log1p(p / n)
-    weights = np.array([sum(error(i, np.exp(u)) ** 2 for i in range(n)) for u in grid]) ** (-n / 2)
+    weights = np.array([sum(error(i, np.exp(u)) ** 2 for i in range(n)) for u in grid])
+    weights **= -n / max(np.mean((y - y.mean()) ** 4) / y.var() ** 2 - 1, 2)
     return slopes(z, y, np.exp(weights @ grid / weights.sum())) / x.std(axis=0, ddof=1)
 
 
@@ -197,6 +198,13 @@ def test_the_default_regression_equals_refitting_for_each_response(p, dtype):
     model = jc.shrinkage_regression(x.astype(dtype), y.astype(dtype))
     assert_close(model.coef, expected, 5 * ACCURACY[dtype])
     assert_close(model.intercept, y.mean(axis=0) - x.mean(axis=0) @ expected, 5 * ACCURACY[dtype])
+
+
+def test_rare_indicators_are_not_taken_for_dead_units():
+    x = 1.0 * (np.random.default_rng(0).random((200, 50, 9)) < 0.05)
+    x = x[x[:, :, 0].any(axis=1)]
+    slopes = jax.vmap(jc.shrinkage_regression)(x[..., :8], x[..., 0] + 0.7 * x[..., 8]).coef[:, 0]
+    assert slopes.mean() > 0.63 and slopes[x[:, :, 0].sum(axis=1) == 1].mean() > 0.15
 
 
 def test_care_takes_several_responses():
