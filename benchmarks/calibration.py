@@ -46,6 +46,21 @@ def _pooled(xs: jax.Array) -> tuple[jax.Array, ...]:
     return result.lfsr < 0.05, result.cor, result.sd
 
 
+def _tested(x: jax.Array) -> tuple[jax.Array, ...]:
+    test = jc.cor_test(x)
+    return test.q_value < 0.05, (test.low + test.high) / 2, (test.high - test.low) / (2 * 1.96)
+
+
+def _differs(x: jax.Array) -> jax.Array:
+    """The first fifth of the rows against the rest."""
+    return jc.compare_cor(x, np.arange(len(x)) < max(len(x) // 5, 4)).q_value < 0.05
+
+
+def _strongest(x: jax.Array) -> jax.Array:
+    pairs = jc.strongest_pairs(x, count=20)
+    return jax.numpy.zeros((x.shape[1],) * 2, bool).at[pairs.a, pairs.b].set(pairs.q_value < 0.05)
+
+
 class Estimator(NamedTuple):
     """From datasets to their calls, with ``cor`` and ``sd`` if it promises an interval."""
 
@@ -53,6 +68,7 @@ class Estimator(NamedTuple):
     level: float = 0.05  # the share of null datasets that may have a call
     plain: Callable[[jax.Array], Any] | None = None  # the same under the errors of normal data
     columns: int = 300  # the most that it takes
+    compares: bool = False  # two groups, so that any signal which they share is null
 
 
 ESTIMATORS = {
@@ -66,6 +82,12 @@ ESTIMATORS = {
     "corshrink_vector": Estimator(_each(_vector)),
     "corshrink_across": Estimator(_across),
     "edge_test": Estimator(_each(_edges)),
+    "cor_test": Estimator(
+        _each(_tested),
+        plain=_each(lambda x: jc.cor_test(x, dependence=1, se="normal").q_value < 0.05),
+    ),
+    "compare_cor": Estimator(_each(_differs), compares=True),
+    "strongest_pairs": Estimator(_each(_strongest)),
     "pooled_cor": Estimator(
         _pooled, 0.01, lambda xs: jc.pooled_cor(xs, dependence=1).lfsr < 0.05, 256
     ),
@@ -90,9 +112,10 @@ class Finding(NamedTuple):
 
 def judge(estimator: Estimator, cell: dict[str, Any], count: int, seed: int) -> Iterator[Finding]:
     """The promises that apply to a cell."""
-    if cell["weights"] != "none" or (cell["signal"] != "none" and not estimator.plain):
-        return
     n, p = cell["shape"][0], min(cell["shape"][1], estimator.columns)
+    null = cell["signal"] == "none" or estimator.compares
+    if cell["weights"] != "none" or not (null or estimator.plain) or (estimator.compares and n < 8):
+        return
     wide = cell["units"] == "offset of 1e9"
     count = 3 * count if estimator.level < 0.05 else count
     count = max(count // 5, 30) if p > 100 else count
@@ -105,7 +128,7 @@ def judge(estimator: Estimator, cell: dict[str, Any], count: int, seed: int) -> 
         return [np.asarray(m)[:, i, j] for m in jax.tree.leaves(found)]
 
     calls, *interval = pairs(estimator.run)
-    if cell["signal"] == "none":
+    if null:
         yield Finding(
             "null datasets with a call", calls.any(axis=1).mean(), count, 0, estimator.level
         )
@@ -116,6 +139,7 @@ def judge(estimator: Estimator, cell: dict[str, Any], count: int, seed: int) -> 
         yield Finding("calls kept", calls[plain].mean() if plain.any() else 1, 10 * count, 0.9, 1)
     if interval:
         covered = np.abs(interval[0] - truth[:, i, j]) <= 1.96 * interval[1]
+        covered = np.ma.masked_where(np.isnan(interval[0]), covered)  # pairs with no interval
         yield Finding("covered", covered.mean(), count, 0.9, 0.99)
         few = np.argsort(-np.abs(truth[:, i, j]).mean(axis=1))[: int(0.03 * count) or 1]
         yield Finding("strongest covered", covered[few].mean(), len(few), 0.8, 1)

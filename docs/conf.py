@@ -31,8 +31,8 @@ html_theme_options = {
 html_show_copyright = html_copy_source = False
 
 CONTENTS = {
-    "Guides": "gtex small_study which_estimator corshrink networks models time_series from_r "
-    "many_datasets",
+    "Guides": "gtex small_study questions which_estimator corshrink networks models time_series "
+    "from_r many_datasets",
     "Notebooks": "../notebooks/*",
     "Reference": "api reference files derivatives upgrading",
     "Background": "methods accuracy benchmarks papers development",

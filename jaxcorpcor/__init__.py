@@ -14,12 +14,15 @@ from ._gaussian.distribution import Gaussian, LowRank
 from ._gaussian.divergence import kl_divergence
 from ._gaussian.frechet import frechet_distance
 from ._gaussian.known import condition, gaussian
+from ._inference.compare import CorDifference, compare_cor
+from ._inference.edges import EdgeTest, edge_test
+from ._inference.single import CorTest, cor_test
+from ._inference.strongest import Pairs, strongest_pairs
 from ._linalg.definite import is_positive_definite, make_positive_definite, mexp, mlog, mpower
 from ._linalg.nearest import NearestCorrelation, nearest_correlation
 from ._linalg.svd import SVD, RankCondition, fast_svd, pseudoinverse, rank_condition
 from ._linalg.triangle import sm2vec, sm_index, vec2sm
 from ._models.cca import CanonicalCorrelation, shrinkage_cca
-from ._models.edges import EdgeTest, edge_test
 from ._models.lda import Discriminant, shrinkage_lda
 from ._models.regression import Regression, shrinkage_regression
 from ._pooled.estimate import PooledCor, pooled_cor
@@ -73,9 +76,11 @@ __all__ = [
     "SVD",
     "CanonicalCorrelation",
     "Conditional",
+    "CorDifference",
     "CorShrinkAcross",
     "CorShrinkMatrix",
     "CorShrinkVector",
+    "CorTest",
     "CovDecomposition",
     "CrossValidation",
     "Discriminant",
@@ -89,6 +94,7 @@ __all__ = [
     "NearestCorrelation",
     "NonlinearShrinkage",
     "Padded",
+    "Pairs",
     "Pool",
     "PooledCor",
     "Prior",
@@ -99,10 +105,12 @@ __all__ = [
     "__version__",
     "batched",
     "bootstrap_se",
+    "compare_cor",
     "condition",
     "cor",
     "cor2pcor",
     "cor_shrink",
+    "cor_test",
     "correlation_matrix_distance",
     "corshrink_across",
     "corshrink_data",
@@ -163,6 +171,7 @@ __all__ = [
     "simulate",
     "sm2vec",
     "sm_index",
+    "strongest_pairs",
     "target_shrinkage",
     "threshold_cor",
     "var",

@@ -23,8 +23,8 @@ from ._batch.chunks import as_batch
 from ._core.arguments import bind
 from ._core.axes import ARGUMENTS, OTHERWISE, axes_of
 from ._core.extras import needs_extra
-from ._core.inputs import numbered, to_array
-from ._models.edge_list import edge_list
+from ._core.inputs import distinct_labels, numbered, to_array
+from ._inference.tables import edge_list, tidy
 
 with needs_extra("labeled"):
     import pandas as pd
@@ -207,6 +207,18 @@ def _numbered_classes(
     )
 
 
+def _as_table(result: Any, given: dict[str, Any], axes: _Axes) -> pd.DataFrame:
+    def labels(name: str, letter: str) -> Any:
+        if (value := given.get(name)) is None:
+            return None
+        if np.ndim(value) == 1:
+            return [name if getattr(value, "name", None) is None else value.name]
+        return axes[letter][1] if letter in axes else range(np.shape(value)[1])
+
+    groups = distinct_labels(given.get("groups", ["a", "b"]))
+    return pd.DataFrame(tidy(result, labels("x", "p"), labels("y", "q"), groups)).infer_objects()
+
+
 def _call(
     fn: Callable, args: tuple, kwargs: dict, axes: _Axes, as_xarray: bool, batch: str = ""
 ) -> Any:
@@ -239,7 +251,10 @@ def _call(
             fields = (_strip(key, v, "p p-", axes) if _is_labeled(v) else v for v in value)
             given[key] = jc.LowRank(*fields)
     if "g" not in axes or batch or declared.across or first is None:
-        return _Labeler(axes, rules, as_xarray, batch).result(fn(*bound.args, **bound.kwargs))
+        found = fn(*bound.args, **bound.kwargs)
+        if ours and isinstance(found, jc.CorTest | jc.CorDifference | jc.Pairs):
+            return _as_table(found, given, axes)
+        return _Labeler(axes, rules, as_xarray, batch).result(found)
     stacks = {key: value for key, value in given.items() if getattr(value, "ndim", 0) == 3}
     rest = {key: value for key, value in given.items() if key not in stacks}
     # A compiled function traces its numbers anyway, so new ones need no new program.
@@ -263,7 +278,7 @@ def _is_traceable(value: Any) -> bool:
 
 def _as_array(name: str, value: Any) -> Any:
     """A random key, new or old, stays as it is."""
-    convert = numbered if name == "dependence" else to_array
+    convert = numbered if name in ("dependence", "groups") else to_array
     return value if isinstance(value, float | Array) else convert(name, value)
 
 
@@ -295,7 +310,9 @@ def apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 
     Returns:
         The result of ``fn``, with a DataFrame, Series or DataArray in place of each array that has
-        an axis of the input. A fit becomes a :class:`LabeledResult`.
+        an axis of the input. A fit becomes a :class:`LabeledResult`. ``cor_test``, ``compare_cor``
+        and ``strongest_pairs`` give a DataFrame with a row for each pair, whose columns ``a`` and
+        ``b`` name it. The tests are in rising order of their p-values.
 
     Example:
         >>> import pandas as pd

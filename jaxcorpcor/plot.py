@@ -228,11 +228,26 @@ def _clustered(cor: np.ndarray) -> np.ndarray:
     return hierarchy.leaves_list(tree)
 
 
+def _groups(result: Any, title: str, figure: Figure) -> Figure:
+    p, q = len(result.cor), result.pair_q_value.values
+    side = min(4 + p / 8, 11)
+    figure.set_size_inches(2 * side + 1, side)
+    for ax, cor in zip(figure.subplots(1, 2), (result.cor_a, result.cor_b), strict=True):
+        heatmap(np.where(np.isnan(q), np.nan, cor), labels=list(result.tissue_a.values), ax=ax)
+        ax.set_title(cor.attrs.get("group", cor.name), parse_math=False)
+        ax.scatter(*np.nonzero(q < 0.05), s=min(200 / p, 30), color="black", linewidths=0)
+    test = f"p = {float(result.p_value):.2g}, before allowing for the other genes"
+    notes = "dots: pairs that differ (q < 0.05 within the gene); grey: untested"
+    figure.suptitle(f"{title}: {test}\n{notes}", parse_math=False)
+    return figure
+
+
 def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> Figure:
     """Draw one gene of a store, with a dot on each pair whose lfsr is below 0.05.
 
     If the store has the counts of shared donors, they are drawn beside it, and a pair with fewer
-    than four is grey, as untested.
+    than four is grey, as untested. If it has a comparison, the two groups are drawn instead, with a
+    dot on each pair that differs.
 
     Args:
         result: One gene of the store, such as ``store.sel(gene=...)``.
@@ -259,11 +274,13 @@ def gene(result: Any, *, figure: Figure | None = None, order: str = "store") -> 
         result = result.isel(tissue_a=positions, tissue_b=positions)
     figure = Figure() if figure is None else figure
     figure.set_layout_engine("constrained")
+    title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
+    if "cor_a" in result:
+        return _groups(result, title, figure)
     counted, p = "n" in result, len(result.cor)
     figure.set_size_inches(13 if counted else 11.5, 11)
     ratios = [6, 1] if counted else [1]
     axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
-    title = " ".join(filter(None, (str(result.symbol.values), str(result.gene.values))))
     title += "" if result.converged else " (did not converge)"
     others = ~np.eye(p, dtype=bool)
     untested = others & (result.n.values < MIN_SHARED if counted else False)

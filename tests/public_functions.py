@@ -267,6 +267,7 @@ CASES = {
     "nonlinear_shrinkage": Case(tall, lambda a, t: jc.nonlinear_shrinkage(a)),
     "nonlinear_shrinkage-wide": Case(wide, lambda a, t: jc.nonlinear_shrinkage(a)),
     "edge_test": Case(network, lambda a, t: jc.edge_test(a), rtol=1e-3),
+    "cor_test": Case(tall, lambda a, t: jc.cor_test(a, dependence=1 + t, level=1 - t)),
     "shrinkage_lda": Case(wide, lambda a, t: jc.shrinkage_lda(a, np.arange(len(a)) < 2, classes=2)),
     "shrinkage_regression": Case(
         wide, lambda a, t: jc.shrinkage_regression(a[:, 1:], a[:, 0]), halved=(6, 9)
@@ -295,6 +296,9 @@ LOWERED_ONLY = {
     # These rows are worth so few that the usual penalty would leave nothing but zeros to compare.
     "corshrink_data-serial": Case(series(gappy), serial("corshrink_data", null_weight=1)),
     "gaussian_fit-serial": Case(series(tall), serial("gaussian_fit")),
+    "cor_test-two": Case(gappy, lambda a, t: jc.cor_test(a[:, :2], a[:, 2:])),
+    "compare_cor": Case(gappy, lambda a, t: jc.compare_cor(a, np.arange(len(a)) % 2)),
+    "strongest_pairs": Case(gappy, lambda a, t: jc.strongest_pairs(a, count=4)),
     "outlier_weights": Case(gappy, lambda a, t: jc.outlier_weights(a**3)),
     "learn_pool-serial": Case(datasets, serial("learn_pool")),
     "learn_pool": Case(datasets, lambda a, t: jc.learn_pool(a)),

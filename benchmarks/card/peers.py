@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import jax
+
 
 def pearson(xp: Any, x: Any) -> Any:
     seen = ~xp.isnan(x)
@@ -77,3 +79,16 @@ def whiten(xp: Any, x: Any) -> Any:
 
 def corrcoef(xp: Any, x: Any) -> Any:
     return xp.corrcoef(x.mT)
+
+
+def fisher_z(xp: Any, x: Any) -> Any:
+    """The p-values of the differences between two halves of the rows, without q-values."""
+    a, b = (xp.arctanh(0.999 * corrcoef(xp, half)) for half in (x[: len(x) // 2], x[len(x) // 2 :]))
+    special = xp.special if hasattr(xp, "special") else jax.scipy.special
+    return special.erfc(abs(a - b) * (len(x) / 2 - 3) ** 0.5 / 2)
+
+
+def strongest(xp: Any, x: Any) -> Any:
+    """From the whole matrix, and with no test."""
+    sizes, top = xp.triu(abs(corrcoef(xp, x)), 1).reshape(-1), getattr(xp, "topk", jax.lax.top_k)
+    return top(sizes, min(1000, len(sizes)))[1]

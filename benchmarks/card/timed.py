@@ -77,6 +77,10 @@ def _whiten(x: Any) -> Any:
     return jnp.sum(jc.gaussian_fit(x, target="diagonal", lam=0.5, eps=1e-5).whiten(x) ** 3)
 
 
+def _halves(x: Any) -> Any:
+    return jc.compare_cor(x, np.arange(len(x)) < len(x) // 2)
+
+
 def _genes(count: int) -> Callable[[Sizes], np.ndarray]:
     return lambda sizes: sizes.genes(count)
 
@@ -120,6 +124,13 @@ WORK = {
     ),
     "`cor` of 948 x 20,000": Work(
         _normal(948, 20_000), _as_it_is(jc.cor), 10, peers.corrcoef, eager=True
+    ),
+    "`cor_test` of 948 x 4,000": Work(_normal(948, 4000), _as_it_is(jc.cor_test)),
+    "`compare_cor` of the same": Work(
+        _normal(948, 4000), _as_it_is(_halves), None, peers.fisher_z, eager=True
+    ),
+    "`strongest_pairs` of 948 x 20,000": Work(
+        _normal(948, 20_000), _as_it_is(jc.strongest_pairs), None, peers.strongest, eager=True
     ),
 }
 # Goals in seconds.

@@ -1,19 +1,22 @@
 """CorShrink for data, for a correlation matrix and for a vector (Dey and Stephens 2018)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.compiled import Data, Grouping, Number, Sample, Use, compiled_with
-from .._core.inputs import check_dataset, check_matrix, check_shape, choose
+from .._core.axes import axes
+from .._core.compiled import Data, Grouping, Number, Sample, compiled_with
+from .._core.device.reductions import count
+from .._core.inputs import check_dataset, check_matrix, check_shape
 from .._core.numerics import with_diagonal
-from .._core.requirements import require_no_infinity, require_symmetric
+from .._core.requirements import require_symmetric
 from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
-from .._sample.dependence import AUTO, effective_counts, given_dependence
-from .._sample.stats import METHODS, method_uses, pairwise_cor, with_constant_column
-from .._sample.worth import check_covariates, prepare
+from .._sample.dependence import AUTO, effective_counts
+from .._sample.stats import as_columns, between_columns
+from .._sample.worth import adjusted_uses, prepare_tables
 from .errors import normal_error, permutation_errors
 from .families import Prior
 from .repair import Floor, check_floor, repaired
@@ -26,7 +29,8 @@ PERMUTATION = "permutation"
 class CorShrinkMatrix(NamedTuple):
     """The result of :func:`corshrink_data` and :func:`corshrink_matrix`.
 
-    Its matrices have the shape (p, p). The four posterior summaries have 0 on the diagonal.
+    Its matrices have the shape (p, p), or (p, q) for two tables. For one table the four posterior
+    summaries have 0 on the diagonal.
 
     Attributes:
         cor: The estimate, which is ``cor_before_pd`` made positive definite.
@@ -41,7 +45,7 @@ class CorShrinkMatrix(NamedTuple):
         cor_before_pd: The shrunk correlations, which need not be positive definite.
         empirical: The correlations before shrinkage, with NaN where they are undefined.
         n: The rows behind each pair, or None if only ``se`` was given.
-        min_eigenvalue: No eigenvalue of ``cor`` is below this. It is None with ``repair=False``.
+        min_eigenvalue: No eigenvalue of ``cor`` is below this. It is None if there is no repair.
     """
 
     cor: Array
@@ -59,12 +63,14 @@ class CorShrinkMatrix(NamedTuple):
     min_eigenvalue: Array | None
 
 
-def _pairs(name: str, value: Any, p: int) -> Any:
-    """A scalar or symmetric matrix as one value per pair."""
+def _pairs(name: str, value: Any, p: int, y: Array | None = None) -> Any:
+    """A scalar or a matrix as one value per pair. Without a second table it is symmetric."""
     if not isinstance(value, Array):
         return value
-    check_shape(name, value, (), (p, p))
-    return pack(require_symmetric(name, with_diagonal(jnp.broadcast_to(value, (p, p)), 0)))
+    shape = p, p if y is None else y.shape[1]
+    check_shape(name, value, (), shape)
+    value = jnp.broadcast_to(value, shape)
+    return pack(require_symmetric(name, with_diagonal(value, 0))) if y is None else value.ravel()
 
 
 def _as_null(pairs: CorShrinkVector, null: Array) -> CorShrinkVector:
@@ -75,39 +81,40 @@ def _as_null(pairs: CorShrinkVector, null: Array) -> CorShrinkVector:
 
 
 def _as_matrix(
-    pairs: CorShrinkVector, r: Array, n: Array | None, floor: Floor, max_steps: int
+    pairs: CorShrinkVector,
+    matrix: Callable[[Array, float], Array],
+    r: Array,
+    n: Array | None,
+    floor: Floor,
+    max_steps: int,
 ) -> CorShrinkMatrix:
-    p = len(r)
-    result = unrepaired = unpack(pairs.cor, p, 1)
-    converged, steps, z_sd, lowest = pairs.converged, pairs.steps, unpack(pairs.z_sd, p, 0), None
+    result = unrepaired = matrix(pairs.cor, 1)
+    converged, steps, z_sd, lowest = pairs.converged, pairs.steps, matrix(pairs.z_sd, 0), None
     if floor is not None:
         repair, lowest = repaired(unrepaired, z_sd, r, floor, max_steps)
         result, converged, steps = repair.cor, converged & repair.converged, steps + repair.steps
     return CorShrinkMatrix(
         cor=result,
         prior=pairs.prior,
-        z_mean=unpack(pairs.z_mean, p, 0),
+        z_mean=matrix(pairs.z_mean, 0),
         z_sd=z_sd,
-        lfdr=unpack(pairs.lfdr, p, 0),
-        lfsr=unpack(pairs.lfsr, p, 0),
+        lfdr=matrix(pairs.lfdr, 0),
+        lfsr=matrix(pairs.lfsr, 0),
         loglik=pairs.loglik,
         converged=converged,
         steps=steps,
         cor_before_pd=unrepaired,
         empirical=r,
-        n=None if n is None else jnp.broadcast_to(n, (p, p)),
+        n=None if n is None else jnp.broadcast_to(n, r.shape),
         min_eigenvalue=lowest,
     )
 
 
-def _uses(method: Any, covariates: Any, **_: Any) -> Use:
-    """Residuals need the values, whatever the method."""
-    return method_uses(method) if covariates is None else Use.SPREAD
-
-
-@compiled_with(quickly=True, autotuned=True, uses=_uses)
+@axes(between_columns)
+@compiled_with(quickly=True, autotuned=True, uses=adjusted_uses)
 def corshrink_data(
     x: Sample,
+    y: Sample | None = None,
     *,
     prior: str | Prior = "unimodal",
     method: str = "pearson",
@@ -138,6 +145,8 @@ def corshrink_data(
 
     Args:
         x: Data of shape (n, p), with NaN for missing cells.
+        y: A second table of shape (n, q), or a vector. The columns of ``x`` are then paired with
+            those of ``y``, and the (p, q) estimate needs no repair.
         prior: The family of the prior: ``"unimodal"``, ``"symmetric"``, ``"positive"``,
             ``"negative"``, ``"normal"`` or ``"nonparametric"``. A fitted :class:`Prior` is used as
             it is.
@@ -175,35 +184,40 @@ def corshrink_data(
         >>> result.cor.shape, bool(result.converged)
         ((53, 53), True)
     """
-    check_dataset("x", x, min_rows=3)
-    require_no_infinity("x", x)
-    floor = check_floor(x.T, repair, min_eigenvalue)
-    method = choose("method", method, METHODS, abbreviate=True)
-    errors = _pairs("se", PERMUTATION if se is None else se, x.shape[1])
+    check_dataset("x", x[:, None] if x.ndim == 1 and y is not None else x, min_rows=3)
+    (x, y), same = as_columns(x, y), y is None
+    if not same and min_eigenvalue is not None:
+        raise ValueError(
+            "The correlations between x and y have no eigenvalues. Omit min_eigenvalue."
+        )
+    floor = check_floor(x.T, repair and same, min_eigenvalue)
+    errors = _pairs("se", PERMUTATION if se is None else se, x.shape[1], y)
     check_errors(errors, PERMUTATION)
     given = isinstance(errors, Array)
     permuted = not given and errors == PERMUTATION
     most = None if given else len(x)
     settings = check_settings(
-        prior, mode, null_weight, clip, max_steps, triangle=True, widened=permuted, rows=most
+        prior, mode, null_weight, clip, max_steps, triangle=same, widened=permuted, rows=most
     )
-    dependence = AUTO if dependence is None and permuted else given_dependence(dependence, *x.shape)
-    data = prepare(x, method, dependence, check_covariates(covariates, len(x)))
-    method, f = data.method, data.f
+    dependence = AUTO if dependence is None and permuted else dependence
+    data = prepare_tables(x, y, method, dependence, covariates)
+    method, f, flat = data.method, data.f, data.flat
 
-    r, n, *null = data.permutations() if permuted else pairwise_cor(data.x, None, method)
-    rows = pack(effective_counts(n, f))
+    r, n, *null = data.permutations() if permuted else data.correlations()
+    rows = flat(effective_counts(n, f))
     if permuted:
-        errors = permutation_errors(pack(r), pack(n), rows, null[0], method, settings.clip)
+        errors = permutation_errors(flat(r), flat(n), rows, null[0], method, settings.clip)
     elif not given:
         errors = normal_error(rows, method)
     elif f is not None:
-        errors = errors * jnp.sqrt(pack(f))
-    pairs = _as_null(shrink(pack(r), rows, errors, settings), pack(with_constant_column(r, n)))
-    result = _as_matrix(pairs, r, n, floor, max_steps)
+        errors = errors * jnp.sqrt(flat(f))
+    a, b = (jnp.all(v.z == 0, axis=1) & (count(v.seen, axis=1) > 2) for v in data.sides())
+    constant = a[:, None] | b[None, :]
+    pairs = _as_null(shrink(flat(r), rows, errors, settings), flat(constant))
+    result = _as_matrix(pairs, data.matrix, r, n, floor, max_steps)
     # The repair leaves those zeros in place, but for rounding.
-    cor = jnp.where(with_constant_column(r, n), 0, result.cor)
-    return result._replace(cor=with_diagonal(cor, 1))
+    cor = jnp.where(constant, 0, result.cor)
+    return result._replace(cor=with_diagonal(cor, 1) if same else cor)
 
 
 @compiled_with(quickly=True, autotuned=True)
@@ -259,7 +273,7 @@ def corshrink_matrix(
     values = pack(r), _pairs("n", n, len(r)), _pairs("se", se, len(r))
     check_values(*values)
     pairs = shrink(*values, settings)
-    return _as_matrix(pairs, r, n, floor, max_steps)
+    return _as_matrix(pairs, lambda v, own: unpack(v, len(r), own), r, n, floor, max_steps)
 
 
 @compiled_with(quickly=True, autotuned=True)

@@ -7,16 +7,20 @@ from jax import Array
 
 from .._core.numerics import clip
 from .._sample.bootstrap import fisher_z
-from .._sample.permutation import LARGEST, MIN_SHARED, Permutations, normal_score, score_if_normal
-
-# Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
-_INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
+from .._sample.permutation import (
+    LARGEST,
+    MIN_SHARED,
+    RANK_INFLATION,
+    Permutations,
+    normal_score,
+    score_if_normal,
+)
 
 
 def normal_error(n: Array, method: str = "pearson") -> Array:
     """The paper's, for normal data. It means nothing where n ≤ 2."""
     freedom = jnp.where(n > 2, n - 1, 1)
-    return jnp.sqrt(_INFLATION[method] * (1 / freedom + 2 / freedom**2))
+    return jnp.sqrt(RANK_INFLATION[method] * (1 / freedom + 2 / freedom**2))
 
 
 def _score(size: Array, n: Array) -> Array:

@@ -1,6 +1,7 @@
 """Array-likes in, floating-point arrays out; checks of shapes and options."""
 
 from collections.abc import Collection
+from numbers import Real
 from typing import Any
 
 import jax
@@ -70,10 +71,19 @@ def numbered(name: str, value: Any) -> Any:
     """:func:`to_array`, but labels in a vector become 0, 1 and so on, which float32 keeps apart."""
     if is_traced(value) or np.ndim(value) != 1:
         return to_array(name, value)
-    labels = np.asarray(value).tolist()
-    missing = (v is None or type(v).__name__ == "NAType" or v != v for v in labels)
-    codes = np.unique(np.array(labels, str), return_inverse=True)[1]
-    return np.where(list(missing), np.nan, codes)
+    labels = np.asarray(value, object).tolist()
+    codes = {label: code for code, label in enumerate(distinct_labels(labels))}
+    return np.array([np.nan if _is_missing(v) else codes[v] for v in labels], float)
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def distinct_labels(labels: Any) -> list[Any]:
+    """Those that are not missing, sorted: numbers by size, and anything else as text."""
+    found = {v for v in np.asarray(labels, object).tolist() if not _is_missing(v)}
+    return sorted(found, key=None if all(isinstance(v, Real) for v in found) else str)
 
 
 def _refuse_results(name: str, value: Any) -> None:

@@ -1,1 +1,1 @@
-"""What is done with a shrunk correlation: edge tests, classifiers, regression and CCA."""
+"""Classification, regression and CCA on shrunk correlations."""

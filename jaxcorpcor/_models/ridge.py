@@ -33,8 +33,8 @@ def _trust(data: Standardized) -> Array:
     """The scale of each column: 1, but less if it is at one end in most rows, as a dead unit is.
 
     Standardising magnifies its few other values, and the next one may be a thousand times as large.
-    So its variance counts by the share of those rows, and not at all if one of them has it all. That
-    last doubt goes as far as the other such columns prove to be indicators, with just two values.
+    So its variance counts by the share of those rows, and not at all if one of them has it all.
+    That doubt goes as far as the other such columns prove to be indicators, with just two values.
     """
     z, w = data.z, data.w
     ends = (end(jnp.where(w[:, None] > 0, z, 0), axis=0) for end in (jnp.min, jnp.max))

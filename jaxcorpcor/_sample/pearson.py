@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from .._core import limits
 from .._core.device.kernels import extent, transposed
+from .._core.device.products import symmetric_product
 from .._core.inputs import default_float
-from .._core.numerics import clip_rounding, divide, eps, mm, sqrt, symmetrize
+from .._core.numerics import clip_rounding, divide, eps, mm, sqrt
 from .._core.selective import only_for_pairs
 
 _CROWDED = 0.25  # where the mean lies in the range of the values
@@ -186,7 +187,7 @@ def complete_pearson(x: Array, y: Array | None, rows: Array, *, correlation: boo
 
     a, unit_a = centered(x)
     b, unit_b = (a, unit_a) if y is None else centered(y)
-    xy = symmetrize(mm(a.T, b)) if y is None else mm(a.T, b)
+    xy = symmetric_product(a, a) if y is None else mm(a.T, b)
     if correlation:
         return normalize(xy, mm(used, a * a)[:, None], mm(used, b * b)[None, :])
     cov = divide(xy, jnp.maximum(n - 1, 0)) * (unit_a[:, None] * unit_b[None, :])

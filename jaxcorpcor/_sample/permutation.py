@@ -5,21 +5,26 @@ r over all permutations follow from S₃ = Σx³ and S₄ = Σx⁴ (Pitman 1937)
 expressed as a normal score, in closed form.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import clip, divide, eps, sqrt
+from .._core.control import batch_max, switch
+from .._core.device.products import own_products
+from .._core.numerics import clip, divide, eps, mm, sqrt
 from .._linalg.triangle import pack
 from .kendall import kendall_sums
-from .pearson import Variables, normalize, pair_sums, shift_variables
+from .pearson import Variables, normalize, pair_sums
 from .spearman import spearman_sums
 from .stats import from_rank_sums, unit_diagonal
 
 # The fourth moment needs this many rows, and fewer have no permutation that is rare.
 MIN_SHARED = 4
 LARGEST = 0.99  # correlation, beyond which its variance would vanish
+# Var(z) of a rank correlation relative to Pearson's (Fieller, Hartley and Pearson 1957).
+RANK_INFLATION = {"pearson": 1.0, "spearman": 1.06, "kendall": 0.437}
 
 
 class Permutations(NamedTuple):
@@ -34,36 +39,71 @@ class Permutations(NamedTuple):
     kurtosis: Array
 
 
-def permutations(
-    x: Array, method: str, variables: Variables | None = None
-) -> tuple[Array, Array, Permutations]:
-    """The matrices of :func:`pairwise_cor`, and the permutations of every pair, packed.
-
-    ``variables`` are those of x, if they are at hand. XLA would not see that they are the same.
-    """
-    if method == "pearson":
-        variables = variables or shift_variables(x)
-        shared, _, _, xy, (squares, cubes, fourths), _ = pair_sums(variables, variables, True, 4)
-        r = unit_diagonal(normalize(xy, squares, squares.T))
-    else:
-        _, squares, _, cubes, fourths = of_ranks = spearman_sums(x, None)
-        own = of_ranks if method == "spearman" else kendall_sums(x, None)
-        r, shared = from_rank_sums(own, x, None)
-    s3, s4 = (
-        divide(divide(cubes, squares), sqrt(squares)),
-        divide(divide(fourths, squares), squares),
-    )
+def of_sums(shared: Array, of_x: Sequence[Array], of_y: Sequence[Array]) -> Permutations:
+    """From the shared rows, and each column's centred sums of powers from 2 to 4 on those."""
     n = jnp.maximum(shared, MIN_SHARED)
-    variance = 1 / (n - 1)
-    skewness = n * jnp.sqrt(n - 1) / (n - 2) * (s3 * s3.T)
-    # Pitman's E r⁴, about the value 3(n - 1)/(n(n + 1)) that S₄ has on average in normal data.
-    excess = s4 - 3 * (n - 1) / (n * (n + 1))
-    kurtosis = n * (n + 1) * (n - 1) / ((n - 2) * (n - 3)) * (excess * excess.T)
+
+    def shape(squares: Array, cubes: Array, fourths: Array) -> tuple[Array, Array]:
+        # Pitman's E r⁴ is taken about the value that S₄ has on average in normal data.
+        excess = divide(divide(fourths, squares), squares) - 3 * (n - 1) / (n * (n + 1))
+        return divide(divide(cubes, squares), sqrt(squares)), excess
+
+    (s3, s4), (t3, t4) = shape(*of_x), shape(*of_y)
+    skewness = n * jnp.sqrt(n - 1) / (n - 2) * (s3 * t3)
+    kurtosis = n * (n + 1) * (n - 1) / ((n - 2) * (n - 3)) * (s4 * t4)
+    return Permutations(n, jnp.sqrt(1 / (n - 1)), skewness, kurtosis)
+
+
+def flat_pairs(m: Array, same: bool) -> Array:
+    """One value for each pair: within the ``same`` table, or between two."""
+    return pack(m) if same else m.ravel()
+
+
+def _flat(null: Permutations, shape: tuple[int, ...], same: bool) -> Permutations:
+    return Permutations(*(flat_pairs(jnp.broadcast_to(m, shape), same) for m in null))
+
+
+def _of_pearson(a: Variables, b: Variables) -> tuple[Array, Array, Permutations]:
+    shared, _, _, xy, of_x, of_y = pair_sums(a, b, a is b, 4)
+    r, null = normalize(xy, of_x[0], of_y[0]), of_sums(shared, of_x, of_y)
+    return unit_diagonal(r) if a is b else r, shared, _flat(null, r.shape, a is b)
+
+
+def _of_complete(a: Variables, b: Variables) -> tuple[Array, Array, Permutations]:
+    """The same from one product, if all columns have the same rows."""
+    n, ones = jnp.sum(a.seen[0], dtype=a.z.dtype), jnp.ones_like(a.z[0])
+    u, v = (jnp.where(c.seen, c.z - divide(mm(c.z, ones), n)[:, None], 0) for c in (a, b))
+    of_x, of_y = ([mm(z**k, ones)[:, None] for k in (2, 3, 4)] for z in (u, v))
+    of_y = [sums.T for sums in of_y]
+    r = normalize(own_products(u) if a is b else mm(u, v.T), of_x[0], of_y[0])
+    null = _flat(of_sums(n, of_x, of_y), r.shape, a is b)
+    return unit_diagonal(r) if a is b else r, jnp.broadcast_to(n, r.shape), null
+
+
+def permutations(
+    a: Variables, b: Variables, method: str, often_complete: bool = False
+) -> tuple[Array, Array, Permutations]:
+    """The matrices of :func:`pairwise_cor`, and the permutations of every pair, as a vector.
+
+    For the pairs within one table, ``b`` is ``a`` itself.
+    """
+    if method == "pearson" and often_complete:
+        gaps = jnp.any(a.seen != a.seen[:1]) | jnp.any(b.seen != a.seen[:1])
+        ways = lambda: _of_complete(a, b), lambda: _of_pearson(a, b)
+        return switch(batch_max(gaps.astype(jnp.int32)), ways)
+    if method == "pearson":
+        return _of_pearson(a, b)
+    x, y = a.data, None if a is b else b.data
+    of_ranks = spearman_sums(x, y)
+    own = of_ranks if method == "spearman" else kendall_sums(x, y)
+    r, shared = from_rank_sums(own, x, y)
+    other = of_ranks if y is None else spearman_sums(y, x)
+    null = of_sums(shared, [of_ranks[k] for k in (1, 3, 4)], [other[k].T for k in (1, 3, 4)])
     if method == "kendall":
         # Exact under ties (Daniels 1944). τ has nearly the shape of Spearman's rho.
-        triples = divide(squares, 2 * own[1]) - 1
-        variance = (2 + 4 * triples * triples.T / (n - 2)) / (n * (n - 1))
-    return r, shared, Permutations(*map(pack, (n, jnp.sqrt(variance), skewness, kurtosis)))
+        n, (u, v) = null.n, (divide(of_ranks[k], 2 * own[k]) - 1 for k in (1, 2))
+        null = null._replace(sd=jnp.sqrt((2 + 4 * u * v / (n - 2)) / (n * (n - 1))))
+    return r, shared, _flat(null, r.shape, a is b)
 
 
 def _log_ratio(y: Array) -> Array:
@@ -97,7 +137,8 @@ def score_if_normal(size: Array, n: Array) -> Array:
 def precision_kept(r: Array, null: Permutations, method: str) -> Array:
     """The share of normal data's precision at which r is as rare as among its permutations."""
     size, score = normal_score(r, null, method)
-    return jnp.minimum((score / score_if_normal(size, null.n)) ** 2, 1)
+    normal = size / null.sd if method == "kendall" else score_if_normal(size, null.n)
+    return jnp.minimum((score / normal) ** 2, 1)
 
 
 def normal_score(r: Array, null: Permutations, method: str) -> tuple[Array, Array]:

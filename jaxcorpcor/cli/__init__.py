@@ -11,7 +11,7 @@ import jax
 
 from .._version import __version__
 from ..genes._processes import Terminated
-from . import _demo, _estimate, _genes, _plot, _summary
+from . import _demo, _estimate, _genes, _pairs, _plot, _summary
 from ._cache import use_cache
 
 
@@ -24,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     modules = {
         "demo": _demo,
         "estimate": _estimate,
+        "pairs": _pairs,
         "genes": _genes,
         "summary": _summary,
         "plot": _plot,

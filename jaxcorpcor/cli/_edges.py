@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxcorpcor as jc
 
-from .._models.edges import FEWEST_PAIRS, PASS_N, USUAL_CALL
+from .._inference.edges import FEWEST_PAIRS, PASS_N, USUAL_CALL
 from .._sample.dependence import AUTO
 from .._sample.stats import PAIRWISE
 from ..io._arrange.transforms import mostly_tied

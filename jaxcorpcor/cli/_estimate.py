@@ -8,12 +8,18 @@ import jax
 import numpy as np
 
 from .._catalog.estimators import ESTIMATORS, Estimator, check_options
-from .._models.edge_list import check_max_lfdr, edge_list
+from .._inference.tables import check_max_lfdr, edge_list
 from ..io._arrange.transforms import rank_normal
 from ..io._table.read import Table, read_table
 from ..io._table.write import check_outputs, labels_path, write_columns, write_matrix, writing
 from ._edges import TESTABLE, edges_of
-from ._options import add_estimator_arguments, given_options, number_flag
+from ._options import (
+    add_estimator_arguments,
+    add_table_arguments,
+    given_options,
+    number_flag,
+    table_options,
+)
 from ._room import check_disk, check_memory
 
 _MAX_DRAWN = 5_000
@@ -37,11 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="'auto' (the default of corshrink and --edges), 'serial' for a time series, or "
         "the factor by which the variance of a correlation exceeds that of independent rows",
     )
-    group = parser.add_argument_group("reading the table (detected unless given)")
-    group.add_argument("--header", action=argparse.BooleanOptionalAction)
-    group.add_argument("--row-names", action=argparse.BooleanOptionalAction)
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    group.add_argument("--encoding", help="such as cp1250")
+    add_table_arguments(parser)
     add_estimator_arguments(parser, list(ESTIMATORS))
 
 
@@ -97,13 +99,7 @@ def run(args: argparse.Namespace) -> None:
     check_outputs(args.table, [*written, *filter(None, [args.plot])])
     if args.plot:
         from .. import plot
-    table = read_table(
-        args.table,
-        header=args.header,
-        row_names=args.row_names,
-        decimal=args.decimal,
-        encoding=args.encoding,
-    )
+    table = read_table(args.table, **table_options(args))
     _check_room(args, options, table.values.shape)
     _check_table(table, args.estimator, estimator, options)
     x = rank_normal(table.values.T).T if args.transform == "rank-normal" else table.values

@@ -10,10 +10,17 @@ from ._options import add_estimator_arguments, given_options
 
 _PASSED_ON = (
     *("samples", "estimator", "transform", "covariates", "tissues", "extras", "impute"),
-    *("size_factors", "dtype", "scratch", "layer"),
+    *("size_factors", "dtype", "scratch", "layer", "donors", "adjust", "compare"),
     *("sample_column", "donor_column", "tissue_column"),
     *("distributed", "coordinator", "num_processes", "process_id"),
 )
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, _, value = map(str.strip, text.replace("==", "=", 1).partition("="))
+    if not value or not column or column[-1] in "<>!":
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=VALUE, as sex=F is")
+    return column, value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +72,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: SMTSD, tissue, cell_type...",
     )
     add("--donor-column", metavar="NAME", help="default: donor, subject..., or as in GTEx")
+    add = parser.add_argument_group("columns of the donors' or the samples' table").add_argument
+    add("--donors", type=Path, metavar="TABLE", help="a table with a row for each donor")
+    add("--adjust", nargs="+", action="extend", metavar="COLUMN", help="covariates to remove")
+    add(
+        "--where",
+        nargs="+",
+        action="extend",
+        type=_condition,
+        metavar="COLUMN=VALUE",
+        help="keep these samples; name a column twice to allow two values",
+    )
+    add(
+        "--compare",
+        metavar="COLUMN",
+        help="also test each gene for a difference between two groups",
+    )
     add_estimator_arguments(parser, NAMES, None)
     add = parser.add_argument_group("several processes, sharing a file system").add_argument
     add("--distributed", action="store_true", help="take the three below from Slurm or MPI")
@@ -76,4 +99,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in _PASSED_ON} | given_options(args)
     selected = [*(args.gene or []), *filter(None, [args.gene_list])] or None
-    genes.estimate(args.files, args.output, genes=selected, **options)
+    where: dict[str, list[str]] = {}
+    for column, value in args.where or ():
+        where.setdefault(column, []).append(value)
+    genes.estimate(args.files, args.output, genes=selected, where=where, **options)

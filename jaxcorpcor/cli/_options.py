@@ -1,4 +1,4 @@
-"""The flags that choose an estimator and its options."""
+"""The flags that several commands share: an estimator and its options, and how a table is read."""
 
 import argparse
 from collections.abc import Callable, Collection
@@ -77,3 +77,16 @@ def add_estimator_arguments(
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
     """The estimator's options that the command line has."""
     return {k: getattr(args, k) for k in _FLAGS if getattr(args, k, None) is not None}
+
+
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the table (detected unless given)")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction)
+    group.add_argument("--row-names", action=argparse.BooleanOptionalAction)
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", help="such as cp1250")
+
+
+def table_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those flags, for ``read_table``."""
+    return {name: getattr(args, name) for name in ("header", "row_names", "decimal", "encoding")}

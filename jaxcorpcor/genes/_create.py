@@ -71,7 +71,7 @@ def check_destination(out: Path, options: dict[str, Any], fingerprint: str | Non
     recorded = checked_attributes(place, store)
     unstated = {"impute": False, "extras": options["extras"], "size_factors": "none"}
     old = unstated | json.loads(recorded["options"])
-    options = {"impute": False} | options
+    options = {"impute": False, "compare": None} | options
     for name in options:
         if old.get(name) != options[name]:
             raise ValueError(
@@ -80,7 +80,7 @@ def check_destination(out: Path, options: dict[str, Any], fingerprint: str | Non
             )
     if fingerprint and recorded.get("input_sha256") != fingerprint:
         raise ValueError(
-            f"{place} was made from other data, genes, tissues or covariates "
+            f"{place} was made from other data, genes, tissues, donors or covariates "
             f"({recorded.get('input_name')}), says {store / '.zattrs'}. Use the same input, or "
             "another path."
         )

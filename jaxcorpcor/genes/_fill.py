@@ -56,12 +56,12 @@ class Rehearsal:
         threads.shutdown(wait=False)
 
     def _estimate(self, arrangement: Arrangement) -> None:
-        cells, places, inflation = arrangement
-        found = describe(self._name, self._options, places.shape, *self._wanted)
+        cells, places, inflation, members = arrangement
+        found = describe(self._name, self._options, places.shape, *self._wanted, members)
         names = tuple(name for name in VARIABLES if name in found)
         fn = per_gene(self._name, tuple(self._options.items()), names)
         pool = vague_pool(places.shape[1]) if self._name == POOLED else None
-        compile_ahead(fn, np.full(cells, np.nan, default_float()), pool, inflation, places)
+        compile_ahead(fn, np.full(cells, np.nan, default_float()), pool, inflation, places, members)
 
     def _learn(self, arrangement: Arrangement) -> None:
         shape = arrangement.places.shape
@@ -78,7 +78,7 @@ def fill(
     share = {start: min(size, total - start) for start in starts}
     todo = {start for start in share if not store.holds(start)}
     # From the store, so that every process and every resumption uses the very same pool.
-    pool, (_, places, inflation) = store.pool(), reader.arrangement()
+    pool, (_, places, inflation, members) = store.pool(), reader.arrangement()
     if not todo:
         return
     fn = per_gene(name, tuple(options.items()), store.variables)
@@ -95,7 +95,7 @@ def fill(
 
     def estimated(group: list) -> list[tuple]:
         x = np.concatenate([x for _, x, _ in group]) if group[1:] else group[0][1]
-        found = jax.tree.map(np.asarray, map_datasets(fn, x, pool, inflation, places))
+        found = jax.tree.map(np.asarray, map_datasets(fn, x, pool, inflation, places, members))
         return [
             (start, {k: v[i * size :][: len(x)] for k, v in found.items()}, int(tied.sum()))
             for i, (start, x, tied) in enumerate(group)

@@ -16,6 +16,8 @@ from .._core.compiled import Use
 from .._core.device.backend import known_cpu, on_cpu
 from .._core.device.kernels import take
 from .._core.inputs import choose
+from .._inference.compare import of_donors, overall_p_value
+from .._linalg.triangle import pack
 from .._pooled.estimate import estimate_and_count
 from .._pooled.inputs import MAX_COLUMNS, MIN_DATASETS
 from .._pooled.pool import Pool, vague_pool
@@ -29,7 +31,8 @@ PAIRS = ("tissue_a", "tissue_b")
 NAMES = (*(name for name, e in ESTIMATORS.items() if e.for_missing is not None), POOLED)
 CELLS = ("donor", "tissue")
 _EXTRAS, _IMPUTED = ("lfsr", "n", "null_mass", "sd"), ("imputed", "imputed_sd")
-ESTIMATES = ("converged", "cor", *_EXTRAS)
+COMPARED = ("cor_a", "cor_b", "pair_q_value", "mean_difference", "p_value")
+ESTIMATES = ("converged", "cor", *_EXTRAS, *COMPARED)
 VARIABLES = (*ESTIMATES, *_IMPUTED)
 
 # Defaults under their names, since None meant others in earlier stores.
@@ -40,6 +43,11 @@ _MEANINGS = {
     "sd": "posterior standard deviation",
     "null_mass": "the prior's probability of no correlation",
     "n": "donors with a value in both tissues",
+    "cor_a": "sample correlation in the first group",
+    "cor_b": "sample correlation in the second group",
+    "pair_q_value": "false discovery rate of a pair's difference, among the gene's pairs",
+    "mean_difference": "mean of cor_a - cor_b over the pairs that are tested",
+    "p_value": "of the test that no pair of the gene differs between the groups",
     "imputed": "the value, or its conditional mean given the donor's other tissues",
     "imputed_sd": "its conditional standard deviation; 0 where it was measured",
 }
@@ -100,18 +108,28 @@ def _results(
     return results
 
 
+def _compared(x: Array, members: Array, inflation: Array | None) -> dict[str, Array]:
+    found = of_donors(x, members, inflation)
+    pairs = found.result()
+    mean = jnp.mean(pack(pairs.difference), where=found.tested)
+    values = pairs.a, pairs.b, pairs.q_value, mean, overall_p_value(found)
+    return dict(zip(COMPARED, values, strict=True))
+
+
 @functools.lru_cache(maxsize=16)
 def per_gene(
     name: str, options: tuple[tuple[str, Any], ...], variables: tuple[str, ...]
 ) -> Callable[..., dict[str, Array]]:
-    """A function of a gene, the pool, the inflation and the reader's places, compiled once."""
+    """A function of a gene, the pool and the reader's inflation, places and groups."""
 
     def results(
-        x: Array, pool: Pool | None, inflation: Any, places: Any = None
+        x: Array, pool: Pool | None, inflation: Any, places: Any = None, members: Any = None
     ) -> dict[str, Array]:
         x = x if places is None else take(x, places)
         found = _results(name, dict(options), x, pool, inflation)
         found = {"n": jc.pair_counts(x)} | found
+        if members is not None:
+            found |= _compared(x, members, inflation)
         if _IMPUTED[0] in variables:
             found |= zip(_IMPUTED, impute(x, found["cor"], found["n"]), strict=True)
         return {key: found[key] for key in variables if key in found}
@@ -120,7 +138,12 @@ def per_gene(
 
 
 def describe(
-    name: str, options: dict[str, Any], shape: tuple[int, int], extras: bool, imputed: bool
+    name: str,
+    options: dict[str, Any],
+    shape: tuple[int, int],
+    extras: bool,
+    imputed: bool,
+    members: Any = None,
 ) -> dict[str, Variable]:
     """Each variable's shape, dtype and attributes. Options or shapes that cannot work fail here."""
     pool = None
@@ -132,11 +155,13 @@ def describe(
             )
         pool = vague_pool(shape[1])
     fn = per_gene(
-        name, tuple(options.items()), ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed)
+        name,
+        tuple(options.items()),
+        ("cor", "converged", *_EXTRAS * extras, *_IMPUTED * imputed, *COMPARED),
     )
     described = {}
     with known_cpu(on_cpu()):  # so that the run finds the traces of the estimators
-        types = jax.eval_shape(fn, np.empty(shape), pool, None)
+        types = jax.eval_shape(fn, np.empty(shape), pool, None, None, members)
     for key, s in types.items():
         attributes = {"long_name": _MEANINGS[key]} if key in _MEANINGS else {}
         if key == "sd":

@@ -10,6 +10,7 @@ from .._core.inputs import default_float
 from .._core.narrowing import check_narrowed, check_ties
 from .._pooled.learn import sample_size
 from ..io import GeneReader
+from ..io._arrange.design import Groups
 from ..io._arrange.layout import Columns
 from ..io._arrange.prepare import Preparation
 from ..io._arrange.scale import Scale
@@ -27,11 +28,13 @@ class Arrangement(NamedTuple):
             is left to the device.
         inflation: The factor by which removing covariates raises each pair's variance, for an
             estimator that allows for it. It is None if they raise none.
+        members: A mask of the donors for each of two groups, or None if none are compared.
     """
 
     cells: int
     places: np.ndarray
     inflation: np.ndarray | None
+    members: np.ndarray | None
 
 
 class RunReader(GeneReader):
@@ -50,10 +53,12 @@ class RunReader(GeneReader):
         guarded: bool,
         ranked: bool,
         parse_once: bool,
+        compare: str | None = None,
         **kwargs: Any,
     ) -> None:
         self._report, self._opened, self._for_pool = advance, opened, for_pool
         self._guarded, self._ranked, self._parse_once = guarded, ranked, parse_once
+        self._compare = compare
         super().__init__(*args, adjust_tied=not guarded, **kwargs)
 
     def _laid_out(self, files: list[Columns], unscaled: Callable[[], Preparation]) -> None:
@@ -92,12 +97,17 @@ class RunReader(GeneReader):
             yield start, cells, tied
 
     def _arrangement(self, preparation: Preparation) -> Arrangement:
-        inflation = preparation.inflation() if self._guarded else None
-        return Arrangement(preparation.width, preparation.places, inflation)
+        inflation = preparation.inflation() if self._guarded or self._groups else None
+        members = self._groups.members if self._groups else None
+        return Arrangement(preparation.width, preparation.places, inflation, members)
 
     def arrangement(self) -> Arrangement:
         """That of the whole input."""
         return self._arrangement(self._preparation)
+
+    def groups(self) -> Groups | None:
+        """Those that are compared."""
+        return self._groups
 
     def genes_in_all(self) -> int:
         """How many the files have, whichever are selected."""

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from ..io._text import PathLike
 from ._fill import Rehearsal, fill, learn
 from ._impute import check_can_impute
 from ._methods import (
+    COMPARED,
     POOLED,
     all_options,
     can_pool,
@@ -61,6 +62,11 @@ def _report(out: Path, results: Any, reader: RunReader) -> None:
         f"{int((~results.converged).sum())} did not converge",
         flush=True,
     )
+    if groups := reader.groups():
+        a, b = (
+            f"{k} ({m.sum()} donors)" for k, m in zip(groups.labels, groups.members, strict=True)
+        )
+        print(f"Compared {a} with {b}; the summary command gives the q-values.", flush=True)
     if tissues == 1:
         print("With one tissue each matrix is 1 x 1: give all files at once.", file=sys.stderr)
 
@@ -80,6 +86,10 @@ def estimate(
     donor_column: str | None = None,
     tissue_column: str = "SMTSD",
     layer: str | None = None,
+    donors: Any = None,
+    adjust: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    compare: str | None = None,
     extras: bool = True,
     impute: bool = False,
     dtype: str = "float64",
@@ -114,6 +124,12 @@ def estimate(
         donor_column: As in :class:`jaxcorpcor.io.GeneReader`.
         tissue_column: As in :class:`jaxcorpcor.io.GeneReader`.
         layer: As in :class:`jaxcorpcor.io.GeneReader`.
+        donors: As in :class:`jaxcorpcor.io.GeneReader`.
+        adjust: As in :class:`jaxcorpcor.io.GeneReader`.
+        where: As in :class:`jaxcorpcor.io.GeneReader`.
+        compare: A column of ``donors`` or ``samples`` that puts the donors in two groups. The store
+            then also has each group's sample correlations, and for each gene a test of whether
+            they differ.
         extras: Whether to store ``lfsr``, ``sd``, ``null_mass`` and ``n`` too, where the estimator
             has them.
         impute: Whether to store ``imputed`` and ``imputed_sd`` too. They predict each unmeasured
@@ -157,6 +173,7 @@ def estimate(
     # What is known of the run before its files are read.
     recorded = {"dtype": dtype, "extras": bool(extras)} | ({"impute": True} if impute else {})
     recorded |= {} if open_choice else {"estimator": estimator, **options}
+    recorded |= {} if compare is None else {"compare": compare}
     recorded |= {} if transform == AUTO else {"transform": transform}
     if impute:
         check_can_impute(estimator, options)
@@ -193,6 +210,10 @@ def estimate(
                 tissue_column=tissue_column,
                 covariates=covariates,
                 layer=layer,
+                donors=donors,
+                adjust=adjust,
+                where=where,
+                compare=compare,
                 scratch=out.parent if scratch is None else scratch,
             )
             stack.enter_context(reader)
@@ -202,9 +223,14 @@ def estimate(
             recorded |= {"estimator": estimator, **options, "transform": scale.transform}
             recorded["size_factors"] = NO_SIZES if scale.sizes is None else size_factors
             exists = check_destination(out, recorded, reader.fingerprint)
-            variables = (
-                {} if exists else describe(estimator, options, shape, bool(extras), bool(impute))
+            groups, wanted = (
+                reader.groups(),
+                (bool(extras), bool(impute), reader.arrangement().members),
             )
+            variables = {} if exists else describe(estimator, options, shape, *wanted)
+            if groups and not exists:
+                for name, label in zip(COMPARED, groups.labels, strict=False):
+                    variables[name].attributes["group"] = f"{groups.column}={label}"
 
         if progress:
             print(f"Estimator: {estimator}. Input: {scale.words()}.", file=sys.stderr, flush=True)
@@ -219,6 +245,8 @@ def estimate(
                 "covariates": ", ".join(Path(path).name for path in as_list(covariates)),
                 "scale": scale.words(),
             }
+            chosen = {"adjust": adjust, "where": where}
+            attributes |= {k: json.dumps(v, default=str) for k, v in chosen.items() if v}
             with writing(out):
                 create_store(out, process.index, reader, variables, pool, attributes)
             check_destination(out, recorded, reader.fingerprint)

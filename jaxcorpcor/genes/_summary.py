@@ -7,10 +7,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._batch.progress import ProgressBar
 from .._core.device.host import read_ahead
+from .._inference.single import q_values
 from .._sample.permutation import MIN_SHARED
 from ..io._arrange.layout import chosen_tissues
 from ._methods import ESTIMATES, PAIRS, POOLED
@@ -140,13 +142,19 @@ def summarize_store(
         k: np.broadcast_to(results[k].values, total).tolist() if k in results else None
         for k in ("symbol", "converged")
     }
-    table = labels | {
+    table: dict[str, Any] = labels | {
         "mean_cor": found["mean_cor"],
         "calls": pd.array(found["calls"], "Int64"),
         "top_a": ends[0][found["top"]],
         "top_b": ends[1][found["top"]],
         **{key: found[key] for key in ("top_cor", "departure", "mean_cor_all")},
     }
+    if "p_value" in results:
+        table |= {
+            k: np.broadcast_to(results[k].values, total) for k in ("mean_difference", "p_value")
+        }
+        with jax.enable_x64(True):
+            table["q_value"] = np.asarray(jax.jit(q_values)(table["p_value"].astype(float)))
     usual = np.eye(len(names))
     usual[a, b] = usual[b, a] = sums / np.where(counts > 0, counts, np.nan)
     index = pd.Index(results.gene.values.tolist(), name="gene")
@@ -182,6 +190,8 @@ def summarize(
         - ``departure``, for a pooled store, is the root mean square distance of the tested pairs
           from the pool's usual pattern, less what noise adds.
         - ``mean_cor_all`` is the mean over all pairs, tested or not.
+        - ``mean_difference``, ``p_value`` and ``q_value`` are there if groups were compared. They
+          are of all pairs, whatever ``tissues`` is, and the q-value counts the genes of the table.
 
     Example:
         >>> import tempfile, pandas as pd

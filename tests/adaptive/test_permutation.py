@@ -9,6 +9,7 @@ from scipy import stats
 import jaxcorpcor as jc
 from benchmarks.validation import calls, shuffled
 from jaxcorpcor._adaptive.errors import exact_error
+from jaxcorpcor._sample.pearson import shift_variables
 from jaxcorpcor._sample.permutation import permutations
 from tests.helpers import assert_close, data, genes
 
@@ -31,7 +32,7 @@ def test_moments_equal_those_of_all_permutations(method):
     a, b = np.array([[0, 0, 0, 1, 2, 9], [5, 5, 6, 6, 7, 30.0]])
     r = np.array([METHODS[method](a, order)[0] for order in itertools.permutations(b)])
     x = np.column_stack([[*a, 50, np.nan], [*b, np.nan, -4]])
-    null = jax.jit(permutations, static_argnums=1)(x, method)[2]
+    null = jax.jit(lambda x: permutations(*[shift_variables(x)] * 2, method))(x)[2]
     assert_close(null.sd, [r.std()], 1e-12)
     if method != "kendall":
         assert_close(null.skewness, [stats.skew(r)], 1e-12)

@@ -51,6 +51,7 @@ TINY = {
     "gaussians": ("", {"PROCESSES": 1, "ROUNDS": 1, "FITS": 2, "ROWS": lambda rows: small(rows)}),
     "nuts": ("--seeds 0", {"DIMENSIONS": 3, "DRAWS": 20, "posteriors": lambda f: one_of(f)}),
     "pooling": ("--genes 6", {"DONORS": 120, "TISSUES": 6, "_LEARNT": ((20, 6),)}),
+    "questions": ("--datasets 4", {"SIZES": {"tests": [(20, 9)], "pairs": [(20, 60)]}}),
     "real_genes": (
         "--tpm {tpm} --counts {counts} --samples {samples} --splits 1",
         {"METHODS": ("pearson",), "counts.NULL_GENES": 200, "counts.TRANSFORMS": ("auto",)},

@@ -58,6 +58,14 @@ def downloads(tmp_path, monkeypatch):
     rats.assign(sex=number % 2, training=number % 3).to_csv("rat_samples.csv", index=False)
     for name, (_, part) in zip(("GN", "VL"), rats.groupby("muscle"), strict=True):
         counts[["Name", *part["sample"]]].to_csv(f"rat_{name}_counts.csv.gz", index=False)
+    brains = study.cells.set_axis(["sample", "donor", "region"], axis=1)
+    brains["rin"] = data(len(brains), 1)[:, 0]
+    brains.replace({"Testis": "TCx", "Spleen": "FWM"}).to_csv("brain_samples.csv", index=False)
+    donors = {"sex": ["F", "M"] * 100, "dementia": ["Dementia"] * 80 + ["No Dementia"] * 120}
+    pd.DataFrame(donors, study.donors).to_csv("brain_donors.csv", index_label="donor")
+    named = dict(enumerate(["GFAP", "AQP4", "PLP1", "MOBP", "NOSTRIN"]))
+    fpkm = study.matrix.iloc[:, 2:].rename(index=lambda i: named.get(i, f"G{i}"))
+    fpkm.to_csv("brain_fpkm.csv.gz", index_label="gene")
     study.write("counts.csv", counts, sep=",")
     study.write("design.csv", study.cells.set_axis(["run", "mouse", "diet"], axis=1), sep=",")
     pd.DataFrame(x[0], study.donors, study.tissues).to_csv("gene.csv")

@@ -14,7 +14,7 @@ from ..numerics import VERY_LONG_SUM, mm, symmetrize, tangent_product
 from ..sharding import shards
 from .backend import per_platform
 
-_TILE = 512
+_TILE, _ACCELERATOR_TILE = 512, 2560
 _PANEL = 2048
 _WIDE = 8192
 _SLICES = 8
@@ -34,17 +34,20 @@ def add_product(c: Array, a: Array, b: Array) -> Array:
 def symmetric_product(a: Array, b: Array) -> Array:
     """aᵀb, which is symmetric but for rounding, made exactly so."""
 
-    def plain() -> Array:
-        return symmetrize(mm(a.T, b))
+    def arranged(tile: int) -> Array:
+        whole = a.shape[1] <= 2 * tile or shards(a) > 1
+        return symmetrize(mm(a.T, b)) if whole else _mirrored(a, b, tile)
 
-    return plain() if a.shape[1] <= 2 * _TILE else _on_one_cpu(lambda: _mirrored(a, b), plain, a)
+    if a.shape[1] <= 2 * _TILE:
+        return arranged(_TILE)
+    return per_platform(lambda cpu: arranged(_TILE if cpu else _ACCELERATOR_TILE))
 
 
-def _mirrored(a: Array, b: Array) -> Array:
+def _mirrored(a: Array, b: Array, most: int) -> Array:
     p = a.shape[1]
     # Computing one triangle of tiles and mirroring it halves both the work and the memory.
     # `pcor_shrink` of 100 x 5,000 takes 1.7 to 1.9 times as long without.
-    count = -(-p // _TILE)
+    count = -(-p // most)
     size = -(-p // count)
     starts = np.minimum(size * np.arange(count, dtype=np.int32), p - size)
     at, bt = a.T, b.T

@@ -60,7 +60,7 @@ def _donors_down(grid: list[list[str]], donors: list[str]) -> tuple[list[list[st
     return best
 
 
-def _dummies(cells: list[str]) -> np.ndarray:
+def dummies(cells: list[str]) -> np.ndarray:
     """A column for each level but the first."""
     levels = np.unique([cell.casefold() for cell in cells if cell not in NO_LABEL])
     codes = np.array([cell.casefold() for cell in cells])[:, None] == levels[None, 1:]
@@ -68,9 +68,10 @@ def _dummies(cells: list[str]) -> np.ndarray:
     return np.where(missing, np.nan, codes)
 
 
-def _by_donor(path: PathLike, donors: list[str]) -> np.ndarray:
-    """(donors, covariates), with NaN for donors that the file lacks."""
-    lines, delimiter = split_cells(read_text(path), is_number)
+def columns_by_donor(
+    lines: list[Line], donors: list[str]
+) -> tuple[list[str], list[tuple[str, list[str]]], int]:
+    """The donors that a table lists; its columns, named, for those; and which one has their ids."""
     if len(lines) < 2:
         raise ValueError("has fewer than two lines.")
     grid, at = _donors_down(_grid(trimmed(lines)), donors)
@@ -80,11 +81,24 @@ def _by_donor(path: PathLike, donors: list[str]) -> np.ndarray:
         raise ValueError(f"lists {max(listed, key=listed.count)} twice.")
     above = grid[: found.index(listed[0])]
     header = next((row for row in above if not any(map(is_number, row))), above[0] if above else [])
-    plink = "IID" in (name.upper().lstrip("#") for name in header)
+    rows, start = (
+        [row for row, donor in zip(grid, found, strict=True) if donor],
+        0 if header else at,
+    )
+    columns = [
+        (header[j] if header else f"{j + 1}", [row[j] for row in rows])
+        for j in range(start, len(grid[0]))
+    ]
+    return listed, columns, at - start
+
+
+def by_donor(path: PathLike, donors: list[str]) -> np.ndarray:
+    """(donors, covariates), with NaN for any of these sorted donors that the file lacks."""
+    lines, delimiter = split_cells(read_text(path), is_number)
+    listed, columns, at = columns_by_donor(lines, donors)
+    plink = "IID" in (name.upper().lstrip("#") for name, _ in columns)
     numbers, factors, ids = [], [], []
-    for j in range(0 if header else at, len(grid[0])):
-        name = header[j] if header else f"{j + 1}"
-        cells = [row[j] for row, donor in zip(grid, found, strict=True) if donor]
+    for j, (name, cells) in enumerate(columns):
         distinct = len(set(cells)) == len(cells)
         counter = j < at and distinct and UNNAMED.fullmatch(name) and all(map(str.isdigit, cells))
         if j == at or counter or (plink and name.upper().lstrip("#") == "FID"):
@@ -92,7 +106,7 @@ def _by_donor(path: PathLike, donors: list[str]) -> np.ndarray:
         if distinct and all(is_text(c) or (c.isdigit() and ID_NAME.fullmatch(name)) for c in cells):
             ids.append(name)
         elif is_text_column(cells):
-            factors.append((name, _dummies(cells)))
+            factors.append((name, dummies(cells)))
         else:
             numbers.append((name, ["" if plink and c == _PLINK_MISSING else c for c in cells]))
     if ids:
@@ -136,7 +150,7 @@ def read_covariates(
             unused.append(path)
             continue
         try:
-            covariates = _by_donor(path, donors)
+            covariates = by_donor(path, donors)
         except ValueError as error:
             whom = "all tissues" if chosen[1:] else tissues[chosen[0]]
             raise ValueError(f"{path}, the covariates of {whom}, {error}") from None

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._formats.objects import SUM_CELLS
 from .._text import some_names
+from .design import Design, Traits
 from .names import (
     MADE_FLOAT,
     canonical,
@@ -45,7 +46,8 @@ class Columns(NamedTuple):
 class Layout(NamedTuple):
     """Sample ``source[i]`` goes to the flat cell ``cell[i]``; cells are sorted and may repeat.
 
-    ``sizes`` are the size factors that the sample table gives those samples, or else 1.
+    ``sizes`` are the size factors that the sample table gives those samples, or else 1, and
+    ``traits`` their cells in the columns that the design names.
     """
 
     donors: list[str]
@@ -53,6 +55,7 @@ class Layout(NamedTuple):
     source: np.ndarray
     cell: np.ndarray
     sizes: np.ndarray
+    traits: Traits
 
 
 def _donors(file: Columns) -> list[str | None]:
@@ -135,23 +138,24 @@ def lay_out(
     files: Sequence[Columns],
     tables: Sequence[dict[str, Place] | None],
     tissues: Collection[str] | None,
+    design: Design,
 ) -> tuple[Layout, list[np.ndarray], dict[str, str]]:
     """The layout of all files' samples, and where each file's columns stand among those.
 
     The layout has canonical donors. The last result is how each of them was first written.
     """
     distinct = {id(table): table or {} for table in tables}.values()
-    spelling = {tissue_key(t): t for table in distinct for _, t, _ in table.values()}
+    spelling = {tissue_key(t): t for table in distinct for _, t, *_ in table.values()}
     written: dict[str, str] = {}
     # Files that are split by gene have the same samples. One file's repeats are aliquots.
     samples: dict[tuple[str, Place | None, int], int] = {}
-    columns, sizes = [], {}
+    columns, described = [], {}
     for file, table, tissue in zip(files, tables, _file_tissues(files), strict=True):
         tissue = spelling.setdefault(tissue_key(tissue), tissue)
         met: Counter[str] = Counter()
         indices = []
         for name, place in zip(file.samples, _places(file, table, tissue), strict=True):
-            sample, size = canonical(name), place.size if place else 1
+            sample, whole = canonical(name), place
             if place is not None:
                 written.setdefault(canonical(place.donor), place.donor)
                 place = Place(canonical(place.donor), place.tissue)
@@ -159,13 +163,20 @@ def lay_out(
             own = place is None and (table is None or file.normalized)
             key = sample, place, len(samples) if own else met[sample]
             indices.append(samples.setdefault(key, len(samples)))
-            met[sample], sizes[indices[-1]] = met[sample] + 1, size
+            met[sample] += 1
+            if whole is not None:
+                described[indices[-1]] = whole._replace(donor=canonical(whole.donor))
         columns.append(np.array(indices))
     if unplaced := [sample for sample, place, _ in samples if place is None]:
         reason = "have no tissue in the sample table" if table else "seem to name no donor"
         counted = f"{len(unplaced)} of {len(samples)} samples"
         warnings.warn(f"{counted} {reason} and are left out: {some_names(unplaced)}.", stacklevel=3)
-    placed = {i: place for (_, place, _), i in samples.items() if place is not None}
+    kept, traits = design.select(list(described.values()))
+    chosen, sizes = (
+        set(itertools.compress(described, kept)),
+        {i: p.size for i, p in described.items()},
+    )
+    placed = {i: place for (_, place, _), i in samples.items() if place and i in chosen}
     column = {
         t: j for j, t in enumerate(chosen_tissues({p.tissue for p in placed.values()}, tissues))
     }
@@ -187,7 +198,7 @@ def lay_out(
             "No donor has two tissues, so nothing can be correlated. If the sample ids do not "
             "start with the donor, name its column with --donor-column."
         )
-    cell = np.array([row[donor] * len(column) + column[t] for donor, t, _ in placed.values()])
+    cell = np.array([row[donor] * len(column) + column[t] for donor, t, *_ in placed.values()])
     order = np.argsort(cell, kind="stable")
     if all(map(MADE_FLOAT.fullmatch, written)):
         written = {donor: donor.removesuffix("-0") for donor in written}
@@ -197,7 +208,10 @@ def lay_out(
             "it in, or write 0 to leave a sample out."
         )
     source = np.array(list(placed), int)[order]
-    layout = Layout(
-        list(row), list(column), source, cell[order], np.array([sizes[i] for i in source], float)
+    among = np.searchsorted(list(described), source)
+    own_sizes, traits = (
+        np.array([sizes[i] for i in source], float),
+        {k: v[among] for k, v in traits.items()},
     )
+    layout = Layout(list(row), list(column), source, cell[order], own_sizes, traits)
     return layout, columns, written

@@ -5,7 +5,7 @@ import hashlib
 import json
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._core.sampling import sample_of
 from .._formats.objects import opened
 from .._text import PathLike, some_names
 from .covariates import read_covariates
+from .design import Design
 from .kept import IN_MEMORY, Kept
 from .layout import Columns, lay_out
 from .prepare import Preparation
@@ -130,6 +131,12 @@ class GeneReader:
             Removing them there would give the tied values the covariates' own pattern.
         scratch: The folder for a temporary copy of the values of several files, or of parquet.
         layer: The layer of an AnnData to read in place of ``X``.
+        donors: A file or a DataFrame with a row for each donor. ``adjust`` and ``where`` name
+            columns of this table, or else of ``samples``.
+        adjust: The columns to remove as covariates. Text is taken as categories. A sample that
+            lacks a value is left out, with a warning.
+        where: The samples to keep, as a dict from columns to a value or a list of values, such as
+            ``{"sex": "F"}``.
 
     Attributes:
         genes: The ids of the selected genes, in the order of the files.
@@ -150,6 +157,7 @@ class GeneReader:
     """
 
     _ranked = True  # whether the auto transform ends in normal scores
+    _compare: str | None = None  # a column, by which the donors are put in two groups
 
     def __init__(
         self,
@@ -167,7 +175,11 @@ class GeneReader:
         adjust_tied: bool = True,
         scratch: PathLike | None = None,
         layer: str | None = None,
+        donors: Any = None,
+        adjust: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
     ) -> None:
+        design = Design(donors, adjust, where, self._compare)
         with contextlib.ExitStack() as stack:
             sources = [opened(source, sample_column, layer, stack) for source in as_list(path)]
             # Files with symbols come first, so that a gene chosen by symbol is known to the rest.
@@ -178,11 +190,13 @@ class GeneReader:
             scales = transform == AUTO or "cpm" in transform
             sizes = size_factors or (AUTO if scales else None)
             column = None if sizes in (AUTO, NO_SIZES) else sizes
-            names = ColumnNames(sample_column, tissue_column, donor_column, column)
+            names = ColumnNames(
+                sample_column, tissue_column, donor_column, column, bool(design.names)
+            )
             selection = None if genes is None else Selection(genes)
             try:
                 tables = sample_tables(samples, names, files)
-                layout, columns, spelling = lay_out(files, tables, _as_set(tissues))
+                layout, columns, spelling = lay_out(files, tables, _as_set(tissues), design)
             except ValueError:
                 refuse_if_transposed(samples, names, files[0])
                 raise
@@ -190,6 +204,13 @@ class GeneReader:
             removed: list[np.ndarray | None] = [None] * len(self.tissues)
             if covariates := as_list(covariates):
                 removed = read_covariates(covariates, layout.donors, self.tissues)
+            shape = len(self.donors), len(self.tissues)
+            if design.adjust:
+                own = design.covariates(layout.traits, layout.cell, shape).swapaxes(0, 1)
+                removed = [
+                    b if a is None else np.hstack([a, b]) for a, b in zip(removed, own, strict=True)
+                ]
+            self._groups = design.groups(layout.traits, layout.cell, self.donors, shape[1])
             self._laid_out(files, lambda: Preparation(layout, Scale(), removed, True, _quiet))
             self._source = self._first_pass(files, columns, transform, selection, scratch)
 
@@ -221,7 +242,12 @@ class GeneReader:
 
         # Stores are recognised by this digest, so for one file it must never change.
         arrangement = [layout.donors, layout.tissues, layout.source.tolist(), layout.cell.tolist()]
-        rest = [[None if c is None else c.tolist() for c in removed]] if covariates else []
+        rest = (
+            [[None if c is None else c.tolist() for c in removed]]
+            if covariates or design.adjust
+            else []
+        )
+        rest += [self._groups.members.tolist()] if self._groups else []
         rest += [layout.sizes.tolist()] if column else []
         description = [self._source.digest, self.genes, self.symbols, arrangement, *rest]
         self.fingerprint = hashlib.sha256(json.dumps(description).encode()).hexdigest()

@@ -33,11 +33,12 @@ _DONOR_COLUMNS = tuple(
 
 
 class Place(NamedTuple):
-    """Where a sample belongs, and its size factor if the table has one."""
+    """Where a sample belongs; its size factor, and its cells by column, if they are asked for."""
 
     donor: str
     tissue: str
     size: float = 1
+    cells: dict[str, str] | None = None
 
 
 class ColumnNames(NamedTuple):
@@ -47,6 +48,7 @@ class ColumnNames(NamedTuple):
     tissue: str
     donor: str | None
     size: str | None = None
+    others: bool = False
 
     def choices(self) -> tuple[Sequence[str], Sequence[str]]:
         """The names that the columns of samples and of tissues may have."""
@@ -55,24 +57,25 @@ class ColumnNames(NamedTuple):
 
     def finds_tissues(self, header: list[str]) -> bool:
         """Whether a table with this header has the column of tissues."""
-        return not set(map(_key, header)).isdisjoint(map(_key, self.choices()[1]))
+        return not set(map(column_key, header)).isdisjoint(map(column_key, self.choices()[1]))
 
 
-def _key(name: str) -> str:
+def column_key(name: str) -> str:
+    """What the spellings of a column's name share."""
     return re.sub(r"[\s._]+", "_", name.upper().lstrip("# "))
 
 
 def read_places(path: PathLike, names: ColumnNames, samples: list[str]) -> dict[str, Place]:
     """The places in a file, by canonical sample id. ``samples`` are the expression data's."""
     # Not the everyday words among the names, which other cells may hold too.
-    keys = {_key(name) for choice in names.choices() for name in choice[:2]}
-    lines, _ = split_cells(read_text(path), lambda cell: _key(cell) in keys)
+    keys = {column_key(name) for choice in names.choices() for name in choice[:2]}
+    lines, _ = split_cells(read_text(path), lambda cell: column_key(cell) in keys)
     if len(lines) < 2:
         raise ValueError(f"{path} has no samples. It needs a header, and a line for each.")
     width = usual_width(lines)
 
     def likeness_to_a_header(line: Line) -> tuple[int, bool]:
-        return len(keys.intersection(map(_key, line.cells))), sum(
+        return len(keys.intersection(map(column_key, line.cells))), sum(
             map(bool, line.cells)
         ) >= width - 1
 
@@ -88,8 +91,8 @@ def _aligned(
     if not rows or usual_width(rows) != len(header) + 1:
         return header
     if not any(row.cells[len(header) :] not in ([], [""]) for row in rows):
-        keys = [_key(name) for name in names.choices()[0]]
-        for j in (j for j, name in enumerate(header) if _key(name) in keys):
+        keys = [column_key(name) for name in names.choices()[0]]
+        for j in (j for j, name in enumerate(header) if column_key(name) in keys):
             following = {canonical(cell) for row in rows for cell in row.cells[j + 1 : j + 2]}
             if not any(match_ids(samples, following)):
                 return header
@@ -112,8 +115,8 @@ def _id_column(
     def matches(j: int) -> int:
         return len(set(match_ids(samples, map(canonical, _column(rows, j)))) - {None})
 
-    others = {_key(name) for name in (*names.choices()[1], names.donor or "donor_id")}
-    found = {j: matches(j) for j in range(len(columns)) if _key(columns[j]) not in others}
+    others = {column_key(name) for name in (*names.choices()[1], names.donor or "donor_id")}
+    found = {j: matches(j) for j in range(len(columns)) if column_key(columns[j]) not in others}
     rivals = [j for j in found if 2 * found[j] > max(found.values())]
     if UNNAMED.fullmatch(columns[0]) and found.get(0):
         first = _column(rows, 0)
@@ -149,13 +152,13 @@ def places_in(
 ) -> dict[str, Place]:
     """Rows without a tissue, or without a donor, are left out."""
     columns = _aligned(header.cells, rows, names, samples)
-    keys = list(map(_key, columns))
+    keys = list(map(column_key, columns))
 
     def find(
         choices: Sequence[str], flag: str, guess: Callable[[], int | None] = lambda: None
     ) -> int:
         for name in choices:
-            if found := [j for j, key in enumerate(keys) if key == _key(name)]:
+            if found := [j for j, key in enumerate(keys) if key == column_key(name)]:
                 found = [j for j in found if columns[j] == name] or found
                 if len({str(_column(rows, j)) for j in found}) > 1:
                     raise ValueError(f"{source} has two different columns {name}. Rename one.")
@@ -172,7 +175,9 @@ def places_in(
 
     def names_donors(name: str) -> bool:
         """A column called animal may hold the species."""
-        labels = set(_column(rows, keys.index(_key(name)))) if _key(name) in keys else ()
+        labels = (
+            set(_column(rows, keys.index(column_key(name)))) if column_key(name) in keys else ()
+        )
         return len(labels) >= (1 if name == "donor_id" else _FEWEST_DONORS)
 
     id_names, tissue_names = names.choices()
@@ -203,14 +208,18 @@ def places_in(
         if cells[tissues] not in NO_LABEL and cells[donors] not in NO_LABEL:
             donor = cells[donors] if donor_name else donor_in_id(cells[ids])
             written.setdefault(canonical(donor), donor)
-            entries.append((number, cells[ids], Place(canonical(donor), cells[tissues])))
+            named = dict(zip(columns, cells, strict=False)) if names.others else None
+            entries.append((number, cells[ids], Place(canonical(donor), cells[tissues], 1, named)))
 
     places: dict[str, Place] = {}
     tissue_of = _one_spelling(source, [(p.tissue, p.donor) for _, _, p in entries])
     donor_of = _one_spelling(source, [(p.donor, p.tissue) for _, _, p in entries])
-    for number, sample, (donor, tissue, _) in entries:
+    for number, sample, (donor, tissue, _, named) in entries:
         place = Place(
-            written[donor_of.get(donor, donor)], tissue_of.get(tissue, tissue), sizes.get(number, 1)
+            written[donor_of.get(donor, donor)],
+            tissue_of.get(tissue, tissue),
+            sizes.get(number, 1),
+            named,
         )
         if (known := places.setdefault(canonical(sample), place))[:2] != place[:2]:
             kind = "tissues" if known.donor == place.donor else "donors"

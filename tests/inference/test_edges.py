@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import jaxcorpcor as jc
 from jaxcorpcor import labeled
-from jaxcorpcor._models import null
+from jaxcorpcor._inference import null
 from jaxcorpcor.io import GeneReader, read_table
 from tests.helpers import assert_close, data
 

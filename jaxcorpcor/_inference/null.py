@@ -5,6 +5,7 @@ Gauss-Legendre rule serves every κ. (``jax.scipy.special.betainc`` has no deriv
 loses its digits when κ is large.)
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from .._core.numerics import clip, divide, eps, inner, mm, sqrt
 from .._core.sharding import varying, varying_axes
 
 KAPPA_RANGE = 3.0, 1e9
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_FADED = 37.0  # exp(-37) is below the rounding of float64
+# By the bytes in a float: the nodes of the rule, and the v² whose exp(-v²) is lost in rounding.
+_NODES, _FADED = {4: 12, 8: 24}, {4: 18.0, 8: 37.0}
+_SHIFT, _STIRLING = 8, (31 / 18432, -17 / 14336, 1 / 640, -1 / 192, 1 / 8)
 
 
 class Null(NamedTuple):
@@ -41,30 +43,41 @@ def _density(v: Array, a: Array) -> Array:
 
 
 def _rule(dtype: Any) -> tuple[Array, Array]:
-    return jnp.asarray((_NODES + 1) / 2, dtype), jnp.asarray(_WEIGHTS / 2, dtype)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES[dtype.itemsize])
+    return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)
+
+
+def _whole(a: Array) -> Array:
+    """The integral of that density, √(πa)/2 · Γ(a)/Γ(a + 1/2), by Stirling's series further out."""
+    b = a + _SHIFT
+    back = math.prod(1 + 0.5 / (a + k) for k in range(_SHIFT))
+    series = jnp.polyval(jnp.asarray(_STIRLING, a.dtype), 1 / b**2) / b
+    return jnp.sqrt(math.pi / 4 * a / b) * jnp.exp(series) * back
 
 
 def tail(r: Array, kappa: Array) -> Array:
     """The probability of a correlation further from 0 than ``r``."""
-    a = (kappa - 1) / 2
+    return tail_beyond(surprise(r), kappa)
 
-    def beyond(v: Array) -> Array:
-        width = _FADED / (jnp.sqrt(v * v + _FADED) + v)
 
-        @jax.checkpoint
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + node[1] * _density(v + node[0] * width, a), None
+def tail_beyond(surprising: Array, kappa: Array) -> Array:
+    """The same, from its :func:`surprise`."""
+    a, faded = (kappa - 1) / 2, _FADED[surprising.dtype.itemsize]
+    v = sqrt(a * surprising)
+    width = faded / (jnp.sqrt(v * v + faded) + v)
 
-        return width * scan(add, jnp.zeros_like(v), _rule(v.dtype))[0]
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + node[1] * _density(v + node[0] * width, a), None
 
-    share = beyond(sqrt(a * surprise(r))) / beyond(jnp.zeros_like(a))
-    return jnp.where(r == 0, 1, clip(share, 0, 1))
+    share = width * scan(add, jnp.zeros_like(v), _rule(v.dtype))[0] / _whole(a)
+    return jnp.where(surprising == 0, 1, clip(share, 0, 1))
 
 
 def _mean_surprise(cutoff: Array, kappa: Array) -> Array:
     """Under the null truncated at ``cutoff``. Where it equals the data's, the likelihood peaks."""
     a, (nodes, weights) = (kappa - 1) / 2, _rule(kappa.dtype)
-    v = nodes * sqrt(clip(a * surprise(cutoff), 0, _FADED))
+    v = nodes * sqrt(clip(a * surprise(cutoff), 0, _FADED[a.dtype.itemsize]))
     mass = weights * _density(v, a)
     return mm(mass, v * v) / jnp.sum(mass) / a
 

@@ -1,11 +1,14 @@
-"""The edges that a test finds, as a table on the host."""
+"""The pairs of a test as the columns of a table, on the host."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
+from .compare import CorDifference
 from .edges import EdgeTest
+from .single import CorTest
+from .strongest import Pairs
 
 _CERTAIN = 1e-3  # a p-value times the size of the matrix
 
@@ -34,3 +37,26 @@ def edge_list(r: Any, test: EdgeTest, labels: Any, max_lfdr: float) -> dict[str,
     matrices = {"r": r, "p_value": test.p_value, "q_value": test.q_value, "lfdr": test.lfdr}
     ends = {"source": labels[i], "target": labels[j]}
     return ends | {name: np.asarray(m)[i, j] for name, m in matrices.items()}
+
+
+def tidy(
+    result: CorTest | CorDifference | Pairs, first: Any, second: Any, groups: Any = "ab"
+) -> dict[str, np.ndarray]:
+    """A row for each pair, from the labels of the columns of one table or two.
+
+    Tests are in rising order of their p-values. The ``groups`` name a comparison's correlations.
+    """
+    fields = {name: np.asarray(v) for name, v in result._asdict().items()}
+    if isinstance(result, Pairs):
+        i, j, found = fields.pop("a"), fields.pop("b"), np.asarray(result.a) >= 0
+        i, j, fields = i[found], j[found], {name: v[found] for name, v in fields.items()}
+    else:
+        p = np.atleast_2d(fields["p_value"])
+        i, j = np.triu_indices(len(p), 1) if second is None else np.indices(p.shape).reshape(2, -1)
+        size = np.abs(np.atleast_2d(fields.get("cor", fields.get("difference", p))))
+        order = np.lexsort((-size[i, j], p[i, j]))
+        i, j = i[order], j[order]
+        names = {"a": f"cor_{groups[0]}", "b": f"cor_{groups[1]}"}
+        fields = {names.get(name, name): np.atleast_2d(v)[i, j] for name, v in fields.items()}
+    a, b = (np.fromiter(v, object) for v in (first, first if second is None else second))
+    return {"a": a[i], "b": b[j], **fields}

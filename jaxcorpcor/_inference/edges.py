@@ -14,8 +14,8 @@ from .._core.inputs import check_shape
 from .._core.numerics import clip, divide, eps, with_diagonal
 from .._core.requirements import require, require_no_infinity, require_symmetric
 from .._core.results import public_result
+from .noise import beyond_noise, informative, like_unequal_noise, without_fill
 from .null import KAPPA_RANGE, fit_null, sorted_quantile, tail
-from .pairs import beyond_noise, informative, like_unequal_noise, without_fill
 
 _SMALLEST_P = 2.0**-52
 FEWEST_PAIRS = 200
