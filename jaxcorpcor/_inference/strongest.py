@@ -84,7 +84,7 @@ def strongest_pairs(
     is in float32, so the last place may go to either of two pairs that are within 1e-6.
 
     Args:
-        x: Data of shape (n, p), with NaN for missing cells. Those make it some ten times as slow.
+        x: Data of shape (n, p), with NaN for missing cells. Those make it some five times as slow.
         y: A second table of shape (n, q), or a vector. Each pair then has a column of each.
         count: How many pairs to give. The default is 1,000, or 10 for each column.
         per_column: Whether each column of ``x`` gets its own strongest partners.

@@ -65,6 +65,7 @@ def test_adjust_removes_columns_of_both_tables(study):
         lambda t: t[::-1].to_csv(sep=";"),
         lambda t: "Donors of 2020\n\n" + t.to_csv(sep="\t").replace("\n", "\r\n\r\n"),
         lambda t: t.reset_index().to_csv(),
+        lambda t: t.assign(site="the far north of the land").to_csv(sep="\t"),
         lambda t: t.rename(index=str.lower).to_csv(sep=" ", index_label=False),
         lambda t: t.assign(
             SEX=np.where(np.arange(80) % 5, t.SEX, t.SEX.str.lower() + " ")

@@ -45,7 +45,10 @@ def _spellings(cells: np.ndarray) -> dict[str, str]:
 def _of_donors(table: Any, donors: list[str]) -> dict[str, dict[str, str]]:
     """Each donor's cells, by column."""
     is_file = isinstance(table, str | os.PathLike)
-    lines = split_cells(read_text(table), bool)[0] if is_file else table_lines(table, "value")
+    # Any cell may be text, so the delimiter is the one that splits the lines most evenly.
+    lines = (
+        split_cells(read_text(table), lambda _: 0)[0] if is_file else table_lines(table, "value")
+    )
     name = table if is_file else "The table of donors"
     try:
         listed, columns, _ = columns_by_donor(lines, donors)
