@@ -54,7 +54,7 @@ def _regression(x: Any, y: Any, w: Any, new: Any) -> Any:
 
 def _lda(x: Any, y: Any, w: Any, new: Any) -> Any:
     model = jc.shrinkage_lda(x, y, classes=2)
-    return (new @ model.coef.T + model.intercept).argmax(axis=1)
+    return (new @ model.coef.T + model.intercept[None, :]).argmax(axis=1)
 
 
 _LDA = LinearDiscriminantAnalysis("lsqr", "auto")

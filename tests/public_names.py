@@ -15,7 +15,8 @@ def _found():
 
 
 def _members(owner, cls):
-    for name, member in vars(cls).items():
+    for name in vars(cls):
+        member = getattr(cls, name, None)
         own = inspect.isfunction(member) or isinstance(member, property | functools.cached_property)
         if own and not name.startswith("_"):
             yield f"{owner}.{name}", member

@@ -130,6 +130,7 @@ def _of_factor(m: Array, lower: Array) -> Spectrum:
     lower = jnp.where(jnp.isfinite(lower), lower, 0)[order]
     lower = jnp.linalg.qr(lower.T, mode="r").T
     vectors, s, _ = thin_svd(lower)
+    s = jnp.where(s > 0, s, eps(s) * jnp.max(s))  # lost in rounding, since the factor is regular
     white = mm(compose(vectors, 1 / s), lower)
     error = jnp.max(jnp.abs(add_diagonal(mm(white, white.T), -1)))
     lost = is_graded(jnp.sqrt(diagonal_of(m))) & ~(error <= _GRADED_ERROR) & is_definite(m)

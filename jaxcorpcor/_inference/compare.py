@@ -1,8 +1,7 @@
 """Whether correlations differ between two groups of rows: pair by pair, and all together.
 
 A row's influence on a correlation ρ of standardised x and y is ψ = xy - ρ(x² + y²)/2. The variance
-of ψ gives the error of r whatever the distribution (Hawkins 1989), and sums of ψ over pairs give
-their dependence.
+of ψ gives the error of r whatever the distribution, and sums of ψ over pairs give their dependence.
 """
 
 from collections.abc import Callable

@@ -122,7 +122,7 @@ def refined_factor(
 ) -> Array:
     """The upper Cholesky factor of diag(diagonal) + weight·AᵀA, from a rough one.
 
-    ``rows`` gives A. This is the second step of shifted Cholesky QR (Fukaya and others 2020).
+    ``rows`` gives A. This is the second step of shifted Cholesky QR.
     """
     lower, identity = upper.T, jnp.eye(len(upper), dtype=upper.dtype)
     inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)

@@ -57,7 +57,9 @@ def _best_odds(data: Standardized, y: Array, gram: Array, eigen: Spectrum) -> Ar
         of: Any = _inverse, gram, eigen, odds
         if is_wide(data):  # Both are over the odds, and nothing cancels in them.
             centering = jnp.eye(len(w), dtype=w.dtype) - jnp.outer(root, root)
-            residuals, rest = function_times(*of, y), function_diagonal(*of, centering)
+            # Small odds would magnify the rounding of y's mean.
+            residuals = mm(centering, function_times(*of, y))
+            rest = function_diagonal(*of, centering)
         else:
             residuals = y - mm(a, function_times(*of, mm(a.T, y)))
             rest = jnp.maximum(1 - w - function_diagonal(*of, a), eps(w))

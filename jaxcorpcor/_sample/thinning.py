@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.device.kernels import IN_BOUNDS
 from .._core.numerics import clip, diagonal_of, divide, eps, mm, rescale
 from .moments import Standardized
 
@@ -30,10 +31,9 @@ _LARGEST_GROUP = 0.22  # of the rows. Under five groups are classes, from which 
 
 
 def _by_lag(m: Array) -> Array:
-    """The sums along the diagonals of a tall matrix, from the main one down."""
-    n, k = m.shape
-    skewed = jnp.pad(jnp.pad(m.T, ((0, 0), (0, k))).ravel(), (0, k)).reshape(k, n + k + 1)
-    return mm(jnp.ones(k, m.dtype), skewed)[:n]
+    """The sums along the diagonals of a tall matrix that is 0 above the main one."""
+    row, column = (lax.broadcasted_iota(jnp.int32, m.shape, axis) for axis in (0, 1))
+    return jnp.zeros(len(m), m.dtype).at[jnp.maximum(row - column, 0)].add(m, **IN_BOUNDS)
 
 
 def _far_apart(r: Array, pairs: Array, used: Array) -> Array:

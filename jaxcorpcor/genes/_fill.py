@@ -12,7 +12,7 @@ import numpy as np
 from .._batch.api import compile_ahead, map_datasets
 from .._batch.progress import ProgressBar
 from .._core.device.backend import on_cpu
-from .._core.device.host import helpers, map_ahead, with_settings
+from .._core.device.host import helpers, load_lapack, map_ahead, with_settings
 from .._core.inputs import default_float
 from .._core.numerics import power_of_two
 from .._pooled.learn import pool_of, sample_size, summarize
@@ -48,6 +48,7 @@ class Rehearsal:
 
     def start(self, guess: Callable[[], Arrangement]) -> None:
         """For the arrangement that the headers suggest."""
+        load_lapack()
         run = with_settings(lambda part: part(guess()))
         threads = futures.ThreadPoolExecutor(2)
         self.estimating.append(threads.submit(run, self._estimate))

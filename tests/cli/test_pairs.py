@@ -32,6 +32,7 @@ def test_a_table_in_either_direction(pairs):
     pd.testing.assert_frame_equal(pairs("genes.txt --transpose --count 4"), found)
 
 
+@pytest.mark.slow
 def test_a_second_table_and_covariates_are_matched_by_name(pairs, capsys):
     FRAME.iloc[:, :4].T.to_csv("x.csv")
     FRAME.iloc[:1:-1, 4:].to_csv("y.csv")

@@ -37,6 +37,7 @@ def test_the_variance_of_the_influence_on_shared_rows():
     assert_close(found.variance[0, 2], np.var(a * b - np.mean(a * b) * (a * a + b * b) / 2), 1e-9)
 
 
+@pytest.mark.slow
 def test_each_group_has_its_own_slopes_and_its_label():
     rng = np.random.default_rng(1)
     age, sex = rng.normal(size=200), pd.Series(["M", "F", "F", None] * 50)

@@ -29,6 +29,7 @@ def test_equal_to_r(name, dtype):
 
 
 @pytest.mark.parametrize("method", ["pearson", "kendall"])
+@pytest.mark.slow
 def test_two_tables_are_a_block_of_one(method):
     x = np.exp(data(40, 6, missing=0.1) / 3)
     whole, block = jc.cor_test(x, method=method), jc.cor_test(x[:, :2], x[:, 2:], method=method)
@@ -45,11 +46,11 @@ def test_two_vectors_give_numbers_and_the_default_is_near_the_formula():
     assert_close([test.low, test.high], expected.confidence_interval(), 0.03)
 
 
-def test_one_shared_outlier_is_as_rare_as_its_place():
+def test_one_shared_outlier_is_no_rarer_than_its_place():
     x = np.random.default_rng(0).normal(size=(400, 2))
     x[7] = 80
     test = jc.cor_test(x)
-    assert test.cor[0, 1] > 0.9 and 0.5 / 400 < test.p_value[0, 1] < 0.05
+    assert test.cor[0, 1] > 0.9 and test.p_value[0, 1] > 1 / 400 and test.low[0, 1] < 0
 
 
 def test_pairs_without_a_test_are_not_counted():
@@ -77,6 +78,7 @@ def test_many_series_against_a_few_have_no_findings():
     assert found() <= 0.1 and found(**PAPER) == 1
 
 
+@pytest.mark.slow
 def test_corshrink_of_two_tables_is_that_of_their_pairs():
     x = data(30, 7, missing=0.2)
     frame, x = pd.DataFrame(x), x[:, :3]

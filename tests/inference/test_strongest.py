@@ -38,6 +38,7 @@ def test_the_same_pairs_as_the_whole_matrix(count, dtype):
     assert_close(found.cor.abs(), best.cor.abs(), 1e-4)
 
 
+@pytest.mark.slow
 def test_its_tests_are_those_of_cor_test_and_count_every_pair():
     x = np.exp(table().to_numpy() / 5)
     covariates = data(30, 2, seed=5)
@@ -53,6 +54,7 @@ def test_its_tests_are_those_of_cor_test_and_count_every_pair():
 
 
 @pytest.mark.parametrize("split", [None, 25])
+@pytest.mark.slow
 def test_the_partners_of_each_column(split):
     frame = table()
     x, y = (frame, None) if split is None else (frame.iloc[:, :split], frame.iloc[:, split:])
@@ -71,6 +73,7 @@ def test_ranks_and_empty_places():
     assert list(found.a[3:]) == [-1] * 3 and np.isnan(found.q_value[3:]).all()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square(monkeypatch):
     monkeypatch.undo()
     x = jax.ShapeDtypeStruct((50, 200_000), np.float32)

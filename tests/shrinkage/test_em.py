@@ -116,7 +116,7 @@ def test_beats_corshrink_on_factor_truths_and_on_held_out_donors(shared):
 @pytest.mark.slow
 def test_one_or_two_columns(p, dtype):
     x = data(30, p).astype(dtype)
-    assert_close(jc.cov_shrink(x, missing="em"), jc.cov_shrink(x), 1e-5)
+    assert_close(jc.cov_shrink(x, missing="em"), jc.cov_shrink(x, lam_var=0), 1e-5)
     x[:9, -1] = np.nan
     fit = jc.shrinkage_fit(x, lam=0, missing="em")
     # Where only the last column has gaps, its mean is that of a regression on the others.

@@ -140,9 +140,14 @@ def fetched(arrays: list[jax.Array]) -> list[np.ndarray]:
     return [np.asarray(array) for array in list(map(pinned, arrays))]
 
 
+def load_lapack() -> None:
+    """jaxlib loads it only on use, and two threads that both do so can deadlock in the import."""
+    importlib.import_module("scipy.linalg.cython_lapack")
+
+
 @functools.cache
 def _blas() -> ThreadpoolController:
-    importlib.import_module("scipy.linalg.cython_lapack")  # jaxlib's, which it loads only on use
+    load_lapack()
     return ThreadpoolController().select(user_api="blas")
 
 
