@@ -18,7 +18,7 @@ def _members(owner, cls):
     for name in vars(cls):
         member = getattr(cls, name, None)
         own = inspect.isfunction(member) or isinstance(member, property | functools.cached_property)
-        if own and not name.startswith("_"):
+        if own and not name.startswith("_") and not name.endswith("_request"):  # scikit-learn's
             yield f"{owner}.{name}", member
 
 
