@@ -23,9 +23,7 @@ from .._core.results import public_result
 from .._linalg.triangle import pack, unpack
 from .._sample.bootstrap import fisher_z
 from .._sample.dependence import AUTO, effective_counts, standardized
-from .._sample.pearson import shift_variables
 from .._sample.permutation import LARGEST, MIN_SHARED, RANK_INFLATION, precision_kept
-from .._sample.ranks import ranks
 from .._sample.stats import METHODS
 from .._sample.worth import Prepared, adjusted_uses, check_covariates, prepare, prepare_donors
 from .single import q_values, z_variance
@@ -78,8 +76,7 @@ class _Influence(NamedTuple):
 def _of_group(data: Prepared) -> _Group:
     r, n, null = data.permutations()
     kept = data.after_volatility(precision_kept(pack(jnp.nan_to_num(r)), null, data.method))
-    values = data.variables if data.method == "pearson" else shift_variables(ranks(data.x))
-    return _Group(r, pack(n), pack(effective_counts(n, data.f)), kept, *standardized(values))
+    return _Group(r, pack(n), pack(effective_counts(n, data.f)), kept, *standardized(data.values()))
 
 
 def _influence(z: Array, seen: Array) -> _Influence:

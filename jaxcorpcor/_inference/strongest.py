@@ -13,9 +13,8 @@ from .._core.inputs import check_count, check_dataset, choose
 from .._core.numerics import divide, mm
 from .._core.results import public_result
 from .._sample.dependence import AUTO, effective_counts
-from .._sample.pearson import Variables, normalize, shift_variables
+from .._sample.pearson import Variables, normalize
 from .._sample.permutation import MIN_SHARED, of_sums, precision_kept
-from .._sample.ranks import ranks
 from .._sample.stats import as_columns
 from .._sample.worth import adjusted_uses, beyond, check_covariates, cleaned, factors_at
 from .single import p_values, q_values
@@ -118,7 +117,7 @@ def strongest_pairs(
 
     both = x if y is None else jnp.hstack([x, y])
     data, k = cleaned(both, method, True, check_covariates(covariates, len(x)))
-    variables = data.variables if data.method == "pearson" else shift_variables(ranks(data.x))
+    variables = data.values()
     z, seen = lax.stop_gradient(variables.z), variables.seen
     best, tests = search(
         _unit_rows(z, seen), seen, None if y is None else p, count, per_column, min_rows

@@ -54,6 +54,10 @@ class Prepared(NamedTuple):
     split: int | None = None
     volatility: Array | None = None  # the factor of f that is due to it
 
+    def values(self) -> Variables:
+        """What the method correlates: the variables themselves, or else their ranks."""
+        return self.variables if self.method == "pearson" else shift_variables(ranks(self.x))
+
     def sides(self) -> tuple[Variables, Variables]:
         """The two tables, or else the one twice."""
         if self.split is None:
@@ -102,10 +106,9 @@ def adjusted_uses(method: Any, covariates: Any, **_: Any) -> Use:
 
 def prepare_donors(x: Array, method: str, inflation: Array | None) -> Prepared:
     """For rows that have no order and no copies. ``inflation`` is a further factor."""
-    variables = shift_variables(x)
-    f = volatility_factors(variables if method == "pearson" else shift_variables(ranks(x)))
-    whole = f if inflation is None else f * inflation.astype(x.dtype)
-    return Prepared(x, method, variables, whole, volatility=f)
+    data = Prepared(x, method, shift_variables(x), None)
+    f = volatility_factors(data.values())
+    return data._replace(f=f if inflation is None else f * inflation.astype(x.dtype), volatility=f)
 
 
 def check_covariates(covariates: Array | None, n: int) -> Array | None:
@@ -196,8 +199,7 @@ def prepare(
     found = is_found(dependence)
     data, k = cleaned(x, method, found, covariates)
     data, f, volatility = data._replace(split=split), None, None
-    ranked = found and data.method != "pearson"
-    values = shift_variables(ranks(data.x)) if ranked else data.variables
+    values = data.values() if found else data.variables
     shared = count_pairs(*(side.seen for side in data.sides())).astype(x.dtype)
     if split is not None:
         i, j = np.ogrid[:split, split : x.shape[1]]

@@ -223,10 +223,8 @@ def estimate(
             recorded |= {"estimator": estimator, **options, "transform": scale.transform}
             recorded["size_factors"] = NO_SIZES if scale.sizes is None else size_factors
             exists = check_destination(out, recorded, reader.fingerprint)
-            groups, wanted = (
-                reader.groups(),
-                (bool(extras), bool(impute), reader.arrangement().members),
-            )
+            groups = reader.groups()
+            wanted = bool(extras), bool(impute), groups.members if groups else None
             variables = {} if exists else describe(estimator, options, shape, *wanted)
             if groups and not exists:
                 for name, label in zip(COMPARED, groups.labels, strict=False):
