@@ -120,20 +120,24 @@ def _run(work: _Work, axes: _Axes, left: Array, state: T, operands: list) -> T:
     """Each ``vmap`` around this becomes one more leading axis of its batch."""
 
     def as_it_is(left: Array, state: T, operands: list) -> T:
-        def some() -> T:
-            if not left.ndim:
-                return work.finish(state, operands)
-            together = functools.partial(_all_together, work, axes, left, state, operands)
-            few, stepped = per_platform(
-                lambda cpu: (left, state) if cpu or left.size == 1 else together()
-            )
+        def together() -> T:
+            start = left, state
+            few, stepped = start if left.size == 1 else _all_together(work, axes, *start, operands)
             return _in_rounds(work, axes, few, stepped, operands)
+
+        def arranged(cpu: bool) -> T:
+            # A CPU would copy the state in a branch. An accelerator waits once for it, not twice.
+            if cpu:
+                return _in_rounds(work, axes, left, state, operands)
+            return cond(jnp.any(left), together, lambda: state)
 
         if not left.size:
             return state
         if work.step is None:
             return _in_rounds(work, axes, left, state, operands)
-        return some() if left.ndim else cond(left, some, lambda: state)
+        if not left.ndim:
+            return cond(left, lambda: work.finish(state, operands), lambda: state)
+        return per_platform(arranged)
 
     def one_more_axis(size: Any, batched: list, left: Array, state: T, operands: list) -> Any:
         left, state = jax.tree.map(
